@@ -1,0 +1,46 @@
+"""Timing and tables for the benchmark scripts."""
+
+import platform
+import time
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+def print_machine():
+    device = jax.devices()[0].device_kind
+    print(f"device: {device}; jax {jax.__version__}; Python {platform.python_version()}\n")
+
+
+def print_table(header, rows):
+    rows = [[str(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    for row in rows:
+        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        print("| " + " | ".join(cells) + " |")
+    print(flush=True)
+
+
+def compile_timed(function, *args):
+    """The compiled function, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*args).compile()
+    return compiled, time.perf_counter() - start
+
+
+def time_in_turns(runs, rounds):
+    """Each run's result and median seconds. Taking turns spreads the machine's drift evenly."""
+    results, seconds = {}, {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            start = time.perf_counter()
+            results[name] = jax.block_until_ready(run())
+            seconds[name].append(time.perf_counter() - start)
+    return results, {name: float(np.median(times)) for name, times in seconds.items()}
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))

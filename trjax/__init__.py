@@ -1,0 +1,33 @@
+"""Trust-region optimisation as a JAX function."""
+
+from . import cauchy, models, radius, steps
+from .api.covariance import covariance
+from .api.minimize import least_squares, minimize
+from .api.solve import solve
+from .problem.problem import Problem
+from .run.history import History
+from .run.solution import Solution
+from .solvers.nonmonotone import Nonmonotone
+from .solvers.state import State
+from .solvers.trust_region import TrustRegion
+from .status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "History",
+    "Nonmonotone",
+    "Problem",
+    "Solution",
+    "State",
+    "Status",
+    "TrustRegion",
+    "cauchy",
+    "covariance",
+    "least_squares",
+    "minimize",
+    "models",
+    "radius",
+    "solve",
+    "steps",
+]

@@ -1,0 +1,1 @@
+"""The entry points. Private: `trjax` exports them."""

@@ -1,0 +1,167 @@
+"""`solve`: check the options, run the solver, and attach the derivatives."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ..diff.implicit import Answer, Context, answer_at, attach
+from ..linalg.control import cut_derivatives
+from ..options import is_traced, require
+from ..problem.packing import Packed
+from ..problem.problem import FlatProblem, Posed, Problem, pose
+from ..problem.variables import Start, read_start
+from ..run.loop import Job, run, run_recorded
+from ..run.solution import Solution
+from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare
+from ..solvers.proposal import optimality_at
+from ..solvers.state import Point, State
+from ..solvers.trust_region import TrustRegion
+from ..status import Status
+
+DEFAULT_MAX_STEPS = 1000
+
+Diff = Literal["implicit", "unrolled", "none"]
+Record = bool | Literal["iterates"]
+
+
+def solve(
+    problem: Problem,
+    start: PyTree | State,
+    solver: AbstractSolver | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    diff: Diff = "implicit",
+    history: Record = False,
+    throw: bool = False,
+) -> Solution:
+    """Solve a `Problem` from a start, or go on from a state.
+
+    From a state, `max_steps` counts further steps, `tol=None` keeps the state's tolerance, and
+    `solver` must be the one that made it. If the problem is unchanged, the run goes on as if it
+    had never stopped. If its data has changed, this is a warm start, and `steps` begins at zero.
+    The keywords are those of `trjax.minimize`.
+    """
+    if solver is not None and not isinstance(solver, AbstractSolver):
+        raise TypeError(f"solver must be one such as trjax.TrustRegion(), but is {solver!r}.")
+    if diff not in ("implicit", "unrolled", "none"):
+        raise ValueError(f'diff must be "implicit", "unrolled" or "none", not {diff!r}.')
+    if history not in (False, True, "iterates"):
+        raise ValueError(f'history must be False, True or "iterates", not {history!r}.')
+    if isinstance(start, Solution):
+        raise TypeError("To go on from a solution, pass solution.state or solution.x.")
+    limit = _read_max_steps(max_steps)
+    length = None
+    if history or diff == "unrolled":
+        if is_traced(limit):
+            raise TypeError(
+                'With history or diff="unrolled", max_steps fixes a shape, so it cannot be traced.'
+            )
+        length = int(limit)
+    start = start if isinstance(start, State) else read_start(start)
+    posed = pose(problem, start._layout if isinstance(start, State) else start.layout)
+    packed = _solve(Packed(solver), posed, start, Tolerance.read(tol), limit, diff, history, length)
+    solution = packed.unpack()
+    return _raise_on_failure(solution) if throw else solution
+
+
+def _read_max_steps(max_steps: ArrayLike | None) -> Any:
+    if max_steps is None:
+        return np.asarray(DEFAULT_MAX_STEPS, np.int32)
+    library: Any = jnp if is_traced(max_steps) else np
+    limit = library.asarray(max_steps)
+    whole = library is np and limit.dtype.kind == "f" and np.all(limit == np.floor(limit))
+    if limit.ndim or not (whole or limit.dtype.kind in "iu"):
+        raise TypeError(f"max_steps must be one integer, but is {max_steps!r}.")
+    require(limit >= 0, "max_steps must not be negative.")
+    return library.asarray(library.minimum(limit, 2**31 - 1), np.int32)
+
+
+@functools.partial(jax.jit, static_argnames=("diff", "history", "length"))
+def _solve(
+    packed: Packed,
+    posed: Posed,
+    start: Start | State,
+    tol: Tolerance,
+    max_steps: Array,
+    diff: Diff,
+    history: Record,
+    length: int | None,
+) -> Packed:
+    if isinstance(start, State):
+        layout, origin, x = start._layout, start._flat, start._flat.point.x
+    else:
+        layout, origin = start.layout, start.vector()
+        x = origin
+    solver, problem = prepare(packed.unpack() or TrustRegion(), posed, layout, x)
+    if isinstance(start, State):
+        check_state(solver, problem, origin)
+    job = Job(solver, problem, origin, tol, max_steps)
+    if length is None:
+        state, rows = run(job), None
+    else:
+        state, rows = run_recorded(job, length, history == "iterates", diff == "unrolled")
+    if history == "iterates":
+        rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
+
+    point = solver._answer(state)
+    status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
+    sound = status <= Status.STALLED
+    side = _active_sides(problem, lax.stop_gradient(point), lax.stop_gradient(state))
+    if diff == "unrolled":
+        answer = answer_at(*cut_derivatives(~sound, (problem, point.x)), side)
+        answer = cut_derivatives(~sound, answer)
+    else:
+        aux = lax.stop_gradient(problem).objective.value_and_aux(point.x)[1]
+        answer = Answer(point.x, point.value, aux, jnp.where(side != 0, -point.gradient, 0))
+    if diff == "implicit":
+        answer = attach(problem, answer, Context(sound, side, state.scale))
+    return Packed(
+        Solution(
+            x=layout.unflatten(answer.x),
+            value=answer.value,
+            aux=answer.aux.unpack(),
+            success=status == Status.CONVERGED,
+            status=status,
+            steps=state.steps,
+            evaluations=state.evaluations,
+            optimality=optimality_at(lax.stop_gradient(problem), lax.stop_gradient(point)),
+            violation=jnp.zeros_like(point.value),
+            multipliers=(),
+            bound_multipliers=layout.unflatten(answer.bound_multipliers, others=False),
+            history=rows if history else None,
+            state=State(layout, state),
+        )
+    )
+
+
+def _active_sides(problem: FlatProblem, point: Point, state: Any) -> Array:
+    """-1 where a lower bound holds a variable back, 1 where an upper one does, and else 0."""
+    if problem.bounds is None:
+        return jnp.zeros_like(point.x)
+    lower, upper = lax.stop_gradient((problem.bounds.lower, problem.bounds.upper))
+    x, _, gradient = point
+    gap = jnp.where(gradient > 0, x - lower, upper - x)
+    # A run can end a little short of a bound that its next step would have reached.
+    reach = jnp.where(state.status == Status.CONVERGED, jnp.abs(gradient) / state.scale**2, 0)
+    reach = jnp.where(state.tol < 0, reach, jnp.minimum(reach, state.tol))
+    active = ((gap <= reach) & (gradient != 0)) | (lower == upper)
+    return jnp.where(active, jnp.where(gradient < 0, 1, -1), 0).astype(x.dtype)
+
+
+def _raise_on_failure(solution: Solution) -> Solution:
+    if not is_traced(solution.status):
+        if not solution.success:
+            raise RuntimeError(f"The solve failed. {solution.message}")
+        return solution
+    messages = [f"The solve failed. {status.message}" for status in Status]
+    arrays, rest = eqx.partition(solution, eqx.is_array)
+    checked = eqx.branched_error_if(arrays, ~solution.success, solution.status, messages)
+    return eqx.combine(checked, rest)

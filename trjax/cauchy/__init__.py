@@ -1,0 +1,5 @@
+"""Searches for a generalised Cauchy point (Sartenaer 1993)."""
+
+from .projected import Armijo
+
+__all__ = ["Armijo"]

@@ -1,0 +1,1 @@
+"""Small numerical kernels and control flow. Private."""

@@ -1,0 +1,88 @@
+"""Products at full precision, and arithmetic that makes no NaN in values or derivatives."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "rows columns"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Tree = TypeVar("Tree")
+
+# Below this many columns a fused multiply and sum beats a call to a batched matrix product.
+_FUSED_COLUMNS = 4
+
+
+def dot(left: Vector, right: Vector) -> Scalar:
+    return jnp.sum(left * right)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    if right.ndim == 1 and right.shape[0] <= _FUSED_COLUMNS:
+        return jnp.sum(left * right, axis=-1)
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def tiny(like: Array) -> float:
+    """The smallest normal number of `like`'s dtype."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def huge(like: Array) -> float:
+    """A finite stand-in for infinity, with room for a few additions."""
+    return float(jnp.finfo(like.dtype).max) / 1024
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is zero."""
+    usable = denominator != 0
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
+
+
+def root(square: Array) -> Array:
+    """The square root, with value and derivative zero at and below zero."""
+    positive = square > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)), 0)
+
+
+def norm(vector: Vector) -> Scalar:
+    return root(dot(vector, vector))
+
+
+def largest(values: Array) -> Scalar:
+    """The infinity norm."""
+    return jnp.max(jnp.abs(values), initial=0)
+
+
+def all_finite(tree: object) -> Flag:
+    finite = jnp.asarray(True)
+    for leaf in jax.tree.leaves(tree):
+        finite &= jnp.all(jnp.isfinite(leaf))
+    return finite
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(
+        lambda left, right: left if left is right else jnp.where(condition, left, right),
+        if_true,
+        if_false,
+    )
+
+
+def distance_to_sphere(point: Vector, direction: Vector, radius: ArrayLike) -> Scalar:
+    """The t >= 0 at which `point + t * direction` leaves the ball that holds `point`."""
+    along = dot(point, direction)
+    square = dot(direction, direction)
+    room = jnp.maximum(radius**2 - dot(point, point), 0)
+    spread = root(along**2 + square * room)
+    # Of the two forms of the root, take the one without cancellation.
+    return jnp.where(along > 0, divide(room, along + spread), divide(spread - along, square))

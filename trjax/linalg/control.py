@@ -1,0 +1,76 @@
+"""Loops and branches that stay cheap under `vmap` and can be differentiated in reverse."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from .arithmetic import Flag, Tree, select
+
+_REVERSIBLE = contextvars.ContextVar("reversible", default=False)
+
+
+@contextlib.contextmanager
+def reversible() -> Iterator[None]:
+    """Trace `loop` as a scan, which is slower than a while loop but has a reverse mode."""
+    token = _REVERSIBLE.set(True)
+    try:
+        yield
+    finally:
+        _REVERSIBLE.reset(token)
+
+
+def is_reversible() -> bool:
+    return _REVERSIBLE.get()
+
+
+@custom_vmap
+def any_lane(flag: Flag) -> Flag:
+    """Whether `flag` holds in any lane of any enclosing `vmap`. The result is never batched."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_rule(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where `flag` holds. Unlike `lax.cond`, a batch skips it if no lane needs it."""
+    return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def loop(
+    running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], start: Tree, limit: int
+) -> Tree:
+    """Apply `body` while `running`, at most `limit` times."""
+    if is_reversible():
+
+        @jax.checkpoint
+        def turn(carry: Tree, _: None) -> tuple[Tree, None]:
+            return when(running(carry), lambda: body(carry), carry), None
+
+        return lax.scan(turn, start, length=limit)[0]
+
+    def counted(pair: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        return pair[0] + 1, body(pair[1])
+
+    pair = (jnp.zeros((), jnp.int32), start)
+    return lax.while_loop(lambda pair: (pair[0] < limit) & running(pair[1]), counted, pair)[1]
+
+
+def cut_derivatives(cut: Flag, tree: Tree) -> Tree:
+    """`tree`, through which no derivative passes where `cut` holds, not even a NaN."""
+
+    def gate(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(cut, lax.stop_gradient(leaf), leaf)
+
+    return jax.tree.map(gate, tree)

@@ -1,0 +1,121 @@
+"""Differentiable solves with a symmetric operator that may be indefinite or singular."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul, norm
+from .cholesky import cholesky
+from .control import when
+from .quadratic import Operator
+
+
+def solve_dense(matrix: Matrix, right: Vector) -> Vector:
+    """Apply the inverse, or where `matrix` is singular a pseudo-inverse."""
+    unit = _equilibrate(lax.stop_gradient(matrix))
+    matrix = unit[:, None] * matrix * unit
+    inverse = _pseudo_inverse(lax.stop_gradient(matrix))
+
+    def solve(product: Operator, right: Vector) -> Vector:
+        first = matmul(inverse, right)
+        return first + matmul(inverse, right - product(first))
+
+    product = lambda vector: matmul(matrix, vector)
+    return unit * lax.custom_linear_solve(product, unit * right, solve, symmetric=True)
+
+
+def _equilibrate(matrix: Matrix) -> Vector:
+    """Units in which the rows have like sizes, so that rank does not depend on the user's."""
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    for _ in range(2):  # mends rows whose diagonal is small or zero
+        rows = jnp.max(jnp.abs(unit[:, None] * matrix * unit), axis=1)
+        unit *= lax.rsqrt(jnp.where(rows > 0, rows, 1))
+    return unit
+
+
+def _pseudo_inverse(matrix: Matrix) -> Matrix:
+    cutoff = 4 * len(matrix) * epsilon(matrix)
+    factor = cholesky(matrix)
+    inverse = factor.solve(jnp.eye(len(matrix), dtype=matrix.dtype))
+
+    def from_eigenvalues() -> Matrix:
+        values, vectors = jnp.linalg.eigh(matrix)
+        kept = jnp.where(jnp.abs(values) > cutoff * largest(values), values, 0)
+        return matmul(vectors * divide(1.0, kept), vectors.T)
+
+    regular = factor.definite & (largest(inverse) * cutoff < 0.01)
+    return when(~regular, from_eigenvalues, inverse)
+
+
+def solve_matrix_free(product: Operator, right: Vector) -> Vector:
+    return lax.custom_linear_solve(product, right, _minimum_residual, symmetric=True)
+
+
+class _Lanczos(NamedTuple):
+    solution: Vector
+    basis: tuple[Vector, Vector]  # this Lanczos vector and the last
+    directions: tuple[Vector, Vector]
+    coupling: Scalar  # the off-diagonal entry between the two Lanczos vectors
+    cosines: tuple[Scalar, Scalar]  # of the last two Givens rotations
+    sines: tuple[Scalar, Scalar]
+    residual: Scalar
+    size: Scalar  # an estimate of the operator's norm
+    count: Scalar
+    running: Flag
+
+
+def _minimum_residual(product: Operator, right: Vector) -> Vector:
+    """MINRES (Paige and Saunders 1975), which needs no definiteness."""
+    precision = epsilon(right)
+    unit = largest(right)
+    right = divide(right, unit)
+    length = norm(right)
+
+    def iterate(last: _Lanczos) -> _Lanczos:
+        (vector, previous), (cosine, old_cosine) = last.basis, last.cosines
+        sine, old_sine = last.sines
+        image = product(vector) - last.coupling * previous
+        diagonal = dot(vector, image)
+        image -= diagonal * vector
+        coupling = norm(image)
+        size = jnp.maximum(last.size, jnp.abs(diagonal) + coupling)
+        pivot = cosine * diagonal - old_cosine * sine * last.coupling
+        above = sine * diagonal + old_cosine * cosine * last.coupling
+        # What is left of the residual lies in the null space: going on would blow the answer up.
+        singular = jnp.hypot(pivot, cosine * coupling) <= precision**0.75 * size
+        rotated = jnp.hypot(pivot, coupling)
+        new_cosine, new_sine = divide(pivot, rotated), divide(coupling, rotated)
+        newer, older = last.directions
+        direction = divide(vector - above * newer - old_sine * last.coupling * older, rotated)
+        residual = -new_sine * last.residual
+        return _Lanczos(
+            last.solution + jnp.where(singular, 0, new_cosine * last.residual * direction),
+            (divide(image, coupling), vector),
+            (direction, newer),
+            coupling,
+            (new_cosine, cosine),
+            (new_sine, sine),
+            residual,
+            size,
+            last.count + 1,
+            ~singular & (jnp.abs(residual) > precision**0.75 * length),
+        )
+
+    zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
+    start = _Lanczos(
+        solution=zeros,
+        basis=(divide(right, length), zeros),
+        directions=(zeros, zeros),
+        coupling=zero,
+        cosines=(zero + 1, zero + 1),
+        sines=(zero, zero),
+        residual=length,
+        size=zero,
+        count=zero.astype(jnp.int32),
+        running=length > 0,
+    )
+    limit = min(20 * len(right) + 100, 2**31 - 1)
+    end = lax.while_loop(lambda last: last.running & (last.count < limit), iterate, start)
+    return unit * end.solution

@@ -1,0 +1,90 @@
+"""Numeric options: array leaves, checked at once if concrete and by the solver if traced."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def real_array(value: Any, name: str) -> Any:
+    """`value` as a floating-point array. Concrete numbers stay in NumPy, where checks see them."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers: {error}") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold real numbers, but got {value!r}.")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def real_scalar(value: Any, name: str) -> Any:
+    array = real_array(value, name)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {array.shape}. "
+            "To give each lane its own, use jax.vmap."
+        )
+    return array
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """An option that fixes a shape."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} fixes a shape, so it must be a Python integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(value)
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise if a condition is known to fail. A traced one is left to the solver."""
+    if not is_traced(holds) and not np.all(holds):
+        raise ValueError(message)
+
+
+class Checked(eqx.Module):
+    """A module whose options have allowed ranges."""
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        """Each condition on the options, and its wording."""
+        return iter(())
+
+    def __check_init__(self) -> None:
+        for holds, wording in self._requirements():
+            require(holds, f"{type(self).__name__} needs {wording}.")
+
+
+def options_hold(tree: object) -> Array:
+    """Whether every requirement of every `Checked` module in `tree` is met."""
+    valid = jnp.asarray(True)
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
+        if isinstance(node, Checked):
+            for holds, _ in node._requirements():
+                valid &= jnp.all(holds)
+            valid &= options_hold(eqx.tree_flatten_one_level(node)[0])
+    return valid
+
+
+def cast_options(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give the floating-point options of the `Checked` modules in `tree` the variables' dtype."""
+
+    def cast(node: Any) -> Any:
+        if isinstance(node, Checked):
+            children, structure = eqx.tree_flatten_one_level(node)
+            return jax.tree.unflatten(structure, cast_options(children, dtype))
+        is_real = isinstance(node, float) or (eqx.is_array(node) and node.dtype.kind == "f")
+        return jnp.asarray(node, dtype) if is_real else node
+
+    # Other modules are users' functions, whose data must keep its precision.
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, eqx.Module))

@@ -1,0 +1,1 @@
+"""From pytrees and closures to flat vectors and explicit data. Private."""

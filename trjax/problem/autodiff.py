@@ -1,0 +1,67 @@
+"""Derivatives of users' functions, some of which support only one direction of autodiff."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import Matrix, Vector, matmul
+
+# Primitives that may lack a forward or a reverse rule. Other programs are not worth probing.
+_SUSPECTS = ("while", "custom_vjp", "callback", "ffi_call")
+
+
+class Directions(NamedTuple):
+    """The directions of autodiff that work on a function."""
+
+    forward: bool = True
+    reverse: bool = True
+
+
+def is_suspect(function: Callable[[Vector], Any], x: Vector) -> bool:
+    names = set(_primitives(jax.make_jaxpr(function)(x)))
+    return any(suspect in name for name in names for suspect in _SUSPECTS)
+
+
+def _primitives(program: Any) -> Iterator[str]:
+    if isinstance(program, tuple | list):
+        for each in program:
+            yield from _primitives(each)
+    for equation in getattr(program, "eqns", ()):
+        yield equation.primitive.name
+        yield from _primitives(list(equation.params.values()))
+
+
+def probe(function: Callable[[Vector], Any], x: Vector) -> Directions:
+    """Try each direction on shapes alone. Batching it brings out errors that JAX defers."""
+
+    def works(transform: Callable[..., Any]) -> bool:
+        try:
+            jax.eval_shape(transform(function), x)
+        except Exception:  # JAX and libraries built on it refuse with many types
+            return False
+        return True
+
+    return Directions(works(jax.jacfwd), works(jax.jacrev))
+
+
+def jacobian(
+    function: Callable[[Vector], tuple[Vector, Any]], x: Vector, forward: bool
+) -> tuple[Vector, Matrix, Any]:
+    """The output, its transposed Jacobian (a row per variable) and the auxiliary output."""
+    if forward:
+        push = lambda tangent: jax.jvp(function, (x,), (tangent,), has_aux=True)
+        return jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(x), dtype=x.dtype))
+    output, pull, aux = jax.vjp(function, x, has_aux=True)
+    return output, jax.vmap(pull, out_axes=1)(jnp.eye(len(output), dtype=x.dtype))[0], aux
+
+
+def transposable_jvp(
+    function: Callable[[Vector], Vector], x: Vector, tangent: Vector, directions: Directions
+) -> Vector:
+    """A Jacobian-vector product that both directions of autodiff can pass through."""
+    if directions.forward and directions.reverse:
+        return jax.jvp(function, (x,), (tangent,))[1]
+    _, rows, _ = jacobian(lambda x: (function(x), None), x, directions.forward)
+    return matmul(rows.T, tangent)

@@ -1,0 +1,89 @@
+"""Limits given as scalars, arrays or pytree prefixes, spread over the flat variables."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..options import is_traced, real_array, require
+from .variables import Layout
+
+
+def spread(limit: PyTree, layout: Layout, name: str, absent: float) -> Any:
+    """One entry of `limit` per flat variable: in NumPy, unless it is traced."""
+    indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
+    found: dict[int, tuple[Any, str]] = {}
+    _match(limit, indices, name, found)
+    library: Any = jnp if is_traced(limit) else np
+    parts = []
+    for leaf in layout.leaves:
+        node, path = found[leaf.position]
+        node = _fill_absent(node, absent)
+        if leaf.is_complex:
+            sides = (node.real, node.imag) if np.iscomplexobj(node) else (node, node)
+            pair = [_broadcast(side, leaf.shape, path, library) for side in sides]
+            parts.append(library.stack(pair, -1).ravel())
+        else:
+            parts.append(_broadcast(node, leaf.shape, path, library).ravel())
+    with np.errstate(over="ignore"):  # a limit beyond float32's range is none
+        return library.concatenate([part.astype(layout.dtype) for part in parts])
+
+
+def check_order(lower: Any, upper: Any, owner: str = "") -> None:
+    """Refuse concrete limits that leave nothing between them."""
+    for name, limit, wrong in (("lower", lower, math.inf), ("upper", upper, -math.inf)):
+        require(limit == limit, f"{owner}{name} holds NaN. For no limit, use None or an infinity.")
+        require(limit != wrong, f"{owner}{name} holds {wrong}, which no number satisfies.")
+    if not is_traced((lower, upper)):
+        lower, upper = (np.ravel(side) for side in np.broadcast_arrays(lower, upper))
+        for index in np.flatnonzero(lower > upper)[:1]:
+            raise ValueError(
+                f"{owner}lower > upper at flat index {index}: {lower[index]} > {upper[index]}."
+            )
+
+
+def _match(limit: Any, indices: Any, path: str, found: dict[int, tuple[Any, str]]) -> None:
+    """Walk down both trees, and note the part of `limit` that applies to each leaf of x0."""
+    if isinstance(indices, int) or limit is None or jax.tree_util.all_leaves([limit]):
+        found.update({index: (limit, path) for index in jax.tree.leaves(indices)})
+        return
+    if indices is None:
+        return
+    limits, children = _children(limit), _children(indices)
+    if list(limits) != list(children):
+        raise ValueError(
+            f"{path} must be a scalar, an array or a pytree prefix of x0, but it has the entries "
+            f"{list(limits)} where x0 has {list(children)}. Use None for an entry without a limit."
+        )
+    for key, child in children.items():
+        _match(limits[key], child, path + key, found)
+
+
+def _children(node: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path): child for path, child in pairs}
+
+
+def _fill_absent(node: Any, absent: float) -> Any:
+    if isinstance(node, np.ndarray) and node.dtype == object:
+        node = node.tolist()
+    if isinstance(node, list | tuple):
+        entries = [_fill_absent(each, absent) for each in node]
+        return jnp.asarray(entries) if is_traced(entries) else np.asarray(entries)
+    return absent if node is None else node
+
+
+def _broadcast(node: Any, shape: tuple[int, ...], path: str, library: Any) -> Any:
+    if not isinstance(node, numbers.Number) and not hasattr(node, "shape"):
+        raise TypeError(f"{path} must be a number or an array, as x0 is there, but is {node!r}.")
+    array = real_array(node, path)
+    try:
+        return library.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{path} has shape {array.shape}, which does not match x0's shape {shape}."
+        ) from None

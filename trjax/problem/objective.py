@@ -1,0 +1,101 @@
+"""The objective as a function of a flat vector, with its data explicit, and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, matmul
+from ..linalg.quadratic import Operator
+from .autodiff import Directions, jacobian
+from .losses import LOSSES
+
+# Robust losses have zero or negative curvature at outliers. Keeping this share of the
+# reweighted curvature keeps the model convex, and barely slows the last steps.
+_LEAST_WEIGHT = 1e-3
+
+
+class Objective(eqx.Module):
+    """A scalar function. `function` has no closure, and returns its output and `aux`."""
+
+    function: Callable[[Vector], tuple[Any, Any]]
+    first: Directions = eqx.field(static=True)  # for differentiating `function`
+    second: Directions = eqx.field(static=True)  # for differentiating the gradient
+
+    def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
+        return self.function(x)
+
+    def value(self, x: Vector) -> Scalar:
+        return self.value_and_aux(x)[0]
+
+    def gradient_and_value(self, x: Vector) -> tuple[Vector, Scalar]:
+        if self.first.reverse:
+            value, gradient = jax.value_and_grad(self.value)(x)
+        else:
+            value, gradient, _ = jacobian(lambda x: (self.value(x), None), x, forward=True)
+        return gradient, value
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.gradient_and_value(x)[0]
+
+    def expansion(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, the gradient and the Hessian, from one pass."""
+        gradient, hessian, value = jacobian(self.gradient_and_value, x, self.second.forward)
+        return value, gradient, hessian
+
+    def hessian_operator(self, x: Vector) -> Operator:
+        if self.second.forward:
+            return jax.linearize(self.gradient, x)[1]
+        pull = jax.vjp(self.gradient, x)[1]
+        return lambda vector: pull(vector)[0]
+
+
+class SumOfLosses(Objective):
+    """Half the sum of the losses of the residuals that `function` returns."""
+
+    loss_scale: Scalar
+    loss: str = eqx.field(static=True)
+
+    def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
+        residuals, aux = self.function(x)
+        return self._total(residuals), aux
+
+    def residuals(self, x: Vector) -> Vector:
+        return self.function(x)[0]
+
+    def residuals_and_jacobian(self, x: Vector) -> tuple[Vector, Matrix]:
+        """The Jacobian has a row per variable."""
+        return jacobian(lambda x: (self.residuals(x), None), x, self.first.forward)[:2]
+
+    def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, the gradient and J^T W J."""
+        residuals, rows = self.residuals_and_jacobian(x)
+        slopes, weights = self._weights(residuals)
+        gradient = matmul(rows, slopes * residuals)
+        return self._total(residuals), gradient, matmul(rows * weights, rows.T)
+
+    def gauss_newton_operator(self, x: Vector) -> Operator:
+        if self.first.forward and not self.first.reverse:
+            matrix = self.gauss_newton(x)[2]
+            return lambda vector: matmul(matrix, vector)
+        residuals, pull = jax.vjp(self.residuals, x)
+        push = jax.linear_transpose(lambda vector: pull(vector)[0], residuals)
+        if self.first.forward:
+            push = lambda vector: (jax.jvp(self.residuals, (x,), (vector,))[1],)
+        _, weights = self._weights(residuals)
+        return lambda vector: pull(weights * push(vector)[0])[0]
+
+    def _total(self, residuals: Vector) -> Scalar:
+        if self.loss == "linear":
+            return 0.5 * dot(residuals, residuals)
+        losses = LOSSES[self.loss].value((residuals / self.loss_scale) ** 2)
+        # A loss that saturates must not hide an infinite residual.
+        losses = jnp.where(jnp.isinf(residuals), jnp.inf, losses)
+        return 0.5 * self.loss_scale**2 * jnp.sum(losses)
+
+    def _weights(self, residuals: Vector) -> tuple[Vector, Vector]:
+        loss, z = LOSSES[self.loss], (residuals / self.loss_scale) ** 2
+        slopes = loss.slope(z)
+        return slopes, jnp.maximum(loss.curvature(z), _LEAST_WEIGHT * slopes)

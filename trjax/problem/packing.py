@@ -1,0 +1,96 @@
+"""Users' pytrees as arrays plus one hashable remainder, so that any of them can pass `jax.jit`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .environment import Identity, environment
+
+
+class Static:
+    """A value for a static field, compared by `key`."""
+
+    def __init__(self, value: Any, key: Any) -> None:
+        self.value, self._key, self._hash = value, key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return "Static(...)"
+
+
+def _key(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return Identity(leaf), environment(leaf)
+    return type(leaf), leaf, environment(leaf)
+
+
+class Packed(eqx.Module):
+    """Any pytree, as one whose leaves are all arrays."""
+
+    arrays: tuple[Any, ...]
+    rest: Static = eqx.field(static=True)
+
+    def __init__(self, tree: Any) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self.arrays = tuple(leaf for leaf in leaves if _is_data(leaf))
+        others = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+        keys = tuple(None if leaf is None else _key(leaf) for leaf in others)
+        self.rest = Static((structure, others), (structure, keys))
+
+    def unpack(self) -> Any:
+        structure, others = self.rest.value
+        arrays = iter(self.arrays)
+        return jax.tree.unflatten(
+            structure, [next(arrays) if leaf is None else leaf for leaf in others]
+        )
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array)
+
+
+def is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """The tuple of extra arguments, with floats and array-likes as data that needs no new trace.
+
+    Integers stay static, since they may be sizes or exponents.
+    """
+
+    def as_data(leaf: Any) -> Any:
+        if type(leaf) in (float, complex):
+            return jax.numpy.asarray(leaf)  # weakly typed, like the number itself
+        if hasattr(leaf, "__array__") and getattr(leaf, "ndim", None) == 1 and not _is_data(leaf):
+            return np.asarray(leaf)  # a pandas column, say
+        return leaf
+
+    return jax.tree.map(as_data, args if isinstance(args, tuple) else (args,), is_leaf=is_module)
+
+
+class Closed(eqx.Module):
+    """A traced function whose leaves are all the arrays that it closes over.
+
+    Custom rules see only explicit arguments. `jax.closure_convert` would miss batch tracers.
+    """
+
+    converted: Packed
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        self.converted = Packed(eqx.filter_closure_convert(function, *examples))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.converted.unpack()(*args)

@@ -1,0 +1,108 @@
+"""Tracing a user's function: once, with its closure made explicit and its mistakes named."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..linalg.arithmetic import Vector
+from .autodiff import Directions, is_suspect, probe
+from .objective import Objective, SumOfLosses
+from .packing import Closed, Packed
+from .variables import Layout, real_vector
+
+
+# The cache of this jit lets `init`, `step` and `solve` share one run of the user's Python.
+@jax.jit
+def _call(call: Packed, layout: Layout, x: Vector) -> Packed:
+    function, args = call.unpack()
+    return Packed(function(layout.unflatten(x), *args))
+
+
+def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
+    """The output of a packed pair of a function and its arguments."""
+    try:
+        return _call(call, layout, x).unpack()
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
+            "Write it with jax.numpy (jnp.exp for np.exp, and so on)."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} needs the value of a traced array, as float(), the math module and Python's "
+            "`if` do. Write it with jax.numpy, and branch with jnp.where. Floats in args are "
+            "traced too: close over one that must stay a Python number."
+        ) from error
+
+
+def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if not has_aux:
+        return output, None
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With has_aux=True, {name} must return a pair (output, aux), but it returned "
+            f"{_describe(output)}."
+        )
+    return output[0], output[1]
+
+
+def _describe(output: Any) -> str:
+    if eqx.is_array(output):
+        return f"an array of shape {output.shape} and dtype {output.dtype}"
+    return "None" if output is None else f"a {type(output).__name__}"
+
+
+def _as_scalar(output: Any) -> jax.Array:
+    if not eqx.is_array_like(output) or np.shape(output) != ():
+        advice = (
+            "To return more than the value, pass has_aux=True."
+            if isinstance(output, tuple)
+            else "Sum it, or for residuals use trjax.least_squares."
+        )
+        raise ValueError(
+            f"The objective must return a scalar, but it returned {_describe(output)}. {advice}"
+        )
+    if jnp.iscomplexobj(output):
+        raise TypeError("The objective must return a real scalar, but it returned a complex one.")
+    return jnp.asarray(output)
+
+
+def output_arrays(output: Any, name: str) -> list[jax.Array]:
+    leaves = jax.tree.leaves(output)
+    if not all(map(eqx.is_array_like, leaves)) or not sum(map(np.size, leaves)):
+        raise ValueError(
+            f"{name} must return a non-empty array or pytree of arrays, but it returned "
+            f"{_describe(output)}. To return something else as well, pass has_aux=True."
+        )
+    return [jnp.asarray(leaf) for leaf in leaves]
+
+
+def trace_objective(
+    call: Packed, layout: Layout, x: Vector, has_aux: bool, loss: str | None, loss_scale: Any
+) -> tuple[Objective, float]:
+    """The objective, and the machine epsilon of the coarsest number that it works with."""
+    name = "The objective" if loss is None else "The residual function"
+    precisions = [layout.precision]
+
+    def flat(x: Vector) -> tuple[Any, Any]:
+        output, aux = _split_aux(call_user(call, layout, x, name), has_aux, name.lower())
+        arrays = [_as_scalar(output)] if loss is None else output_arrays(output, name)
+        floats = filter(eqx.is_inexact_array, arrays)
+        precisions.extend(float(jnp.finfo(array.dtype).eps) for array in floats)
+        result = arrays[0].astype(x.dtype) if loss is None else real_vector(arrays, x.dtype)
+        return result, Packed(aux)
+
+    function = Closed(flat, x)
+    objective = Objective(function, Directions(), Directions())
+    if loss is not None:
+        scale = jnp.asarray(loss_scale, x.dtype)
+        objective = SumOfLosses(function, Directions(), Directions(), scale, loss)
+    if is_suspect(function, x):
+        objective = dataclasses.replace(objective, first=probe(lambda x: function(x)[0], x))
+        second = probe(objective.gradient, x) if any(objective.first) else objective.first
+        objective = dataclasses.replace(objective, second=second)
+    return objective, max(precisions)

@@ -1,0 +1,168 @@
+"""The map between the user's pytree of variables and one flat real vector."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..linalg.arithmetic import Vector
+from ..options import is_traced
+from .packing import Packed, is_module
+
+
+class Leaf(NamedTuple):
+    """Where one array of variables sits among the leaves, and its type."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+
+class Layout(eqx.Module):
+    """Everything about a start except the values of its variables."""
+
+    structure: Any = eqx.field(static=True)
+    leaves: tuple[Leaf, ...] = eqx.field(static=True)
+    others: Packed  # every leaf, with None for the variables
+
+    @property
+    def dtype(self) -> np.dtype:
+        return max((np.finfo(leaf.dtype).dtype for leaf in self.leaves), key=lambda d: d.itemsize)
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the coarsest variable."""
+        return max(float(np.finfo(leaf.dtype).eps) for leaf in self.leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    def flatten(self, tree: PyTree) -> Vector:
+        nodes = self.structure.flatten_up_to(tree)
+        arrays = [jnp.asarray(nodes[leaf.position], leaf.dtype) for leaf in self.leaves]
+        return real_vector(arrays, self.dtype)
+
+    def unflatten(self, flat: Float[Array, "*batch n"], others: bool = True) -> PyTree:
+        """The user's pytree. Without `others`, leaves that are no variables become None."""
+        nodes = self.others.unpack() if others else [None] * self.structure.num_leaves
+        batch, start = flat.shape[:-1], 0
+        for leaf in self.leaves:
+            part = flat if leaf.size == flat.shape[-1] else flat[..., start : start + leaf.size]
+            if leaf.is_complex:
+                part = jax.lax.complex(part[..., 0::2], part[..., 1::2])
+            nodes[leaf.position] = part.reshape(batch + leaf.shape).astype(leaf.dtype)
+            start += leaf.size
+        return jax.tree.unflatten(self.structure, nodes)
+
+
+def real_vector(arrays: list[Any], dtype: np.dtype) -> Vector:
+    """All entries in one vector, each complex one as its real and then its imaginary part."""
+    parts = [jnp.asarray(array) for array in arrays]
+    parts = [jnp.stack([z.real, z.imag], -1) if jnp.iscomplexobj(z) else z for z in parts]
+    return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
+
+
+class Start(eqx.Module):
+    """A start as it enters the compiled solver."""
+
+    layout: Layout
+    arrays: tuple[Any, ...]
+
+    def vector(self) -> Vector:
+        return real_vector(list(self.arrays), self.layout.dtype)
+
+
+def read_start(x0: PyTree) -> Start:
+    """Decide which leaves of `x0` are variables, and of which dtype."""
+    is_whole = lambda node: is_module(node) or _is_numbers(node)
+    tree = jax.tree.map(_stack_numbers, x0, is_leaf=is_whole)
+    # Inside a module, integers and Python numbers are sizes and settings.
+    roles = jax.tree.map(_mark_variables, tree, is_leaf=is_module)
+    nodes, structure = jax.tree.flatten(tree)
+    positions = [index for index, role in enumerate(jax.tree.leaves(roles)) if role]
+    if sum(np.size(nodes[position]) for position in positions) == 0:
+        raise ValueError(
+            "x0 holds no variables. It needs at least one number or non-empty array "
+            f"(in an Equinox module, a floating-point array), but is {x0!r}."
+        )
+    default = _default_dtype([nodes[position] for position in positions])
+    leaves, arrays = [], []
+    for position in positions:
+        node, dtype = nodes[position], _leaf_dtype(nodes[position], default)
+        if dtype.itemsize < 4:
+            raise TypeError(f"x0 has dtype {dtype}, too coarse to optimise in. Use float32.")
+        leaves.append(Leaf(position, np.shape(node), dtype))
+        if isinstance(node, jax.Array):
+            # A weak type and a strong one would compile apart.
+            exact = node.dtype == dtype and not _is_weak(node)
+            arrays.append(node if exact else node.astype(dtype))
+        else:
+            arrays.append(np.asarray(node, dtype))
+        nodes[position] = None
+    return Start(Layout(structure, tuple(leaves), Packed(nodes)), tuple(arrays))
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a list or tuple of plain numbers, or a rectangular nest of lists of them."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(each, numbers.Number) or _is_traced_number(each) for each in node):
+        return True
+    rows = all(type(each) is list and _is_numbers(each) for each in node)
+    return rows and len({jnp.shape(_stack_numbers(each)) for each in node}) == 1
+
+
+def _is_traced_number(node: Any) -> bool:
+    """Whether `node` is what `jax.jit` makes of a Python number."""
+    return isinstance(node, jax.core.Tracer) and node.ndim == 0 and _is_weak(node)
+
+
+def _stack_numbers(node: Any) -> Any:
+    if _is_numbers(node):
+        return jnp.asarray(node) if is_traced(node) else np.asarray(node)
+    is_array_like = hasattr(node, "__array__") and not eqx.is_array(node)
+    return np.asarray(node) if is_array_like else node
+
+
+def _mark_variables(node: Any) -> Any:
+    if is_module(node):
+        return jax.tree.map(eqx.is_inexact_array, node)
+    if eqx.is_array(node):
+        return bool(jnp.issubdtype(node.dtype, jnp.number))
+    return isinstance(node, numbers.Number) and not isinstance(node, bool)
+
+
+def _is_weak(node: Any) -> bool:
+    return not eqx.is_array(node) or getattr(node, "weak_type", False)
+
+
+def _is_typed(node: Any) -> bool:
+    return not _is_weak(node) and bool(jnp.issubdtype(node.dtype, jnp.inexact))
+
+
+def _default_dtype(nodes: list[Any]) -> np.dtype:
+    """The dtype of Python numbers and integers: that of the other variables, if there are any."""
+    typed = [jnp.finfo(node.dtype).dtype for node in nodes if _is_typed(node)]
+    return max(typed, key=lambda dtype: dtype.itemsize, default=np.dtype(float))
+
+
+def _leaf_dtype(node: Any, default: np.dtype) -> np.dtype:
+    if _is_typed(node):
+        default = node.dtype
+    elif np.iscomplexobj(node):
+        default = np.result_type(default, np.complex64)
+    return np.dtype(jax.dtypes.canonicalize_dtype(default))

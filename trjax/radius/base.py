@@ -1,0 +1,60 @@
+"""The interface of a radius rule."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..linalg.arithmetic import Flag, Scalar
+from ..options import Checked
+
+
+class Trial(NamedTuple):
+    """What a radius rule knows of the step that was just tried."""
+
+    radius: Scalar
+    """The radius that limited it."""
+    length: Scalar
+    """Its length, in the norm of the trust region."""
+    accepted: Flag
+    ratios: Float[Array, " memory"]
+    """Actual over predicted decrease, newest first, rejected steps included. Always finite."""
+    count: Int[Array, ""]
+    """How many ratios there have been. Entries of `ratios` past that many are zero."""
+
+    @property
+    def ratio(self) -> Scalar:
+        return self.ratios[0]
+
+
+class AbstractRadius(Checked):
+    """The base class of radius rules. A rule of your own needs only `update`.
+
+    The solver decides acceptance, and after a rejection it caps the radius at half the step's
+    length, so no rule can make it try the same step twice.
+
+    Attributes:
+        initial: the first radius, or None to choose it from the model.
+    """
+
+    initial: Any = eqx.field(default=None, kw_only=True)
+
+    @property
+    def memory(self) -> int:
+        """How many ratios `Trial.ratios` and `state.ratios` hold."""
+        return 1
+
+    def init(self, zero: Scalar) -> Any:
+        """The first carry, any pytree of arrays. `zero` has the variables' dtype."""
+        return None
+
+    @abc.abstractmethod
+    def update(self, trial: Trial, carry: Any) -> tuple[Scalar, Any]:
+        """The next radius and the next carry."""
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        if self.initial is not None:
+            yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"

@@ -1,0 +1,1 @@
+"""The loops that run any solver, and their result. Private."""

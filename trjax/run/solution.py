@@ -1,0 +1,59 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..options import is_traced
+from ..solvers.state import State
+from ..status import Status
+from .history import History
+
+
+class Solution(eqx.Module):
+    """The result of a solve. It is a pytree, so under `vmap` every field gains a batch axis.
+
+    Attributes:
+        x: the answer, with the structure of `x0`.
+        value: the objective at `x`. For least squares, half the sum of the losses.
+        aux: what the function returned beside its output at `x`, if `has_aux`.
+        success: whether `status` is `CONVERGED`.
+        status: a `trjax.Status`, as an integer array.
+        steps: the trial steps, rejected ones included.
+        evaluations: the points at which the solver evaluated the function.
+        optimality: the infinity norm of P(x - g) - x, where P projects onto the feasible set.
+        violation: how far `x` is from feasible.
+        multipliers: one entry for each item of `constraints`.
+        bound_multipliers: like `x`: positive at an upper bound, negative at a lower one.
+        history: a `trjax.History` if it was asked for, and otherwise None.
+        state: the solver's last state, from which `trjax.solve` can go on.
+    """
+
+    x: PyTree
+    value: Array
+    aux: Any
+    success: Array
+    status: Array
+    steps: Array
+    evaluations: Array
+    optimality: Array
+    violation: Array
+    multipliers: tuple[Any, ...]
+    bound_multipliers: PyTree
+    history: History | None
+    state: State = eqx.field(repr=False)
+
+    @property
+    def message(self) -> str:
+        """Why the solver stopped, and what to try. For a batch, a line for each status in it."""
+        if is_traced(self.status):
+            raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return Status(int(status)).message
+        return "\n".join(
+            f"{count} of {status.size} lanes {Status(int(code)).message}"
+            for code, count in zip(*np.unique(status, return_counts=True), strict=True)
+        )

@@ -1,0 +1,1 @@
+"""The methods. Private: `trjax` exports the solvers."""

@@ -1,0 +1,81 @@
+"""A solver's state: inside the loop, and as the user sees it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Int, PyTree
+
+from ..linalg.arithmetic import Flag, Scalar, Vector
+from ..problem.variables import Layout
+
+
+class Point(NamedTuple):
+    """An evaluated point."""
+
+    x: Vector
+    value: Scalar
+    gradient: Vector
+
+
+class FlatState(eqx.Module):
+    """The fields that the loops read, whatever the solver."""
+
+    point: Point
+    optimality: Scalar
+    radius: Array
+    ratios: Array
+    reference: Scalar
+    accepted: Flag  # of the last trial step
+    tol: Scalar  # negative for None
+    steps: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    status: Int[Array, ""]
+    # The next advance takes no step: it evaluates the start. So the objective has one call site
+    # in the compiled program, and a lane of a batch can start while others are under way.
+    fresh: Flag
+
+
+class State(eqx.Module):
+    """Where a solver stands: a pytree of arrays, made by `solver.init` and `solver.step`."""
+
+    _layout: Layout
+    _flat: Any
+
+    @property
+    def x(self) -> PyTree:
+        """The current point, with the structure of `x0`."""
+        return self._layout.unflatten(self._flat.point.x)
+
+    @property
+    def value(self) -> Array:
+        """The objective at `x`."""
+        return self._flat.point.value
+
+    @property
+    def radius(self) -> Array:
+        """The radius of the next step. No step is longer, in the 2-norm."""
+        return self._flat.radius
+
+    @property
+    def ratios(self) -> Array:
+        """The last ratios of actual to predicted decrease, newest first; zero before any."""
+        return self._flat.ratios
+
+    @property
+    def reference(self) -> Array:
+        """The value that the next trial point has to beat."""
+        return self._flat.reference
+
+    @property
+    def steps(self) -> Array:
+        """The trial steps so far, rejected ones included."""
+        return self._flat.steps
+
+    @property
+    def status(self) -> Array:
+        """A `trjax.Status`, as an integer array."""
+        return self._flat.status
+
+    def __repr__(self) -> str:
+        names = ("x", "value", "radius", "steps", "status")
+        return f"State({', '.join(f'{name}={getattr(self, name)}' for name in names)})"

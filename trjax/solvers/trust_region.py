@@ -1,0 +1,268 @@
+"""The trust-region method with one radius."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..cauchy.base import AbstractCauchy
+from ..linalg.arithmetic import (
+    Flag,
+    Scalar,
+    Vector,
+    all_finite,
+    divide,
+    dot,
+    huge,
+    largest,
+    norm,
+    select,
+)
+from ..models.base import AbstractModel, Local, Move
+from ..problem.problem import FlatProblem, Posed
+from ..problem.variables import Layout
+from ..radius import AbstractRadius, Classic, Trial
+from ..status import Status
+from ..steps.base import AbstractStep
+from .acceptance import LEAST_RATIO, evaluate_trial, ratio_of
+from .base import AbstractSolver
+from .defaults import check_part, choose_parts
+from .metric import next_scale
+from .nonmonotone import Nonmonotone
+from .proposal import Proposal, descent_at, first_radius, optimality_at, propose
+from .state import FlatState, Point
+from .stopping import Journey, Outlook, noise_at, verdict
+
+
+class TrustRegionState(FlatState):
+    proposal: Proposal  # the step to try next
+    memory: Any  # the model's
+    carry: Any  # the radius rule's
+    scale: Vector  # the trust region is ||scale * step|| <= radius * min(scale)
+    shift: Scalar  # the guess at the subproblem's multiplier that led to `proposal`
+    earlier: Vector  # accepted values before the current one, newest first
+    best: Point | None  # only a nonmonotone run can leave its best point
+    journey: Journey
+
+
+class TrustRegion(AbstractSolver):
+    """The trust-region method, for problems with no constraints, with bounds or on convex sets.
+
+    A part left as None is chosen from the problem's kind and size.
+
+    Args:
+        model: from `trjax.models`.
+        step: from `trjax.steps`.
+        radius: from `trjax.radius`; by default `Classic()`.
+        reference: a `trjax.Nonmonotone`; by default the method is monotone.
+        cauchy: from `trjax.cauchy`. Only a problem with bounds or a set uses it.
+        scaling: whether the region is an ellipsoid that follows the model's diagonal, so that
+            the variables' units do not matter, rather than a ball. By default it is, unless the
+            radius rule has an `initial` radius.
+    """
+
+    _model: AbstractModel | None
+    _step: AbstractStep | None
+    _radius: AbstractRadius
+    _reference: Nonmonotone
+    _cauchy: AbstractCauchy | None
+    _scaling: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel | None = None,
+        step: AbstractStep | None = None,
+        radius: AbstractRadius | None = None,
+        reference: Nonmonotone | None = None,
+        cauchy: AbstractCauchy | None = None,
+        *,
+        scaling: bool | None = None,
+    ) -> None:
+        self._model = check_part(model, AbstractModel, "model", "trjax.models.Newton()")
+        self._step = check_part(step, AbstractStep, "step", "trjax.steps.CG()")
+        radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic(initial=1.0)")
+        reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
+        self._cauchy = check_part(cauchy, AbstractCauchy, "cauchy", "trjax.cauchy.Armijo()")
+        self._radius = radius or Classic(shrink=float(os.environ.get("SHRINK",.25)), grow=float(os.environ.get("GROW",2)), poor=float(os.environ.get("POOR",.25)))
+        self._reference = reference or Nonmonotone(memory=0)
+        self._scaling = self._radius.initial is None if scaling is None else bool(scaling)
+
+    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+        parts = choose_parts(self._model, self._step, self._cauchy, problem, posed, layout, x)
+        where = lambda solver: (solver._model, solver._step, solver._cauchy)
+        return eqx.tree_at(where, self, parts, is_leaf=lambda node: node is None)
+
+    def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
+        assert self._model is not None and self._step is not None
+        zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x)
+        count, point = zero.astype(jnp.int32), Point(x, zero, zeros)
+        return TrustRegionState(
+            point=point,
+            optimality=zero,
+            radius=zero,
+            ratios=jnp.zeros_like(x, shape=self._radius.memory),
+            reference=zero,
+            accepted=count > 0,
+            tol=tol,
+            steps=count,
+            evaluations=count,
+            status=count + int(Status.RUNNING),
+            fresh=count == 0,
+            proposal=Proposal.staying(x),
+            memory=self._model.blank(x, self._step.dense),
+            carry=self._radius.init(zero),
+            scale=zeros,
+            shift=zero,
+            earlier=jnp.zeros_like(x, shape=self._reference.memory),
+            best=point if self._reference.memory else None,
+            journey=Journey.start(x, zero),
+        )
+
+    def _refresh(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
+        proposal = state.proposal._replace(x=problem.project(state.point.x))
+        status = jnp.full_like(state.status, Status.RUNNING)
+        resumed = dataclasses.replace(state, proposal=proposal, status=status, fresh=status == 0)
+        usable = (state.status <= Status.STALLED) & (state.evaluations > 0)
+        return select(usable, resumed, self._blank(problem, proposal.x, state.tol))
+
+    def _advance(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
+        judged, event = self._judge(problem, state)
+        return self._look_ahead(problem, judged, event)
+
+    def _judge(
+        self, problem: FlatProblem, state: TrustRegionState
+    ) -> tuple[TrustRegionState, "_Event"]:
+        """Evaluate the proposed point, accept or reject it, and resize the region."""
+        assert self._model is not None
+        proposal, stepped = state.proposal, ~state.fresh
+        trial, found, finite = evaluate_trial(self._model, problem, proposal.x, state)
+        ratio = ratio_of(problem, state, trial, finite)
+        # A resumed run goes on as if it had never stopped, unless the problem has changed.
+        restarted = state.fresh & ~(finite & _is_same(state, trial, problem.precision))
+        accepted = jnp.where(stepped, ratio >= LEAST_RATIO, restarted)
+
+        steps = jnp.where(restarted, 0, state.steps + stepped.astype(jnp.int32))
+        ratios = jnp.concatenate([ratio[None], state.ratios[:-1]])
+        tried = Trial(state.radius, proposal.length, accepted, ratios, jnp.maximum(steps, 1))
+        radius, carry = self._radius.update(tried, state.carry)
+        radius = jnp.minimum(radius, jnp.where(accepted, huge(ratio) ** 0.8, proposal.length / 2))
+
+        step = trial.x - state.point.x
+        change = jnp.where(finite, trial.gradient, 0) - state.point.gradient
+        move = Move(step, change, finite & stepped, accepted & finite, state.evaluations == 0)
+        point = select(accepted, trial, state.point)
+        earlier = jnp.concatenate([state.point.value[None], state.earlier])[:-1]
+        earlier = jnp.where(restarted, point.value, jnp.where(accepted, earlier, state.earlier))
+        best = state.best and select(restarted | (point.value <= state.best.value), point, state.best)
+        failed = restarted & ~finite & (state.status == Status.RUNNING)
+        judged = dataclasses.replace(
+            state,
+            point=point,
+            radius=jnp.where(stepped, radius.astype(ratio.dtype), state.radius),
+            ratios=jnp.where(stepped, ratios, jnp.where(restarted, 0, state.ratios)),
+            reference=self._reference._reference(point.value, earlier),
+            accepted=jnp.where(stepped, accepted, state.accepted),
+            steps=steps,
+            evaluations=jnp.where(restarted, 0, state.evaluations) + 1,
+            status=jnp.where(failed, int(Status.NONFINITE), state.status),
+            fresh=jnp.zeros_like(state.fresh),
+            memory=self._model.update(state.memory, found, move),
+            carry=select(stepped, carry, state.carry),
+            shift=jnp.where(stepped, proposal.shift, jnp.where(restarted, 0, state.shift)),
+            earlier=earlier,
+            best=best,
+            journey=select(restarted, Journey.start(point.x, point.value), state.journey),
+        )
+        return judged, _Event(step, stepped, accepted, restarted)
+
+    def _look_ahead(
+        self, problem: FlatProblem, state: TrustRegionState, event: "_Event"
+    ) -> TrustRegionState:
+        """Propose the next step, and decide from it whether to stop."""
+        assert self._model is not None and self._step is not None
+        running = state.status == Status.RUNNING
+        x, value, gradient = point = state.point
+        optimality = optimality_at(problem, point)
+        # A lane that has failed goes through the motions on harmless numbers.
+        value, gradient = jnp.where(running, value, 0), jnp.where(running, gradient, 0)
+        local = self._model.at(problem.objective, x, gradient, state.memory)
+        noise = noise_at(x, value, local, state.journey, problem.precision)
+        scale, radius = self._reshape(problem, state, local, event)
+        descent = descent_at(problem, x, gradient, scale)
+
+        proposal, curved = propose(
+            self, problem, state, local, noise, descent, scale, radius, optimality
+        )
+        last = state.proposal
+        noisy = proposal.predicted <= noise.cancelled
+        journey = state.journey.after(value, optimality, event.accepted, noisy)
+        journey = select(event.stepped | event.restarted, journey, state.journey)
+        slowed = event.stepped & (~event.accepted | (proposal.predicted >= 0.8 * last.predicted))
+        outlook = Outlook(
+            x,
+            value,
+            optimality,
+            descent,
+            local.diagonal,
+            proposal.x - x,
+            proposal.predicted,
+            proposal.interior,
+            curved,
+            slowed,
+        )
+        trusted = not self._model.is_secant
+        status = verdict(outlook, noise, journey, state.tol, problem.precision, trusted)
+        status = jnp.where(running, status, state.status)
+        return dataclasses.replace(
+            state,
+            optimality=optimality,
+            radius=radius,
+            status=status,
+            proposal=proposal._replace(x=jnp.where(status == Status.RUNNING, proposal.x, x)),
+            scale=scale,
+            journey=journey,
+        )
+
+    def _reshape(
+        self, problem: FlatProblem, state: TrustRegionState, local: Local, event: "_Event"
+    ) -> tuple[Vector, Scalar]:
+        """The scale at a new point, and the radius that keeps the region's reach along the step."""
+        x, gradient = state.point.x, local.quadratic.gradient
+        previous = jnp.where(event.restarted, 0, state.scale)
+        dense = local.quadratic.matrix is not None
+        scale = next_scale(previous, local.diagonal, x, gradient, self._scaling, dense, state.point.value)
+        scale = jnp.where(event.accepted, scale, state.scale)
+        radius = state.radius
+        if self._scaling:
+            unit = divide(event.step, largest(event.step))
+            stretch = divide(norm(scale / jnp.min(scale) * unit), norm(divide(previous, jnp.min(previous)) * unit), 1.0)
+            radius = jnp.where(event.accepted, radius * stretch, radius)
+        first = self._radius.initial
+        if first is None:
+            first = first_radius(problem, state.point._replace(gradient=gradient), scale)
+        return scale, jnp.where(event.restarted, first, radius)
+
+    def _answer(self, state: TrustRegionState) -> Point:
+        if state.best is None:
+            return state.point
+        return select(state.status == Status.CONVERGED, state.point, state.best)
+
+
+class _Event(NamedTuple):
+    """What `_judge` found. A resumed run's first evaluation is neither a step nor a restart."""
+
+    step: Vector
+    stepped: Flag
+    accepted: Flag
+    restarted: Flag
+
+
+def _is_same(state: TrustRegionState, trial: Point, precision: float) -> Flag:
+    """Whether evaluating the state's point again gave what it gave before, up to rounding."""
+    x, value, gradient = state.point
+    change = norm(divide(trial.gradient - gradient, state.scale))
+    size = norm(divide(gradient, state.scale)) + norm(state.scale * x) + jnp.abs(value) ** 0.5
+    same = (change <= 100 * precision * size) & (jnp.abs(trial.value - value) <= state.proposal.cancelled)
+    return same & jnp.all(trial.x == x) & (state.evaluations > 0)

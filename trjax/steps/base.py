@@ -1,0 +1,33 @@
+"""What a solver of the trust-region subproblem receives and returns."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+from ..linalg.arithmetic import Flag, Scalar, Vector
+from ..linalg.quadratic import Operator, Quadratic
+from ..options import Checked
+
+
+class Request(NamedTuple):
+    """Minimise a quadratic over the ball of `radius`."""
+
+    radius: Scalar
+    wanted: Flag  # a lane that needs no step must not keep the others' loops running
+    shift: Scalar  # a guess at the multiplier of the radius
+    residual: Scalar  # an iterative method may stop when the model's gradient is this short
+    precondition: Operator | None = None
+
+
+class Step(NamedTuple):
+    step: Vector
+    interior: Flag  # the radius did not limit it
+    shift: Scalar
+
+
+class AbstractStep(Checked):
+    """A solver of the trust-region subproblem."""
+
+    dense: ClassVar[bool]  # whether it needs the model as a matrix
+
+    @abc.abstractmethod
+    def solve(self, quadratic: Quadratic, request: Request) -> Step: ...

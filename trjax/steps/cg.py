@@ -1,0 +1,97 @@
+"""Truncated conjugate gradients (Steihaug 1983; Toint 1981)."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide, dot
+from ..linalg.control import loop
+from ..linalg.quadratic import Quadratic
+from ..options import whole_number
+from .base import AbstractStep, Request, Step
+
+
+class KrylovStep(AbstractStep):
+    """The options that the matrix-free steps share."""
+
+    dense: ClassVar[bool] = False
+    preconditioner: Callable[..., Any] | None
+    max_iterations: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, preconditioner: Callable[..., Any] | None = None, max_iterations: int | None = None
+    ) -> None:
+        if preconditioner is not None and not callable(preconditioner):
+            raise TypeError(
+                "preconditioner must be a function, (v) or (x, v, *args), that applies an "
+                f"approximate inverse of the Hessian to v, but is a {type(preconditioner).__name__}."
+            )
+        self.preconditioner = preconditioner
+        if max_iterations is not None:
+            max_iterations = whole_number(max_iterations, "max_iterations", 1)
+        self.max_iterations = max_iterations
+
+    def _limit(self, size: int) -> int:
+        # Rounding spoils the finish in `size` iterations that exact arithmetic would give.
+        return self.max_iterations or 2 * size + 10
+
+
+class _Iteration(NamedTuple):
+    step: Vector
+    residual: Vector
+    direction: Vector
+    energy: Scalar  # residual . preconditioned residual
+    interior: Flag
+    running: Flag
+
+
+class CG(KrylovStep):
+    """Conjugate gradients that stop at the boundary. It needs only Hessian-vector products.
+
+    Args:
+        preconditioner: `fn(v)` or `fn(x, v, *args)`, which applies a positive definite
+            approximation of the inverse Hessian to `v`, a pytree like `x`.
+        max_iterations: the most products in one step; by default about twice the variables.
+    """
+
+    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+        precondition = request.precondition or (lambda vector: vector)
+        # With a gradient of size one, squares neither overflow nor vanish.
+        unit = jnp.max(jnp.abs(quadratic.gradient))
+        gradient = divide(quadratic.gradient, unit)
+        radius = jnp.minimum(divide(request.radius, unit), jnp.finfo(unit.dtype).max ** 0.4)
+        enough = divide(request.residual, unit) ** 2
+
+        def iterate(last: _Iteration) -> _Iteration:
+            image = quadratic.product(last.direction)
+            curvature = dot(last.direction, image)
+            reach = distance_to_sphere(last.step, last.direction, radius)
+            interior = last.energy < reach * curvature
+            length = jnp.where(interior, divide(last.energy, curvature), reach)
+            residual = last.residual + length * image
+            preconditioned = precondition(residual)
+            energy = dot(residual, preconditioned)
+            return _Iteration(
+                last.step + length * last.direction,
+                residual,
+                divide(energy, last.energy) * last.direction - preconditioned,
+                energy,
+                interior,
+                interior & (dot(residual, residual) > enough) & (energy > 0),
+            )
+
+        preconditioned = precondition(gradient)
+        energy = dot(gradient, preconditioned)
+        start = _Iteration(
+            jnp.zeros_like(gradient),
+            gradient,
+            -preconditioned,
+            energy,
+            # A preconditioner that is not definite gives no step, which is not a minimiser.
+            (energy > 0) | (unit == 0),
+            request.wanted & (energy > 0),
+        )
+        end = loop(lambda last: last.running, iterate, start, self._limit(len(gradient)))
+        return Step(unit * end.step, end.interior, jnp.zeros_like(unit))
