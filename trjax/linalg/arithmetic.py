@@ -13,8 +13,8 @@ Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Tree = TypeVar("Tree")
 
-# Below this many columns a fused multiply and sum beats a call to a batched matrix product.
-_FUSED_COLUMNS = 4
+# Up to this size, plain arithmetic that the compiler can fuse beats a call to a library.
+LARGEST_SMALL = 32
 
 
 def dot(left: Vector, right: Vector) -> Scalar:
@@ -22,9 +22,29 @@ def dot(left: Vector, right: Vector) -> Scalar:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    if right.ndim == 1 and right.shape[0] <= _FUSED_COLUMNS:
-        return jnp.sum(left * right, axis=-1)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def times(matrix: Matrix, right: Array) -> Array:
+    """`matmul`, for the solver's own matrices."""
+    if right.ndim == 1 and max(matrix.shape) <= LARGEST_SMALL:
+        return jnp.sum(matrix * right, axis=-1)
+    return matmul(matrix, right)
+
+
+def diagonal_of(matrix: Matrix) -> Vector:
+    if len(matrix) > LARGEST_SMALL:
+        return jnp.diagonal(matrix)
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
+def entry(array: Array, index: ArrayLike) -> Array:
+    """`array[index]`, for an index known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: ArrayLike, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def tiny(like: Array) -> float:

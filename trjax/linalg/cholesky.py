@@ -6,13 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike
 
-from .arithmetic import Flag, Matrix, Scalar, Vector, matmul, tiny
+from .arithmetic import LARGEST_SMALL, Flag, Matrix, Scalar, Vector, diagonal_of, divide, entry, times, tiny, with_entry
 from .control import is_reversible
-
-# Above this size one LAPACK call per lane beats elimination vectorised over the lanes.
-_LARGEST_SMALL = 12
 
 
 class Cholesky(NamedTuple):
@@ -21,49 +19,74 @@ class Cholesky(NamedTuple):
     definite: Flag
     forward: Callable[[Array], Array]  # by L^-1
     backward: Callable[[Array], Array]  # by L^-T
-    pivots: Vector  # the squares of L's diagonal
-    deficit: Scalar  # A + t I is not definite for any t below this
+    deficit: Callable[[], Scalar]  # A + t I is not definite for any t below this
 
     def solve(self, right: Array) -> Array:
         return self.backward(self.forward(right))
 
 
 def cholesky(matrix: Matrix) -> Cholesky:
-    return _eliminate(matrix) if len(matrix) <= _LARGEST_SMALL else _lapack(matrix)
+    return _eliminate(matrix) if len(matrix) <= LARGEST_SMALL else _lapack(matrix)
 
 
 def _eliminate(matrix: Matrix) -> Cholesky:
     """Form L^-1 itself, so that a solve is one product instead of a sequential substitution."""
-    size = len(matrix)
-    index = jnp.arange(size)
+    work = _reduce_by_blocks(matrix) if is_reversible() else _reduce_by_rows(matrix)
+    index = jnp.arange(len(matrix))
+    pivots = diagonal_of(work)
+    unit_inverse = jnp.where(index[:, None] > index, work, index[:, None] == index)
+    definite = jnp.all(pivots > tiny(matrix))
+    factors = jnp.where(definite, lax.rsqrt(jnp.where(definite, pivots, 1)), 0)
+    inverse = factors[:, None] * unit_inverse
 
-    def clear_column(column: int, work: Matrix) -> Matrix:
-        # Row operations leave the inverse of the unit triangle in the entries that they clear.
-        row = work[column]
-        usable = row[column] > tiny(matrix)
-        below = index > column
-        factors = jnp.where(below & usable, row / jnp.where(usable, row[column], 1), 0)
-        cleared = below[:, None] & (index == column)
-        return jnp.where(cleared, -factors[:, None], work - factors[:, None] * row)
+    def deficit() -> Scalar:
+        # Row k of the unit inverse has curvature pivots[k], which bounds the lowest eigenvalue.
+        curvatures = pivots / jnp.sum(unit_inverse**2, axis=1)
+        return jnp.max(jnp.where(curvatures < 0, -curvatures, 0))
 
-    work = lax.fori_loop(0, size - 1, clear_column, matrix, unroll=size <= 4)
-    diagonal = index[:, None] == index
-    pivots = jnp.sum(jnp.where(diagonal, work, 0), axis=1)
-    unit_inverse = jnp.where(index[:, None] > index, work, diagonal.astype(work.dtype))
-    positive = pivots > tiny(matrix)
-    definite = jnp.all(positive)
-    # Row k of the unit inverse has curvature pivots[k], which bounds the lowest eigenvalue.
-    curvatures = pivots / jnp.sum(unit_inverse**2, axis=1)
-    deficit = jnp.max(jnp.where(curvatures < 0, -curvatures, 0))
-    pivots = jnp.where(definite, pivots, 1)
-    inverse = jnp.where(definite, unit_inverse * lax.rsqrt(pivots)[:, None], 0)
     return Cholesky(
-        definite,
-        lambda right: matmul(inverse, right),
-        lambda right: matmul(inverse.T, right),
-        pivots,
-        deficit,
+        definite, lambda right: times(inverse, right), lambda right: times(inverse.T, right), deficit
     )
+
+
+def _pivot_row(work: Matrix, column: ArrayLike) -> tuple[Vector, Vector]:
+    """The multiple of the pivot row that each row loses, and that row.
+
+    The extra one leaves the inverse of the unit triangle in the entries that get cleared. It is
+    exact enough, since the callers scale their matrices to entries of size one.
+    """
+    row = entry(work, column)
+    pivot = entry(row, column)
+    factors = row * divide(1.0, jnp.where(pivot > tiny(work), pivot, 0))
+    return factors, row + (jnp.arange(len(work)) == column).astype(work.dtype)
+
+
+def _reduce_by_blocks(matrix: Matrix) -> Matrix:
+    def clear(column: Array, work: Matrix) -> Matrix:
+        factors, row = _pivot_row(work, column)
+        return work - jnp.where(jnp.arange(len(work)) > column, factors, 0)[:, None] * row
+
+    return lax.fori_loop(0, len(matrix) - 1, clear, matrix)
+
+
+@custom_vmap
+def _reduce_by_rows(matrix: Matrix) -> Matrix:
+    """The same in half the work, but in more operations than suit a batch."""
+
+    def clear(column: Array, work: Matrix) -> Matrix:
+        factors, row = _pivot_row(work, column)
+
+        def subtract(below: Array, work: Matrix) -> Matrix:
+            return with_entry(work, below, entry(work, below) - entry(factors, below) * row)
+
+        return lax.fori_loop(column + 1, len(matrix), subtract, work)
+
+    return lax.fori_loop(0, len(matrix) - 1, clear, matrix)
+
+
+@_reduce_by_rows.def_vmap
+def _reduce_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    return jax.vmap(_reduce_by_blocks)(matrices), True
 
 
 def _lapack(matrix: Matrix) -> Cholesky:
@@ -84,6 +107,5 @@ def _lapack(matrix: Matrix) -> Cholesky:
         definite,
         lambda right: substitute(right, False),
         lambda right: substitute(right, True),
-        jnp.diagonal(lower) ** 2,
-        jnp.zeros((), matrix.dtype),
+        lambda: jnp.zeros((), matrix.dtype),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .arithmetic import Matrix, Scalar, Vector, dot, matmul
+from .arithmetic import Matrix, Scalar, Vector, dot, times
 
 Operator = Callable[[Vector], Vector]
 
@@ -17,7 +17,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def dense(cls, gradient: Vector, matrix: Matrix) -> "Quadratic":
-        return cls(gradient, lambda vector: matmul(matrix, vector), matrix)
+        return cls(gradient, lambda vector: times(matrix, vector), matrix)
 
     def __call__(self, step: Vector) -> Scalar:
         return dot(step, self.gradient + 0.5 * self.product(step))

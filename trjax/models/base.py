@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, matmul
+from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, times
 from ..linalg.quadratic import Quadratic
 from ..options import Checked
 from ..problem.objective import Objective
@@ -33,15 +33,16 @@ class Local(NamedTuple):
     def dense(cls, gradient: Vector, matrix: Matrix) -> "Local":
         sizes = jnp.abs(matrix)
         quadratic = Quadratic.dense(gradient, matrix)
-        return cls(quadratic, jnp.diagonal(sizes), lambda vector: matmul(sizes, vector))
+        return cls(quadratic, diagonal_of(sizes), lambda vector: times(sizes, vector))
 
 
 class AbstractModel(Checked):
     """A source of curvature. What it keeps between steps is its memory, a pytree of arrays."""
 
     always_dense: ClassVar[bool] = False
-    # A secant model's small step, or negative curvature, proves nothing about the objective.
+    # A secant model's small step proves nothing about the objective.
     is_secant: ClassVar[bool] = False
+    sees_saddles: ClassVar[bool] = False
 
     def check(self, objective: Objective) -> None:
         """Refuse an objective that this model cannot serve."""

@@ -1,6 +1,7 @@
 """Models whose curvature comes from autodiff at the current point."""
 
 import abc
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -55,6 +56,8 @@ class _Autodiff(AbstractModel):
 
 class Newton(_Autodiff):
     """The exact Hessian: as a matrix or by products, whichever the step needs."""
+
+    sees_saddles: ClassVar[bool] = True
 
     def check(self, objective: Objective) -> None:
         if not any(objective.second):

@@ -1,12 +1,13 @@
 """Derivatives of users' functions, some of which support only one direction of autodiff."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
+from ..linalg.control import equations
 
 # Primitives that may lack a forward or a reverse rule. Other programs are not worth probing.
 _SUSPECTS = ("while", "custom_vjp", "callback", "ffi_call")
@@ -20,17 +21,8 @@ class Directions(NamedTuple):
 
 
 def is_suspect(function: Callable[[Vector], Any], x: Vector) -> bool:
-    names = set(_primitives(jax.make_jaxpr(function)(x)))
+    names = {equation.primitive.name for equation in equations(jax.make_jaxpr(function)(x))}
     return any(suspect in name for name in names for suspect in _SUSPECTS)
-
-
-def _primitives(program: Any) -> Iterator[str]:
-    if isinstance(program, tuple | list):
-        for each in program:
-            yield from _primitives(each)
-    for equation in getattr(program, "eqns", ()):
-        yield equation.primitive.name
-        yield from _primitives(list(equation.params.values()))
 
 
 def probe(function: Callable[[Vector], Any], x: Vector) -> Directions:

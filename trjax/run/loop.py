@@ -49,8 +49,9 @@ def run(job: Job) -> FlatState:
     # Both the plain loop and the pool trace this, and the jit lets them share the work.
     @jax.jit
     def step(job: Job, progress: _Progress) -> _Progress:
-        moved = _Progress(job.solver._advance(job.problem, progress.state), progress.left - 1)
-        return select(_running(job, progress), moved, progress)
+        live = _running(job, progress)
+        state = job.solver._advance(job.problem, progress.state, live)
+        return _Progress(state, progress.left - live.astype(jnp.int32))
 
     job = lax.stop_gradient(job)
     size = len(job.start.point.x if isinstance(job.start, FlatState) else job.start)

@@ -57,7 +57,7 @@ class Face(NamedTuple):
             return Quadratic(gradient, lambda v: self.tangent(quadratic.product(self.tangent(v))))
         matrix = self.free[:, None] * quadratic.matrix * self.free
         filler = jnp.where(largest(matrix) > 0, largest(matrix), 1)
-        return Quadratic.dense(gradient, matrix + jnp.diag(filler * (1 - self.free)))
+        return Quadratic.dense(gradient, matrix + jnp.eye(len(base), dtype=base.dtype) * filler * (1 - self.free))
 
 
 class BoxView:

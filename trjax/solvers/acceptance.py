@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, divide, dot, norm
-from ..linalg.control import cut_derivatives, is_reversible
+from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, divide, dot, norm, select
+from ..linalg.control import cut_derivatives, is_reversible, when
 from ..models.base import AbstractModel
 from ..problem.problem import FlatProblem
 from .proposal import descent_at
@@ -18,36 +18,38 @@ _RATIO_LIMIT = 1e6  # ratios are clipped to this size; a non-finite trial gets m
 
 def evaluate_trial(
     model: AbstractModel, problem: FlatProblem, x: Vector, state: Any
-) -> tuple[Point, Any, Flag]:
-    """The trial point, what the model found there, and whether all of it is finite."""
+) -> tuple[Point, Any]:
+    """The trial point, and what the model found there."""
     inputs = (problem.objective, x, state.memory)
     if is_reversible():
         # A rejected NaN would still reach the gradient, as 0 * NaN. So look first.
         objective, probe, _ = lax.stop_gradient(inputs)
         inputs = cut_derivatives(~all_finite((probe, objective.gradient_and_value(probe))), inputs)
     value, gradient, found = model.evaluate(*inputs, state.evaluations == 0)
-    finite = all_finite((x, value, gradient))
     outputs = (Point(x, value, gradient), found)
-    return (*(cut_derivatives(~finite, outputs) if is_reversible() else outputs), finite)
+    return cut_derivatives(~all_finite(outputs[0]), outputs) if is_reversible() else outputs
 
 
 def ratio_of(problem: FlatProblem, state: Any, trial: Point, finite: Flag) -> Scalar:
     """Where values differ by no more than their rounding errors, gradients decide instead."""
-    proposal, (x, value, gradient) = state.proposal, state.point
-    new_value, new_gradient = jnp.where(finite, trial.value, 0), jnp.where(finite, trial.gradient, 0)
-    predicted = proposal.predicted
-    # Measured from the lowest value, so that a wrong derivative cannot creep uphill.
-    rise = new_value - state.journey.lowest_value
-    hidden = (predicted <= proposal.noise) & (rise <= proposal.noise)
-    trapezoid = -dot(gradient + new_gradient, jnp.where(finite, trial.x, 0) - x) / 2
-    actual = jnp.where(hidden, trapezoid, state.reference - new_value)
-    limit = _RATIO_LIMIT * predicted
-    ratio = divide(jnp.clip(actual, -limit, limit), jnp.maximum(predicted, 0), -_RATIO_LIMIT)
+    (x, value, gradient), predicted = state.point, state.proposal.predicted
+    noise = state.proposal.noise
+    trial = select(finite, trial, state.point)
 
-    scale = jnp.where(state.scale > 0, state.scale, 1)
-    before = norm(descent_at(problem, x, gradient, scale) / scale)
-    after = norm(descent_at(problem, trial.x, new_gradient, scale) / scale)
-    allowance = jnp.maximum(proposal.cancelled, problem.precision**0.5 * jnp.abs(value))
-    confirmed = (jnp.maximum(predicted, rise) <= allowance) & (after < before / 2)
-    ratio = jnp.where(confirmed & (ratio < 0.5), 0.5, ratio)
-    return jnp.where(finite, ratio, -_RATIO_LIMIT)
+    def ratio(actual: Scalar) -> Scalar:
+        limit = _RATIO_LIMIT * predicted
+        return divide(jnp.clip(actual, -limit, limit), jnp.maximum(predicted, 0), -_RATIO_LIMIT)
+
+    plain = ratio(state.reference - trial.value)
+    # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
+    change = jnp.maximum(predicted, trial.value - state.journey.lowest_value)
+
+    def from_gradients() -> Scalar:
+        trapezoid = ratio(-dot(gradient + trial.gradient, trial.x - x) / 2)
+        estimate = jnp.where(change <= noise.careful, trapezoid, plain)
+        before = norm(descent_at(problem, x, gradient, state.scale) / state.scale)
+        after = norm(descent_at(problem, trial.x, trial.gradient, state.scale) / state.scale)
+        return jnp.where(after < before / 2, jnp.maximum(estimate, 0.5), estimate)
+
+    noisy = change <= jnp.maximum(noise.cancelled, problem.precision**0.5 * jnp.abs(value))
+    return jnp.where(finite, when(noisy & ~state.fresh, from_gradients, plain), -_RATIO_LIMIT)

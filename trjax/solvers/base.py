@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..linalg.arithmetic import Scalar, Vector, select
+from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..linalg.control import reversible
 from ..options import Checked, cast_options, options_hold, real_scalar, require
 from ..problem.packing import Packed
@@ -65,8 +65,8 @@ class AbstractSolver(Checked):
         """A fresh state that goes on from `state`, though the problem's data may have changed."""
 
     @abc.abstractmethod
-    def _advance(self, problem: FlatProblem, state: Any) -> Any:
-        """One step from a running state. What it makes of a finished one is thrown away."""
+    def _advance(self, problem: FlatProblem, state: Any, live: Flag) -> Any:
+        """One step if `live`, and else `state` as it is."""
 
     def _answer(self, state: Any) -> Point:
         return state.point
@@ -111,7 +111,7 @@ def check_state(solver: AbstractSolver, problem: FlatProblem, state: FlatState) 
 def advance(solver: AbstractSolver, problem: FlatProblem, state: Any) -> Any:
     """One step, if the state is running or has yet to be evaluated."""
     live = state.fresh | (state.status == Status.RUNNING)
-    return select(live, solver._advance(problem, state), state)
+    return solver._advance(problem, state, live)
 
 
 def differentiable_advance(solver: AbstractSolver, problem: FlatProblem, state: Any) -> Any:

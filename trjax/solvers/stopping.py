@@ -11,9 +11,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..linalg.arithmetic import Flag, Scalar, Vector, dot, huge, largest, norm, root
+from ..linalg.arithmetic import Flag, Scalar, Vector, dot, huge, largest, root
+from ..linalg.control import when
 from ..models.base import Local
 from ..status import Status
+from .state import Point
 
 _ROUNDINGS = 10  # how many units of rounding error a computed number may carry
 _MOST_IDLE = 20  # steps within the noise that set no new record for optimality
@@ -49,73 +51,106 @@ class Journey(eqx.Module):
 
 
 class Noise(NamedTuple):
-    """The size of rounding errors at a point."""
+    """The rounding error of the objective's value at a point."""
 
+    careful: Scalar  # if the value is computed with care
+    cancelled: Scalar  # if large terms cancel, as in x^2 - 2x + 1
+
+
+class Survey(NamedTuple):
+    """What is known at the current point."""
+
+    point: Point
+    local: Local
+    scale: Vector
+    descent: Vector  # minus the gradient, less what the constraints hold back
+    optimality: Scalar
     size: Vector  # |x|, kept off zero so that an answer of zero can be reached
-    terms: Vector  # the size of the terms that each entry of the gradient sums
-    value: Scalar  # the error of the value, if it is computed with care
-    cancelled: Scalar  # its error if large terms cancel, as in x^2 - 2x + 1
+
+    def terms(self) -> Vector:
+        """The size of the terms that each entry of the gradient sums."""
+        local = self.local
+        return local.magnitude(self.size) + root(local.diagonal) * root(jnp.abs(self.point.value))
 
 
-def noise_at(x: Vector, value: Scalar, local: Local, journey: Journey, precision: float) -> Noise:
-    unit = _ROUNDINGS * precision
-    size = jnp.abs(x) + precision * jnp.abs(journey.origin)
-    stiffness, height = root(local.diagonal), root(jnp.abs(value))
-    shaken = unit * norm(stiffness * size)  # squared, what rounding x adds to a minimum
-    slope = dot(jnp.abs(local.quadratic.gradient), size)
-    careful = unit * (jnp.abs(value) + slope) + shaken * (height + shaken)
-    reach = stiffness * jnp.maximum(size, jnp.abs(journey.origin))
-    cancelled = careful + unit * jnp.minimum(dot(reach, reach), jnp.abs(journey.first_value))
-    return Noise(size, local.magnitude(size) + stiffness * height, careful, cancelled)
+def size_of(x: Vector, journey: Journey, precision: float) -> Vector:
+    return jnp.abs(x) + precision * jnp.abs(journey.origin)
+
+
+def noise_at(survey: Survey, journey: Journey, precision: float) -> Noise:
+    unit, size, diagonal = _ROUNDINGS * precision, survey.size, survey.local.diagonal
+    height = jnp.abs(survey.point.value)
+    shaken = unit * root(dot(diagonal * size, size))  # squared, what rounding x adds to a minimum
+    slope = dot(jnp.abs(survey.point.gradient), size)
+    careful = unit * (height + slope) + shaken * (root(height) + shaken)
+    reach = jnp.maximum(size, jnp.abs(journey.origin))
+    terms = jnp.minimum(dot(diagonal * reach, reach), jnp.abs(journey.first_value))
+    return Noise(careful, careful + unit * terms)
 
 
 class Outlook(NamedTuple):
-    """A point, the step that led to it, and the step that the model proposes from it."""
+    """The step that the model proposes."""
 
-    x: Vector
-    value: Scalar
-    optimality: Scalar
-    descent: Vector  # minus the gradient, less what the constraints hold back
-    diagonal: Vector
     step: Vector
     predicted: Scalar
     interior: Flag
-    curved: Flag  # the step follows clearly negative curvature
+    noise: Noise
     slowed: Flag  # the last step was rejected, or promised little more than this one
+    trusted: bool  # the model's curvature is the objective's, so a small step is evidence
+    seeks_saddles: bool
 
 
 def verdict(
-    outlook: Outlook, noise: Noise, journey: Journey, tol: Scalar, precision: float, trusted: bool
+    survey: Survey, outlook: Outlook, journey: Journey, tol: Scalar, precision: float
 ) -> Int[Array, ""]:
-    """The status. A negative `tol` stands for None. Only a `trusted` model's step is evidence."""
-    unit, loose = _ROUNDINGS * precision, precision**0.5
-    slope, step = jnp.abs(outlook.descent), jnp.abs(outlook.step)
-
-    def gradient_within(share: float) -> Flag:
-        return jnp.all(slope <= share * noise.terms)
-
-    def step_within(share: float) -> Flag:
-        excess = step - share * noise.size
-        return outlook.interior & jnp.all(excess * outlook.diagonal <= unit * noise.terms)
-
-    # On the way to infinity the terms grow until any gradient looks small, but the slope stays.
-    descended = journey.first_value - outlook.value + noise.cancelled
-    levelled = 10 * dot(slope, jnp.abs(outlook.x - journey.origin)) <= descended
-    near = gradient_within(_ROUNDINGS * loose) & (levelled | (descended <= 2 * noise.cancelled))
-
-    fine = precision ** (2 / 3)
-    arrived = gradient_within(fine) & step_within(fine) if trusted else gradient_within(unit)
-    arrived &= outlook.predicted <= noise.value
-    wandering = gradient_within(unit) | (step_within(loose) & trusted)
-    wandering &= outlook.slowed & (outlook.predicted <= noise.cancelled)
-    stuck = jnp.all(step <= 0.5 * precision * noise.size)
+    """The status. A negative `tol` stands for None."""
+    x, value, _ = survey.point
+    stuck = jnp.all(jnp.abs(outlook.step) <= 0.5 * precision * survey.size)
     stuck |= (journey.idle >= _MOST_IDLE) | (journey.rejections >= _MOST_REJECTIONS)
 
-    exhausted = arrived | wandering | stuck | jnp.all(slope == 0)
-    passes = jnp.where(tol < 0, near & exhausted, outlook.optimality <= tol)
+    def converged() -> Flag:
+        at_limit = _is_at_limit(survey, outlook, journey, stuck, precision)
+        passes = jnp.where(tol < 0, at_limit, survey.optimality <= tol)
+        return passes & (stuck | ~_is_saddle(survey, outlook, precision))
+
+    quiet = stuck | (outlook.predicted <= outlook.noise.cancelled)
+    possible = jnp.where(tol < 0, quiet, survey.optimality <= tol)
     depth = jnp.minimum(_DIVERGED * jnp.maximum(1, jnp.abs(journey.first_value)), huge(tol))
-    diverged = (outlook.value < -depth) | (largest(outlook.x) > huge(tol) ** 0.75)
+    diverged = (value < -depth) | (largest(x) > huge(tol) ** 0.75)
     status = jnp.where(stuck, Status.STALLED, Status.RUNNING)
     status = jnp.where(diverged & ~outlook.interior, Status.UNBOUNDED, status)
-    status = jnp.where(passes & (stuck | ~outlook.curved), Status.CONVERGED, status)
+    status = jnp.where(when(possible, converged, possible), Status.CONVERGED, status)
     return status.astype(jnp.int32)
+
+
+def _is_at_limit(
+    survey: Survey, outlook: Outlook, journey: Journey, stuck: Flag, precision: float
+) -> Flag:
+    """The test of `tol=None`."""
+    unit, fine, loose = _ROUNDINGS * precision, precision ** (2 / 3), precision**0.5
+    slope, terms, noise = jnp.abs(survey.descent), survey.terms(), outlook.noise
+
+    def gradient_within(share: float) -> Flag:
+        return jnp.all(slope <= share * terms)
+
+    def step_within(share: float) -> Flag:
+        excess = (jnp.abs(outlook.step) - share * survey.size) * survey.local.diagonal
+        return outlook.interior & jnp.all(excess <= unit * terms) & outlook.trusted
+
+    # On the way to infinity the terms grow until any gradient looks small, but the slope stays.
+    descended = journey.first_value - survey.point.value
+    levelled = 10 * dot(slope, jnp.abs(survey.point.x - journey.origin)) <= descended
+    near = gradient_within(_ROUNDINGS * loose) & (levelled | (descended <= 10 * noise.cancelled))
+
+    arrived = gradient_within(fine) & step_within(fine) & (outlook.predicted <= noise.careful)
+    wandering = outlook.slowed & (gradient_within(unit) | step_within(loose))
+    return near & (arrived | wandering | stuck | jnp.all(slope == 0))
+
+
+def _is_saddle(survey: Survey, outlook: Outlook, precision: float) -> Flag:
+    """Whether the proposed step follows clearly negative curvature."""
+    if not outlook.seeks_saddles:
+        return jnp.asarray(False)
+    step, local = outlook.step, survey.local
+    terms = dot(jnp.abs(step), local.magnitude(jnp.abs(step)))
+    return dot(step, local.quadratic.product(step)) < -(precision**0.5) * terms

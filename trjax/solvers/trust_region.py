@@ -20,20 +20,22 @@ from ..linalg.arithmetic import (
     norm,
     select,
 )
+from ..linalg.control import when
+from ..linalg.kernel import update_where
 from ..models.base import AbstractModel, Local, Move
 from ..problem.problem import FlatProblem, Posed
 from ..problem.variables import Layout
 from ..radius import AbstractRadius, Classic, Trial
 from ..status import Status
-from ..steps.base import AbstractStep
+from ..steps.base import AbstractStep, Request
 from .acceptance import LEAST_RATIO, evaluate_trial, ratio_of
 from .base import AbstractSolver
 from .defaults import check_part, choose_parts
-from .metric import next_scale
+from .metric import carry_radius, next_scale
 from .nonmonotone import Nonmonotone
-from .proposal import Proposal, descent_at, first_radius, optimality_at, propose
+from .proposal import Proposal, descent_at, enough_residual, first_radius, optimality_at, propose
 from .state import FlatState, Point
-from .stopping import Journey, Outlook, noise_at, verdict
+from .stopping import Journey, Outlook, Survey, noise_at, size_of, verdict
 
 
 class TrustRegionState(FlatState):
@@ -113,7 +115,7 @@ class TrustRegion(AbstractSolver):
             proposal=Proposal.staying(x),
             memory=self._model.blank(x, self._step.dense),
             carry=self._radius.init(zero),
-            scale=zeros,
+            scale=jnp.ones_like(x),
             shift=zero,
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
             best=point if self._reference.memory else None,
@@ -127,20 +129,24 @@ class TrustRegion(AbstractSolver):
         usable = (state.status <= Status.STALLED) & (state.evaluations > 0)
         return select(usable, resumed, self._blank(problem, proposal.x, state.tol))
 
-    def _advance(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
-        judged, event = self._judge(problem, state)
-        return self._look_ahead(problem, judged, event)
+    def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag) -> Any:
+        assert self._model is not None
+        evaluation = evaluate_trial(self._model, problem, state.proposal.x, state)
+        return update_where(live, _decide, state, (self, problem, evaluation))
 
     def _judge(
-        self, problem: FlatProblem, state: TrustRegionState
+        self, problem: FlatProblem, state: TrustRegionState, evaluation: Any
     ) -> tuple[TrustRegionState, "_Event"]:
         """Evaluate the proposed point, accept or reject it, and resize the region."""
         assert self._model is not None
         proposal, stepped = state.proposal, ~state.fresh
-        trial, found, finite = evaluate_trial(self._model, problem, proposal.x, state)
+        trial, found = evaluation
+        finite = all_finite(trial)
         ratio = ratio_of(problem, state, trial, finite)
         # A resumed run goes on as if it had never stopped, unless the problem has changed.
-        restarted = state.fresh & ~(finite & _is_same(state, trial, problem.precision))
+        resumed = state.fresh & finite & (state.evaluations > 0)
+        same = when(resumed, lambda: _is_same(state, trial, problem.precision), resumed)
+        restarted = state.fresh & ~same
         accepted = jnp.where(stepped, ratio >= LEAST_RATIO, restarted)
 
         steps = jnp.where(restarted, 0, state.steps + stepped.astype(jnp.int32))
@@ -181,73 +187,77 @@ class TrustRegion(AbstractSolver):
         self, problem: FlatProblem, state: TrustRegionState, event: "_Event"
     ) -> TrustRegionState:
         """Propose the next step, and decide from it whether to stop."""
-        assert self._model is not None and self._step is not None
-        running = state.status == Status.RUNNING
-        x, value, gradient = point = state.point
-        optimality = optimality_at(problem, point)
-        # A lane that has failed goes through the motions on harmless numbers.
-        value, gradient = jnp.where(running, value, 0), jnp.where(running, gradient, 0)
-        local = self._model.at(problem.objective, x, gradient, state.memory)
-        noise = noise_at(x, value, local, state.journey, problem.precision)
-        scale, radius = self._reshape(problem, state, local, event)
-        descent = descent_at(problem, x, gradient, scale)
+        model, step, cauchy, precision = self._model, self._step, self._cauchy, problem.precision
+        assert model is not None and step is not None and cauchy is not None
+        running, journey = state.status == Status.RUNNING, state.journey
+        survey, radius = self._survey(problem, state, event)
+        noise = noise_at(survey, journey, precision)
 
-        proposal, curved = propose(
-            self, problem, state, local, noise, descent, scale, radius, optimality
-        )
-        last = state.proposal
+        seeks_saddles = step.dense and model.sees_saddles
+        wanted = running & (seeks_saddles | (survey.optimality > state.tol))
+        residual = enough_residual(survey, journey.first_value, state.tol)
+        request = Request(radius * jnp.min(survey.scale), wanted, state.shift, residual)
+        proposal, interior = propose(step, cauchy, problem, survey, request, noise)
+
+        x, value, _ = survey.point
         noisy = proposal.predicted <= noise.cancelled
-        journey = state.journey.after(value, optimality, event.accepted, noisy)
-        journey = select(event.stepped | event.restarted, journey, state.journey)
-        slowed = event.stepped & (~event.accepted | (proposal.predicted >= 0.8 * last.predicted))
+        later = journey.after(value, survey.optimality, event.accepted, noisy)
+        journey = select(event.stepped | event.restarted, later, journey)
+        slowed = ~event.accepted | (proposal.predicted >= 0.8 * state.proposal.predicted)
         outlook = Outlook(
-            x,
-            value,
-            optimality,
-            descent,
-            local.diagonal,
             proposal.x - x,
             proposal.predicted,
-            proposal.interior,
-            curved,
-            slowed,
+            interior,
+            noise,
+            event.stepped & slowed,
+            not model.is_secant,
+            seeks_saddles,
         )
-        trusted = not self._model.is_secant
-        status = verdict(outlook, noise, journey, state.tol, problem.precision, trusted)
+        status = verdict(survey, outlook, journey, state.tol, precision)
         status = jnp.where(running, status, state.status)
         return dataclasses.replace(
             state,
-            optimality=optimality,
+            optimality=jnp.where(running, survey.optimality, huge(value)),
             radius=radius,
             status=status,
             proposal=proposal._replace(x=jnp.where(status == Status.RUNNING, proposal.x, x)),
-            scale=scale,
+            scale=survey.scale,
             journey=journey,
         )
 
-    def _reshape(
-        self, problem: FlatProblem, state: TrustRegionState, local: Local, event: "_Event"
-    ) -> tuple[Vector, Scalar]:
-        """The scale at a new point, and the radius that keeps the region's reach along the step."""
-        x, gradient = state.point.x, local.quadratic.gradient
-        previous = jnp.where(event.restarted, 0, state.scale)
-        dense = local.quadratic.matrix is not None
-        scale = next_scale(previous, local.diagonal, x, gradient, self._scaling, dense, state.point.value)
-        scale = jnp.where(event.accepted, scale, state.scale)
-        radius = state.radius
-        if self._scaling:
-            unit = divide(event.step, largest(event.step))
-            stretch = divide(norm(scale / jnp.min(scale) * unit), norm(divide(previous, jnp.min(previous)) * unit), 1.0)
-            radius = jnp.where(event.accepted, radius * stretch, radius)
-        first = self._radius.initial
-        if first is None:
-            first = first_radius(problem, state.point._replace(gradient=gradient), scale)
-        return scale, jnp.where(event.restarted, first, radius)
+    def _survey(
+        self, problem: FlatProblem, state: TrustRegionState, event: "_Event"
+    ) -> tuple[Survey, Scalar]:
+        """The model and the scale at the current point, and the radius in that scale."""
+        assert self._model is not None
+        # A lane that has failed goes through the motions on harmless numbers.
+        x, zero = state.point.x, jnp.zeros_like(state.point.value)
+        point = select(state.status == Status.RUNNING, state.point, Point(x, zero, zero))
+        local = self._model.at(problem.objective, x, point.gradient, state.memory)
+
+        def reshape() -> tuple[Vector, Scalar]:
+            scale = next_scale(jnp.where(event.restarted, 0, state.scale), local, x, self._scaling)
+            if not self._scaling:
+                return scale, state.radius
+            return scale, carry_radius(state.radius, event.step, state.scale, scale)
+
+        scale, radius = when(event.accepted, reshape, (state.scale, state.radius))
+        descent = descent_at(problem, x, point.gradient, scale)
+        size = size_of(x, state.journey, problem.precision)
+        survey = Survey(point, local, scale, descent, optimality_at(problem, point), size)
+        initial = self._radius.initial
+        first = lambda: first_radius(survey) if initial is None else initial
+        return survey, when(event.restarted, first, radius)
 
     def _answer(self, state: TrustRegionState) -> Point:
         if state.best is None:
             return state.point
         return select(state.status == Status.CONVERGED, state.point, state.best)
+
+
+def _decide(state: TrustRegionState, inputs: Any) -> TrustRegionState:
+    solver, problem, evaluation = inputs
+    return solver._look_ahead(problem, *solver._judge(problem, state, evaluation))
 
 
 class _Event(NamedTuple):
@@ -264,5 +274,5 @@ def _is_same(state: TrustRegionState, trial: Point, precision: float) -> Flag:
     x, value, gradient = state.point
     change = norm(divide(trial.gradient - gradient, state.scale))
     size = norm(divide(gradient, state.scale)) + norm(state.scale * x) + jnp.abs(value) ** 0.5
-    same = (change <= 100 * precision * size) & (jnp.abs(trial.value - value) <= state.proposal.cancelled)
-    return same & jnp.all(trial.x == x) & (state.evaluations > 0)
+    same = (change <= 100 * precision * size) & (jnp.abs(trial.value - value) <= state.proposal.noise.cancelled)
+    return same & jnp.all(trial.x == x)

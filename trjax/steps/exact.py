@@ -12,6 +12,7 @@ from ..linalg.arithmetic import (
     Matrix,
     Scalar,
     Vector,
+    diagonal_of,
     divide,
     dot,
     epsilon,
@@ -21,8 +22,8 @@ from ..linalg.arithmetic import (
     select,
     tiny,
 )
-from ..linalg.cholesky import cholesky
-from ..linalg.control import loop
+from ..linalg.cholesky import Cholesky, cholesky
+from ..linalg.control import loop, when
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
 from .base import AbstractStep, Request, Step
@@ -64,13 +65,17 @@ class Exact(AbstractStep):
         return Step(request.radius * found.step, found.interior, size * found.shift)
 
 
-class _Search(NamedTuple):
-    best: Step
-    best_value: Scalar
-    shift: Scalar
+class _Bracket(NamedTuple):
+    shift: Scalar  # the next to try
     low: Scalar  # the right shift lies between these two
     high: Scalar
     flattest: Vector  # tends to the eigenvector of the lowest eigenvalue
+
+
+class _Search(NamedTuple):
+    best: Step
+    best_value: Scalar  # twice the model's
+    bracket: _Bracket
     running: Flag
 
 
@@ -79,79 +84,86 @@ def _on_unit_ball(
 ) -> Step:
     """Each definite shift gives feasible steps and a lower bound: stop when the two are close."""
     size, precision = len(gradient), epsilon(gradient)
-    identity = jnp.eye(size, dtype=gradient.dtype)
-    diagonal = jnp.sum(matrix * identity, axis=1)
+    diagonal = diagonal_of(matrix)
     # Curvature within rounding of zero counts as positive, so that a singular model has an
     # interior minimiser. It is relative to each diagonal entry, to be free of units.
     floor = (4 + size**0.5) * precision * jnp.abs(diagonal) + tiny(gradient) ** 0.5 * precision
-    rows = jnp.sum(jnp.abs(matrix), axis=1)
-    low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
-    high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
 
     def factorise(search: _Search) -> _Search:
-        shift = search.shift
-        factor = cholesky(matrix + (shift + floor) * identity)
+        shift = search.bracket.shift
+        factor = cholesky(matrix + (shift + floor) * jnp.eye(size, dtype=matrix.dtype))
         half = factor.forward(gradient)
         step, energy = -factor.backward(half), dot(half, half)
         length = norm(step)
-        half_flattest = factor.forward(search.flattest)
-        flattest = factor.backward(half_flattest)
-        # Scaled first, since near a singular matrix its square could overflow.
-        shrink = divide(1.0, largest(flattest))
-        flattest, half_flattest = shrink * flattest, shrink * half_flattest
-        square = dot(flattest, flattest)
-        curvature = divide(dot(half_flattest, half_flattest), square)
-        flattest = divide(flattest, root(square))
+        interior = (length <= 1) & (shift == 0)
+        stretch = jnp.where(interior, 1, divide(1.0, length))
+        gap = jnp.where(stretch > 0, (stretch - 1) ** 2 * energy, jnp.inf)
+        allowed = tolerance * (energy + shift)
 
-        # Two ways to the boundary: stretch the step, or (the hard case) add the flattest vector.
-        inside = length <= 1
-        interior = inside & (shift == 0)
-        along = dot(step, flattest)
-        room = 1 - length**2
-        extra = divide(room, along + jnp.where(along < 0, -1, 1) * root(along**2 + room))
-        stretch_gap = jnp.where(length > 0, (divide(1.0, length) - 1) ** 2 * energy, jnp.inf)
-        hard_gap = jnp.where(inside, extra**2 * curvature, jnp.inf)
-        gap = jnp.where(interior, 0, jnp.minimum(stretch_gap, hard_gap))
-        edge = jnp.where(hard_gap < stretch_gap, step + extra * flattest, divide(step, length))
-        found = Step(jnp.where(interior, step, edge), interior, shift)
+        def look_further() -> tuple[Vector, Scalar, _Bracket]:
+            flattest, curvature = _inverse_iteration(factor, search.bracket.flattest)
+            # The hard case: reach the boundary along the flattest vector instead.
+            along, room = dot(step, flattest), 1 - length**2
+            extra = divide(room, along + jnp.where(along < 0, -1, 1) * root(along**2 + room))
+            hard = (length <= 1) & (extra**2 * curvature < gap)
+            return (
+                jnp.where(hard, step + extra * flattest, stretch * step),
+                jnp.where(hard, extra**2 * curvature, gap),
+                _narrow(search.bracket._replace(flattest=flattest), factor, step, length, curvature),
+            )
+
+        stretched = (stretch * step, gap, search.bracket)
+        edge, gap, bracket = when(factor.definite & (gap > allowed), look_further, stretched)
+        bracket = when(~factor.definite, lambda: _raise(search.bracket, factor.deficit()), bracket)
+        close = factor.definite & (gap <= allowed)
         value = gap - energy - shift
-        close = factor.definite & (gap <= tolerance * (energy + shift))
         better = close | (factor.definite & (value < search.best_value))
-
-        too_large = factor.definite & inside
-        low = jnp.maximum(search.low, jnp.where(too_large, shift - curvature, shift))
-        low = jnp.maximum(low, shift + factor.deficit - jnp.where(too_large, shift, 0))
-        high = jnp.where(too_large, shift, jnp.maximum(search.high, low))
-        slope = factor.forward(step)
-        newton = shift + divide(length**2, dot(slope, slope)) * (length - 1)
-        fallback = jnp.where(
-            factor.definite,
-            low + 0.05 * (high - low),
-            jnp.maximum(root(low) * root(high), low + 0.01 * (high - low)),
-        )
-        zero_untried = too_large & (low == 0) & (newton <= 0)
-        shift = jnp.where(factor.definite & (newton > low), jnp.minimum(newton, high), fallback)
         return _Search(
-            select(better, found, search.best),
+            select(better, Step(edge, interior, shift), search.best),
             jnp.where(better, value, search.best_value),
-            jnp.where(zero_untried, 0, shift),
-            jnp.maximum(low, jnp.where(search.shift == 0, tiny(low), 0)),
-            high,
-            jnp.where(factor.definite, flattest, search.flattest),
-            ~close & (high - low > precision * high),
+            bracket,
+            ~close & (bracket.high - bracket.low > precision * bracket.high),
         )
 
+    rows = jnp.sum(jnp.abs(matrix), axis=1)
+    low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
+    high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
+    shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
+    # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
+    flattest = jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype)
     zero = jnp.zeros_like(low)
-    shift = jnp.clip(guess, low, high)
-    shift = jnp.where((shift == low) & (low > 0), root(low) * root(high), shift)
-    start = _Search(
-        best=Step(jnp.zeros_like(gradient), jnp.asarray(True), zero),
-        best_value=zero,
-        shift=shift,
-        low=low,
-        high=high,
-        # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
-        flattest=jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype),
-        running=wanted,
-    )
+    nowhere = Step(jnp.zeros_like(gradient), zero == 0, zero)
+    start = _Search(nowhere, zero, _Bracket(shift, low, high, flattest), wanted)
     return loop(lambda search: search.running, factorise, start, _MOST_FACTORISATIONS).best
+
+
+def _inverse_iteration(factor: Cholesky, vector: Vector) -> tuple[Vector, Scalar]:
+    """A flatter unit vector, and the shifted matrix's curvature along it."""
+    half = factor.forward(vector)
+    half = divide(half, norm(half))  # near a singular matrix, a second solve could overflow
+    vector = factor.backward(half)
+    inverse_length = divide(1.0, norm(vector))
+    return inverse_length * vector, inverse_length**2
+
+
+def _narrow(
+    bracket: _Bracket, factor: Cholesky, step: Vector, length: Scalar, curvature: Scalar
+) -> _Bracket:
+    """After a definite shift: Newton's method on 1 / length, safeguarded."""
+    shift, inside = bracket.shift, length <= 1
+    past_shift = jnp.maximum(shift, tiny(shift))  # a low of zero means that zero is untried
+    low = jnp.maximum(bracket.low, jnp.where(inside, shift - curvature, past_shift))
+    high = jnp.where(inside, shift, bracket.high)
+    slope = factor.forward(step)
+    newton = shift + divide(length**2, dot(slope, slope)) * (length - 1)
+    fallback = jnp.where(low == 0, 0, low + 0.05 * (high - low))
+    shift = jnp.where(newton > low, jnp.minimum(newton, high), fallback)
+    return bracket._replace(shift=shift, low=low, high=high)
+
+
+def _raise(bracket: _Bracket, deficit: Scalar) -> _Bracket:
+    """After a shift that left the matrix indefinite."""
+    low = jnp.maximum(bracket.shift + deficit, tiny(deficit))
+    high = jnp.maximum(bracket.high, low)
+    shift = jnp.maximum(root(low * high), low + 0.01 * (high - low))
+    return bracket._replace(shift=shift, low=low, high=high)
