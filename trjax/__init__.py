@@ -1,6 +1,6 @@
 """Trust-region optimisation as a JAX function."""
 
-from . import cauchy, models, radius, steps
+from . import cauchy, models, radius, sets, steps
 from .api.covariance import covariance
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
@@ -28,6 +28,7 @@ __all__ = [
     "minimize",
     "models",
     "radius",
+    "sets",
     "solve",
     "steps",
 ]

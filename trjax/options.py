@@ -12,6 +12,17 @@ from jaxtyping import Array
 
 Tree = TypeVar("Tree")
 
+# Beyond this many variables and constraints, a dense matrix takes gigabytes and minutes.
+DENSE_LIMIT = 10_000
+
+
+def check_dense_size(size: int, method: str, advice: str) -> None:
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"{method} forms dense matrices, and refuses more than {DENSE_LIMIT:,} variables plus "
+            f"constraints; this problem has {size:,}. {advice}"
+        )
+
 
 def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ..linalg.arithmetic import Matrix, all_finite, divide, dot, matmul, norm
+from ..options import check_dense_size
 from ..problem.objective import SumOfLosses
 from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
-from ..solvers.base import DENSE_LIMIT
 
 
 def covariance(
@@ -25,10 +25,7 @@ def covariance(
     standard errors. If the data do not determine the parameters, every entry is infinite.
     """
     start = read_start(x)
-    if start.layout.size > DENSE_LIMIT:
-        raise ValueError(
-            f"covariance is a dense matrix, and refuses more than {DENSE_LIMIT:,} parameters."
-        )
+    check_dense_size(start.layout.size, "covariance", "Hold some of the parameters fixed.")
     problem = Problem.least_squares(residuals, args, has_aux=has_aux)
     return _covariance(pose(problem, start.layout), start)
 

@@ -18,6 +18,7 @@ def minimize(
     *,
     lower: PyTree = None,
     upper: PyTree = None,
+    constraints: Any = (),
     solver: AbstractSolver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -35,6 +36,7 @@ def minimize(
         args: further arguments of `fn`. Anything but a tuple is one argument.
         lower, upper: bounds, as scalars, arrays or pytree prefixes of `x0`. None or an infinity
             means no limit. They hold at every evaluation.
+        constraints: a convex set from `trjax.sets`, or a list of them.
         solver: by default, one that suits the problem's kind and size.
         tol: an absolute limit on `Solution.optimality`. With None, the solver goes as far as the
             dtype reasonably allows, whatever the units.
@@ -45,7 +47,7 @@ def minimize(
         history: True keeps the scalars of every step, and `"iterates"` the points too.
         throw: raise on failure, instead of only reporting it in `Solution.status`.
     """
-    problem = Problem(fn, args, lower=lower, upper=upper, has_aux=has_aux)
+    problem = Problem(fn, args, lower=lower, upper=upper, constraints=constraints, has_aux=has_aux)
     return solve(
         problem, x0, solver, tol=tol, max_steps=max_steps, diff=diff, history=history, throw=throw
     )
@@ -60,6 +62,7 @@ def least_squares(
     loss_scale: ArrayLike = 1.0,
     lower: PyTree = None,
     upper: PyTree = None,
+    constraints: Any = (),
     solver: AbstractSolver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -85,6 +88,7 @@ def least_squares(
         loss_scale=loss_scale,
         lower=lower,
         upper=upper,
+        constraints=constraints,
         has_aux=has_aux,
     )
     return solve(

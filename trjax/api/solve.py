@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..diff.implicit import Answer, Context, answer_at, attach
+from ..diff.answer import answer_at, context_at
+from ..diff.implicit import attach
 from ..linalg.control import cut_derivatives
 from ..options import is_traced, require
 from ..problem.packing import Packed
@@ -20,10 +21,10 @@ from ..problem.variables import Start, read_start
 from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare
-from ..solvers.proposal import optimality_at
 from ..solvers.state import Point, State
 from ..solvers.trust_region import TrustRegion
 from ..status import Status
+from .multipliers import present_multipliers
 
 DEFAULT_MAX_STEPS = 1000
 
@@ -113,16 +114,18 @@ def _solve(
 
     point = solver._answer(state)
     status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
-    sound = status <= Status.STALLED
-    side = _active_sides(problem, lax.stop_gradient(point), lax.stop_gradient(state))
+    fixed_problem, fixed_point, fixed_state = lax.stop_gradient((problem, point, state))
+    context = context_at(fixed_problem, fixed_point, fixed_state, status)
     if diff == "unrolled":
-        answer = answer_at(*cut_derivatives(~sound, (problem, point.x)), side)
-        answer = cut_derivatives(~sound, answer)
+        answer = answer_at(*cut_derivatives(~context.sound, (problem, point.x)), context)
+        answer = cut_derivatives(~context.sound, answer)
     else:
-        aux = lax.stop_gradient(problem).objective.value_and_aux(point.x)[1]
-        answer = Answer(point.x, point.value, aux, jnp.where(side != 0, -point.gradient, 0))
+        answer = answer_at(fixed_problem, point.x, context, point)
     if diff == "implicit":
-        answer = attach(problem, answer, Context(sound, side, state.scale))
+        answer = attach(problem, answer, context)
+    multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
+    region, x = fixed_problem.region, fixed_point.x
+    optimality = fixed_problem.optimality(x, jnp.where(context.sound, fixed_point.gradient, 0))
     return Packed(
         Solution(
             x=layout.unflatten(answer.x),
@@ -132,28 +135,14 @@ def _solve(
             status=status,
             steps=state.steps,
             evaluations=state.evaluations,
-            optimality=optimality_at(lax.stop_gradient(problem), lax.stop_gradient(point)),
-            violation=jnp.zeros_like(point.value),
-            multipliers=(),
-            bound_multipliers=layout.unflatten(answer.bound_multipliers, others=False),
+            optimality=jnp.where(context.sound, optimality, fixed_state.optimality),
+            violation=jnp.zeros_like(point.value) if region is None else region.violation(x),
+            multipliers=multipliers,
+            bound_multipliers=bound_multipliers,
             history=rows if history else None,
             state=State(layout, state),
         )
     )
-
-
-def _active_sides(problem: FlatProblem, point: Point, state: Any) -> Array:
-    """-1 where a lower bound holds a variable back, 1 where an upper one does, and else 0."""
-    if problem.bounds is None:
-        return jnp.zeros_like(point.x)
-    lower, upper = lax.stop_gradient((problem.bounds.lower, problem.bounds.upper))
-    x, _, gradient = point
-    gap = jnp.where(gradient > 0, x - lower, upper - x)
-    # A run can end a little short of a bound that its next step would have reached.
-    reach = jnp.where(state.status == Status.CONVERGED, jnp.abs(gradient) / state.scale**2, 0)
-    reach = jnp.where(state.tol < 0, reach, jnp.minimum(reach, state.tol))
-    active = ((gap <= reach) & (gradient != 0)) | (lower == upper)
-    return jnp.where(active, jnp.where(gradient < 0, 1, -1), 0).astype(x.dtype)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -1,28 +1,35 @@
 """Searches along the projected gradient path: Algorithms 1a and 1b of Sartenaer (1993)."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..linalg.arithmetic import Flag, Scalar, divide, dot, largest, norm
+from ..linalg.arithmetic import Flag, Scalar, divide, dot, norm, select
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
-from ..sets.region import BoxView
-from .base import MOST_TRIALS, AbstractCauchy, CauchyPoint, is_long
+from ..sets.views import Found, View
+from .base import (
+    MOST_TRIALS,
+    AbstractCauchy,
+    TwoSided,
+    is_long,
+    is_outside,
+    natural_parameter,
+    nowhere,
+)
 
 
-def natural_parameter(quadratic: Quadratic, view: BoxView, radius: Scalar) -> Scalar:
-    """Where the path would reach the model's minimum or the radius, were it straight."""
-    direction = view.project(-quadratic.gradient)
-    size = largest(direction)
-    direction = divide(direction, size)
-    square = dot(direction, direction)
-    curvature = divide(dot(direction, quadratic.product(direction)), square)
-    reach = divide(radius, size * norm(direction), otherwise=1.0)
-    return jnp.where(curvature * reach > 1, divide(1.0, curvature), reach)
+def _start(
+    initial: Scalar | None, quadratic: Quadratic, view: View, radius: Scalar
+) -> tuple[Scalar, Found]:
+    if initial is not None:
+        return initial, nowhere(quadratic)
+    # The paper's fixed start would make the search depend on the objective's units.
+    parameter = natural_parameter(quadratic, view.project(-quadratic.gradient), radius)
+    return parameter, nowhere(quadratic)._replace(calls=jnp.ones((), jnp.int32))
 
 
 class Armijo(AbstractCauchy):
@@ -51,18 +58,76 @@ class Armijo(AbstractCauchy):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def search(
-        self, quadratic: Quadratic, view: BoxView, radius: Scalar, wanted: Flag
-    ) -> CauchyPoint:
-        def backtrack(carry: tuple[Scalar, CauchyPoint, Flag]) -> tuple[Scalar, CauchyPoint, Flag]:
+    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
+        def backtrack(carry: tuple[Scalar, Found, Flag]) -> tuple[Scalar, Found, Flag]:
             parameter, last, _ = carry
-            target = -parameter * quadratic.gradient
-            step = view.project(target)
-            fails = is_long(quadratic, step, self.decrease) | (norm(step) > radius * (1 + 1e-6))
-            found = CauchyPoint(jnp.where(fails, 0, step), target, last.calls + 1)
+            found = view.along_path(quadratic.gradient, parameter)
+            promise = self.decrease * dot(quadratic.gradient, found.step)
+            fails = is_long(quadratic, view, quadratic(found.step), promise)
+            fails |= is_outside(view, found.step, radius)
+            found = select(fails, last, found)._replace(calls=last.calls + 1)
             return self.shrink * parameter, found, fails
 
-        first = natural_parameter(quadratic, view, radius) if self.initial is None else self.initial
-        zeros = jnp.zeros_like(quadratic.gradient)
-        start = (first, CauchyPoint(zeros, zeros, jnp.ones((), jnp.int32)), wanted)
+        start = (*_start(self.initial, quadratic, view, radius), wanted)
         return loop(lambda carry: carry[2], backtrack, start, MOST_TRIALS)[1]
+
+
+class _Bracket(NamedTuple):
+    parameter: Scalar
+    low: Scalar
+    high: Scalar  # zero until a step has been too long
+    high_is_long: Flag  # rather than only outside the radius
+    best: Found
+    running: Flag
+
+
+class Goldstein(TwoSided):
+    """Brackets a point of the projected gradient path that is neither long nor short (Algorithm 1a).
+
+    Args:
+        decrease: the share of the slope's promise that the model must keep (mu_1).
+        curvature: a step that keeps more than this share is short (mu_2).
+        initial: the first multiple of the gradient, or None to take it from the model.
+    """
+
+    initial: Scalar | None
+
+    def __init__(
+        self,
+        *,
+        decrease: ArrayLike = 0.1,
+        curvature: ArrayLike = 0.9,
+        initial: ArrayLike | None = None,
+    ) -> None:
+        self.decrease = real_scalar(decrease, "decrease")
+        self.curvature = real_scalar(curvature, "curvature")
+        self.initial = None if initial is None else real_scalar(initial, "initial")
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        yield from super()._requirements()
+        if self.initial is not None:
+            yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
+
+    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
+        least = jnp.minimum(0.5 * divide(radius, norm(quadratic.gradient)), 0.01)  # nu_3, nu_4
+
+        def bisect(last: _Bracket) -> _Bracket:
+            parameter = last.parameter
+            found = view.along_path(quadratic.gradient, parameter)
+            long, short = self._classify(quadratic, view, found.step)
+            fails = long | is_outside(view, found.step, radius)
+            beside_long = last.high_is_long & (parameter >= 0.5 * last.high)  # nu_2
+            passes = ~fails & ((parameter >= least) | ~short | beside_long)
+            low, high = jnp.where(fails, last.low, parameter), jnp.where(fails, parameter, last.high)
+            return _Bracket(
+                jnp.where(high > 0, (low + high) / 2, 2 * parameter),
+                low,
+                high,
+                jnp.where(fails, long, last.high_is_long),
+                select(fails, last.best, found)._replace(calls=last.best.calls + 1),
+                ~passes,
+            )
+
+        parameter, found = _start(self.initial, quadratic, view, radius)
+        start = _Bracket(parameter, 0 * radius, 0 * radius, radius < 0, found, wanted)
+        return loop(lambda last: last.running, bisect, start, MOST_TRIALS).best

@@ -8,36 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ..linalg.arithmetic import Flag, Scalar, Vector
+from ..linalg.arithmetic import Vector, matmul
 from ..linalg.symmetric import solve_dense, solve_matrix_free
 from ..problem.autodiff import Directions, transposable_jvp
 from ..problem.problem import FlatProblem
+from ..sets import Oracle
+from .answer import Answer, Context, answer_at, fixed_point
 from .isolation import isolate
 
 _LARGEST_DENSE = 300
-
-
-class Answer(NamedTuple):
-    """The parts of a solution that have derivatives."""
-
-    x: Vector
-    value: Scalar
-    aux: Any
-    bound_multipliers: Vector
-
-
-class Context(NamedTuple):
-    """What the rule takes as fixed."""
-
-    sound: Flag  # the lane has derivatives
-    side: Vector  # -1 at an active lower bound, 1 at an active upper one, 0 elsewhere
-    scale: Vector  # units in which the Hessian is well scaled
-
-
-def answer_at(problem: FlatProblem, x: Vector, side: Vector) -> Answer:
-    value, aux = problem.objective.value_and_aux(x)
-    gradient = jnp.zeros_like(x) if problem.bounds is None else problem.objective.gradient(x)
-    return Answer(x, value, aux, jnp.where(side != 0, -gradient, 0))
 
 
 @eqx.filter_custom_jvp
@@ -55,44 +34,76 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
             "An implicit derivative needs the objective's second derivatives, and JAX cannot "
             'take them. Write it with differentiable rules, or pass diff="none".'
         )
+    if problem.region is not None and isinstance(problem.region.body, Oracle):
+        raise TypeError(
+            "An Oracle does not show the face that the answer lies on, which an implicit "
+            'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
+        )
     answer = attach(*primals)  # through the rule again, so that higher derivatives are right
     (problem, x, context), (problem_change, _, _) = eqx.filter_jvp(
         lambda problem: isolate(sound, (problem, answer.x, context)), (problem,), (tangents[0],)
     )
-    x_change = _move(problem, problem_change, x, context)
+    move = _move_on_face if problem.is_coupled else _move_within_bounds
     change = _push(
-        lambda problem, x: answer_at(problem, x, context.side),
+        lambda problem, x: answer_at(problem, x, context),
         (problem, x),
-        (problem_change, x_change),
+        (problem_change, move(problem, problem_change, x, context)),
         objective.second,
     )
     return answer, jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change)
 
 
-def _move(problem: FlatProblem, change: FlatProblem, x: Vector, context: Context) -> Vector:
+def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
     """How x moves: with its active bounds, and so that its free gradient stays zero."""
-    free, directions = context.side == 0, problem.objective.second
+    free = context.side == 0
 
     def pinned(problem: FlatProblem) -> Vector:
-        if problem.bounds is None:
+        if problem.region is None:
             return x
-        return jnp.where(free, x, jnp.where(context.side < 0, *jax.tree.leaves(problem.bounds)))
+        bounds = problem.region.bounds
+        return jnp.where(free, x, jnp.where(context.side < 0, bounds.lower, bounds.upper))
 
-    held = None if problem.bounds is None else _push(pinned, (problem,), (change,), Directions())
+    held = _push(pinned, (problem,), (change,), Directions())
     gradient = lambda problem, x: problem.objective.gradient(x)
-    force = _push(gradient, (problem, x), (change, held), directions)
+    force = _push(gradient, (problem, x), (change, held), problem.objective.second)
     if force is None:
         return held
-    unit = jnp.where(free, 1 / context.scale, 0)
     if len(x) <= _LARGEST_DENSE:
         hessian = jnp.where(free[:, None] & free, problem.objective.expansion(x)[2], 0)
-        matrix = hessian + jnp.diag(jnp.where(free, 0, 1).astype(x.dtype))
-        move = solve_dense(matrix, jnp.where(free, -force, 0))
+        move = solve_dense(hessian + jnp.diag((~free).astype(x.dtype)), jnp.where(free, -force, 0))
     else:
-        product = problem.objective.hessian_operator(x)
+        unit, product = free / context.scale, problem.objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
         move = unit * solve_matrix_free(scaled, jnp.where(free, -unit * force, 0))
     return move if held is None else move + held
+
+
+def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
+    """How x moves so that it stays a fixed point of the projected gradient step.
+
+    In scaled variables, with J the projection's derivative and r the fixed point's first change,
+    (I - J + J H) u = r. Putting u = r + J v makes that symmetric.
+    """
+    scale, objective, region = context.scale, problem.objective, problem.region
+    assert region is not None
+    stepped = lambda problem: fixed_point(problem, x, problem.objective.gradient(x), context).x
+    first = _push(stepped, (problem,), (change,), objective.second)
+    if first is None:
+        return None
+    target = x - objective.gradient(x) / scale**2
+    derivative = jax.linearize(lambda y: region.nearest(y, scale**2).x, target)[1]
+    tangent = lambda vector: scale * derivative(vector / scale)
+    if len(x) <= _LARGEST_DENSE:
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        jacobian = jax.vmap(tangent)(identity)
+        hessian = objective.expansion(x)[2] / scale[:, None] / scale
+        matrix = matmul(jacobian, matmul(hessian, jacobian) + identity - jacobian)
+        right = matmul(jacobian, matmul(identity - hessian, scale * first))
+        return first + matmul(jacobian, solve_dense((matrix + matrix.T) / 2, right)) / scale
+    product = objective.hessian_operator(x)
+    excess = lambda vector: vector - product(vector / scale) / scale
+    operator = lambda vector: tangent(vector - excess(tangent(vector)))
+    return first + tangent(solve_matrix_free(operator, tangent(excess(scale * first)))) / scale
 
 
 def _push(

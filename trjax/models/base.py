@@ -10,16 +10,19 @@ from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, times
 from ..linalg.quadratic import Quadratic
 from ..options import Checked
 from ..problem.objective import Objective
+from ..problem.problem import FlatProblem
 
 
 class Move(NamedTuple):
     """A trial, as a model that learns from it sees it."""
 
+    x: Vector  # where it ended
+    gradient: Vector
     step: Vector
     gradient_change: Vector
-    finite: Flag  # the objective was finite at its end
+    informative: Flag  # it was a step, and did not land far outside the model's validity
     accepted: Flag
-    first: Flag  # there was no step: this is the start
+    first: Flag  # this is the start
 
 
 class Local(NamedTuple):
@@ -27,13 +30,8 @@ class Local(NamedTuple):
 
     quadratic: Quadratic
     diagonal: Vector  # about |H_ii|
-    magnitude: Callable[[Vector], Vector]  # about |H| v
-
-    @classmethod
-    def dense(cls, gradient: Vector, matrix: Matrix) -> "Local":
-        sizes = jnp.abs(matrix)
-        quadratic = Quadratic.dense(gradient, matrix)
-        return cls(quadratic, diagonal_of(sizes), lambda vector: times(sizes, vector))
+    # From the size of x and of the value, the size of the terms that each gradient entry sums.
+    terms: Callable[[Vector, Scalar], Vector]
 
 
 class AbstractModel(Checked):
@@ -61,4 +59,4 @@ class AbstractModel(Checked):
     def update(self, memory: Any, found: Any, move: Move) -> Any: ...
 
     @abc.abstractmethod
-    def at(self, objective: Objective, x: Vector, gradient: Vector, memory: Any) -> Local: ...
+    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local: ...

@@ -6,10 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector
+from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, root, times
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Operator, Quadratic
 from ..problem.objective import Objective, SumOfLosses
+from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
 
 
@@ -46,12 +47,16 @@ class _Autodiff(AbstractModel):
     def update(self, memory: Array, found: Array, move: Move) -> Array:
         return jnp.where(move.accepted, found, memory)
 
-    def at(self, objective: Objective, x: Vector, gradient: Vector, memory: Array) -> Local:
+    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Array) -> Local:
         if memory.ndim == 2:
-            return Local.dense(gradient, memory)
-        product = self._product(objective, x)
-        magnitude = lambda vector: jnp.maximum(memory * vector, row_sizes(product, vector, 1))
-        return Local(Quadratic(gradient, product), memory, magnitude)
+            quadratic, diagonal = Quadratic.dense(gradient, memory), jnp.abs(diagonal_of(memory))
+            magnitude = lambda size: times(jnp.abs(memory), size)
+        else:
+            quadratic, diagonal = Quadratic(gradient, self._product(problem.objective, x)), memory
+            magnitude = lambda size: jnp.maximum(memory * size, row_sizes(quadratic.product, size, 1))
+        return Local(
+            quadratic, diagonal, lambda size, height: magnitude(size) + root(diagonal) * root(height)
+        )
 
 
 class Newton(_Autodiff):

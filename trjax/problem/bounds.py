@@ -13,8 +13,11 @@ from ..options import is_traced, real_array, require
 from .variables import Layout
 
 
-def spread(limit: PyTree, layout: Layout, name: str, absent: float) -> Any:
-    """One entry of `limit` per flat variable: in NumPy, unless it is traced."""
+def spread(limit: PyTree, layout: Layout, name: str, absent: float, real_is_both: bool = True) -> Any:
+    """One entry of `limit` per flat variable: in NumPy, unless it is traced.
+
+    A real limit on a complex variable applies to both its parts, if `real_is_both`.
+    """
     indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
     found: dict[int, tuple[Any, str]] = {}
     _match(limit, indices, name, found)
@@ -22,9 +25,10 @@ def spread(limit: PyTree, layout: Layout, name: str, absent: float) -> Any:
     parts = []
     for leaf in layout.leaves:
         node, path = found[leaf.position]
-        node = _fill_absent(node, absent)
+        node = fill_absent(node, absent)
         if leaf.is_complex:
-            sides = (node.real, node.imag) if np.iscomplexobj(node) else (node, node)
+            sides = (node, node if real_is_both else 0.0)
+            sides = (node.real, node.imag) if np.iscomplexobj(node) else sides
             pair = [_broadcast(side, leaf.shape, path, library) for side in sides]
             parts.append(library.stack(pair, -1).ravel())
         else:
@@ -68,11 +72,11 @@ def _children(node: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): child for path, child in pairs}
 
 
-def _fill_absent(node: Any, absent: float) -> Any:
+def fill_absent(node: Any, absent: float) -> Any:
     if isinstance(node, np.ndarray) and node.dtype == object:
         node = node.tolist()
     if isinstance(node, list | tuple):
-        entries = [_fill_absent(each, absent) for each in node]
+        entries = [fill_absent(each, absent) for each in node]
         return jnp.asarray(entries) if is_traced(entries) else np.asarray(entries)
     return absent if node is None else node
 

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from ..linalg.arithmetic import Flag, Vector
-from ..options import real_scalar, require
-from ..sets.region import Bounds
-from .bounds import check_order, spread
+from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
+from ..options import cast_options, options_hold, real_scalar, require
+from ..sets.base import AbstractSet
+from ..sets.bounds import Bounds
+from ..sets.box import Box
+from ..sets.region import Region, make_region
 from .losses import LOSSES
-from .objective import Objective, SumOfLosses
+from .objective import Objective
 from .packing import Packed, as_arguments
 from .tracing import trace_objective
 from .variables import Layout
@@ -23,11 +24,12 @@ class Problem(eqx.Module):
     """What to minimise, for `solver.init`, `solver.step` and `trjax.solve`.
 
     The arguments are those of `trjax.minimize`. A problem is a pytree whose leaves are the
-    arrays in `args` and in the bounds, so it can be an argument under `jit` and `vmap`.
+    arrays in `args`, the bounds and the constraints, so it can be an argument under `jit` and `vmap`.
     """
 
     _call: Packed
-    _limits: Any
+    _box: Box | None
+    _constraints: tuple[Any, ...]
     _loss_scale: Any
     _loss: str | None = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
@@ -39,6 +41,7 @@ class Problem(eqx.Module):
         *,
         lower: PyTree = None,
         upper: PyTree = None,
+        constraints: Any = (),
         has_aux: bool = False,
     ) -> None:
         if not callable(fn):
@@ -46,7 +49,8 @@ class Problem(eqx.Module):
                 f"The first argument must be a function fn(x, *args), not a {type(fn).__name__}."
             )
         self._call = Packed((fn, as_arguments(args)))
-        self._limits = (lower, upper)
+        self._box = None if lower is None and upper is None else Box(lower, upper)
+        self._constraints = _read_constraints(constraints)
         self._has_aux = bool(has_aux)
         self._loss, self._loss_scale = None, None
 
@@ -80,44 +84,78 @@ def _is_scale(scale: Any) -> Any:
     return (scale > 0) & (scale < jnp.inf)
 
 
+def _read_constraints(constraints: Any) -> tuple[Any, ...]:
+    if constraints is None:
+        return ()
+    items = tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
+    for index, item in enumerate(items):
+        if not isinstance(item, AbstractSet | Box):
+            raise TypeError(
+                f"constraints[{index}] must be a set from trjax.sets, but is {item!r}."
+            )
+    return items
+
+
 class FlatProblem(eqx.Module):
     """A problem over one real vector. Every array that it depends on is a leaf."""
 
     objective: Objective
-    bounds: Bounds | None
+    region: Region | None
+    valid: Flag  # its traced data are within their ranges
     precision: float = eqx.field(static=True)  # the machine epsilon of its coarsest number
 
-    def is_valid(self) -> Flag:
-        valid = jnp.asarray(True) if self.bounds is None else self.bounds.is_valid()
-        if isinstance(self.objective, SumOfLosses):
-            valid &= _is_scale(self.objective.loss_scale)
-        return valid
+    @property
+    def is_coupled(self) -> bool:
+        """Whether a constraint ties variables together, unlike bounds."""
+        return self.region is not None and self.region.body is not None
 
     def project(self, x: Vector) -> Vector:
-        return x if self.bounds is None else self.bounds.clip(x)
+        return x if self.region is None else self.region.project(x)
+
+    def contains(self, x: Vector) -> Flag:
+        """Whether a projection found a feasible point. A NaN is left to the solver to report."""
+        if self.region is None:
+            return jnp.asarray(True)
+        return self.region.contains(x) | ~all_finite(x)
+
+    def descent(self, x: Vector, gradient: Vector, scale: Vector) -> Vector:
+        """Minus the gradient, less what the constraints hold back within a natural step."""
+        return -gradient if self.region is None else self.region.descent(x, gradient, scale**2)
+
+    def optimality(self, x: Vector, gradient: Vector) -> Scalar:
+        """The infinity norm of P(x - g) - x."""
+        return largest(self.descent(x, gradient, jnp.ones_like(x)))
 
 
 class Posed(eqx.Module):
     """A problem whose limits have been matched to a start, as it enters a compiled function."""
 
-    problem: Problem
-    bounds: Bounds | None
+    call: Packed
+    box: Bounds | None
+    items: tuple[Any, ...]  # of `constraints`
+    loss_scale: Any
+    loss: str | None = eqx.field(static=True)
+    has_aux: bool = eqx.field(static=True)
 
     def flatten(self, layout: Layout, x: Vector) -> FlatProblem:
-        problem = self.problem
         objective, precision = trace_objective(
-            problem._call, layout, x, problem._has_aux, problem._loss, problem._loss_scale
+            self.call, layout, x, self.has_aux, self.loss, self.loss_scale
         )
-        return FlatProblem(objective, jax.tree.map(jnp.asarray, self.bounds), precision)
+        box, items = cast_options((self.box, self.items), x.dtype)
+        valid = options_hold(items) & (self.loss is None or _is_scale(self.loss_scale))
+        for each in (box, *items):
+            valid &= each.is_valid() if isinstance(each, Bounds) else True
+        region = make_region(box, items, layout, x) if box is not None or items else None
+        return FlatProblem(objective, region, valid, precision)
 
 
 def pose(problem: Problem, layout: Layout) -> Posed:
     """Check the limits while they may still be concrete."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a trjax.Problem, but got a {type(problem).__name__}.")
-    lower, upper = problem._limits
-    if lower is None and upper is None:
-        return Posed(problem, None)
-    lower, upper = spread(lower, layout, "lower", -jnp.inf), spread(upper, layout, "upper", jnp.inf)
-    check_order(lower, upper)
-    return Posed(eqx.tree_at(lambda each: each._limits, problem, (None, None)), Bounds(lower, upper))
+    box = None if problem._box is None else problem._box._bind(layout, "")
+    items = tuple(
+        item._bind(layout, f"constraints[{index}] ({type(item).__name__})")
+        for index, item in enumerate(problem._constraints)
+    )
+    return Posed(problem._call, box, items, problem._loss_scale, problem._loss, problem._has_aux)

@@ -103,6 +103,26 @@ def trace_objective(
         objective = SumOfLosses(function, Directions(), Directions(), scale, loss)
     if is_suspect(function, x):
         objective = dataclasses.replace(objective, first=probe(lambda x: function(x)[0], x))
-        second = probe(objective.gradient, x) if any(objective.first) else objective.first
-        objective = dataclasses.replace(objective, second=second)
+        if not any(objective.first):
+            raise TypeError(
+                f"JAX can differentiate {name.lower()} in neither direction. If it calls outside "
+                "JAX, give that call a derivative with jax.custom_jvp or jax.custom_vjp."
+            )
+        objective = dataclasses.replace(objective, second=probe(objective.gradient, x))
     return objective, max(precisions)
+
+
+def like_variables(output: Any, layout: Layout, name: str) -> Vector:
+    """Flatten what a user's function returned in place of a point or a direction."""
+    expected = [leaf.shape for leaf in layout.leaves]
+    try:
+        nodes = layout.structure.flatten_up_to(output)
+        shapes: Any = [jnp.shape(nodes[leaf.position]) for leaf in layout.leaves]
+    except (TypeError, ValueError):
+        shapes = _describe(output)
+    if shapes != expected:
+        raise ValueError(
+            f"{name} must return a pytree like x0, with arrays of shapes {expected}, but it "
+            f"returned {shapes}."
+        )
+    return layout.flatten(output)

@@ -1,91 +1,99 @@
-"""The feasible set over flat vectors, and its view from one point."""
+"""The feasible region: all bounds as one box, and all other sets as one body."""
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from ..linalg.arithmetic import Flag, Scalar, Vector, divide, largest
-from ..linalg.quadratic import Quadratic
-
-
-class Bounds(eqx.Module):
-    """Limits on each variable, infinite where there is none."""
-
-    lower: Vector
-    upper: Vector
-
-    def is_valid(self) -> Flag:
-        return jnp.all((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf))
-
-    def clip(self, x: Vector) -> Vector:
-        return clip(x, self.lower, self.upper)
-
-    def descent(self, x: Vector, gradient: Vector, weights: Vector | float = 1.0) -> Vector:
-        """weights * (P(x - gradient / weights) - x), without the cancellation."""
-        below, above = self.gaps(x, weights)
-        return clip(-gradient, below, above)
-
-    def gaps(self, x: Vector, weights: Vector | float) -> tuple[Vector, Vector]:
-        """weights * (limit - x) for both limits. No infinity enters a derivative."""
-
-        def gap(limit: Vector, absent: float) -> Vector:
-            finite = jnp.isfinite(limit)
-            return jnp.where(finite, weights * (jnp.where(finite, limit, 0) - x), absent)
-
-        return gap(self.lower, -jnp.inf), gap(self.upper, jnp.inf)
+from ..linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, root
+from ..linalg.control import loop
+from ..problem.variables import Layout
+from .base import AbstractSet, Projected
+from .bounds import Bounds, clip
+from .custom import Oracle
+from .intersection import Group
+from .norms import Simplex
 
 
-def clip(values: Array, lower: Array, upper: Array) -> Array:
-    """`jnp.clip`, but a value on a limit has one side's derivative instead of half of each."""
-    return jnp.where(values <= lower, lower, jnp.where(values >= upper, upper, values))
+class Region(eqx.Module):
+    bounds: Bounds
+    body: Group | Oracle | None
+
+    @property
+    def takes_weights(self) -> bool:
+        return self.body is None or self.body._takes_weights
+
+    def nearest(self, y: Vector, weights: Vector) -> Projected:
+        """The projection in the norm that `weights` give."""
+        if self.body is None:
+            return Projected(self.bounds.clip(y), (), jnp.zeros_like(y))
+        return self.body._project(y, weights, self.bounds)
+
+    def project(self, y: Vector) -> Vector:
+        """A feasible point near `y`, and `y` itself if it is feasible to rounding."""
+        y_in_bounds = self.bounds.clip(y)
+        if self.body is None:
+            return y_in_bounds
+
+        # A distant point is projected with a large rounding error, which a second pass removes.
+        def again(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+            x = self.nearest(carry[0], jnp.ones_like(y)).x
+            return x, ~self.contains(x, share=0.04)
+
+        start = (y, ~self.contains(y, share=0.04) | jnp.any(y != y_in_bounds))
+        return loop(lambda carry: carry[1], again, start, 3)[0]
+
+    def contains(self, x: Vector, share: float = 1.0) -> Flag:
+        """Whether `x`, if within the bounds, is feasible to `share` of the rounding allowance."""
+        inside = jnp.all(self.bounds.lower <= self.bounds.upper)
+        if self.body is None:
+            return inside
+        return inside & self.body._violation(x).is_rounding(share * float(jnp.finfo(x.dtype).eps))
+
+    def violation(self, x: Vector) -> Scalar:
+        beyond = largest(jnp.maximum(jnp.maximum(self.bounds.lower - x, x - self.bounds.upper), 0))
+        return beyond if self.body is None else jnp.maximum(beyond, self.body._violation(x).largest())
+
+    def descent(self, x: Vector, gradient: Vector, weights: Vector) -> Vector:
+        """weights * (P(x - gradient / weights) - x): minus the gradient, less what is held back."""
+        if self.body is None:
+            return clip(-gradient, *self.bounds.gaps(x, weights))
+        if isinstance(self.body, Oracle):
+            return weights * _descent_by_oracle(self.body, x, gradient / weights)
+        target = x - gradient / weights
+        nearest = self.nearest(target, weights).x
+        # Where nothing holds it back, the gradient itself has no cancellation.
+        return jnp.where(jnp.all(nearest == target), -gradient, weights * (nearest - x))
 
 
-class Face(NamedTuple):
-    """The variables that a second-order step may move."""
+def _descent_by_oracle(oracle: Oracle, x: Vector, gradient: Vector) -> Vector:
+    """The oracle's step at the length t for which -gradient . step = t^2, as P(x - g) - x has."""
 
-    free: Vector  # ones and zeros
+    def shorten(carry: tuple[Scalar, Vector, Flag]) -> tuple[Scalar, Vector, Flag]:
+        length = carry[0]
+        step = oracle._linear(x, gradient, length)
+        shorter = root(-dot(gradient, step))
+        return shorter, jnp.where(shorter > 0, step, 0), (shorter > 0) & (shorter < 0.9 * length)
 
-    def tangent(self, vector: Vector) -> Vector:
-        return self.free * vector
-
-    def restrict(self, quadratic: Quadratic, base: Vector) -> Quadratic:
-        """The model of moves along the face from the step `base`."""
-        gradient = self.tangent(quadratic.gradient + quadratic.product(base))
-        if quadratic.matrix is None:
-            return Quadratic(gradient, lambda v: self.tangent(quadratic.product(self.tangent(v))))
-        matrix = self.free[:, None] * quadratic.matrix * self.free
-        filler = jnp.where(largest(matrix) > 0, largest(matrix), 1)
-        return Quadratic.dense(gradient, matrix + jnp.eye(len(base), dtype=base.dtype) * filler * (1 - self.free))
+    length = norm(gradient)
+    return loop(lambda carry: carry[2], shorten, (length, 0 * x, length > 0), 12)[1]
 
 
-class BoxView:
-    """The feasible steps from `x`, measured as `scale * (point - x)`."""
-
-    def __init__(self, bounds: Bounds, x: Vector, scale: Vector) -> None:
-        self.bounds, self.x, self.scale = bounds, x, scale
-        self.below, self.above = bounds.gaps(x, scale)
-
-    def project(self, step: Vector) -> Vector:
-        return clip(step, self.below, self.above)
-
-    def point(self, step: Vector) -> Vector:
-        """The point that `step` reaches: exactly on a bound, if it reaches one."""
-        point = self.bounds.clip(self.x + step / self.scale)
-        point = jnp.where(step <= self.below, self.bounds.lower, point)
-        return jnp.where(step >= self.above, self.bounds.upper, point)
-
-    def breakpoints(self, step: Vector, direction: Vector) -> Vector:
-        """For each variable, the multiple of `direction` that takes it from `step` to a bound."""
-        limit = jnp.where(direction > 0, self.above, self.below)
-        reaches = jnp.isfinite(limit) & (direction != 0)
-        return jnp.where(reaches, divide(jnp.where(reaches, limit, 0) - step, direction), jnp.inf)
-
-    def first_breakpoint(self, step: Vector, direction: Vector) -> Scalar:
-        return jnp.min(self.breakpoints(step, direction))
-
-    def face(self, target: Vector) -> Face:
-        """The face on which the projection of `target` lies."""
-        free = (target >= self.below) & (target <= self.above) & (self.below < self.above)
-        return Face(free.astype(target.dtype))
+def make_region(own: Bounds | None, items: tuple[Any, ...], layout: Layout, x: Vector) -> Region:
+    """The intersection of the keywords' bounds and the items of `constraints`."""
+    boxes = [each for each in (own, *items) if isinstance(each, Bounds)]
+    members: list[AbstractSet] = [each for each in items if isinstance(each, AbstractSet)]
+    if any(isinstance(each, Simplex) for each in members):
+        boxes.append(Bounds(jnp.zeros_like(x), jnp.full_like(x, jnp.inf)))
+    bounds = functools.reduce(Bounds.meet, boxes) if boxes else Bounds.absent(x)
+    oracles = [each for each in members if isinstance(each, Oracle)]
+    if oracles and len(members) > 1:
+        raise ValueError(
+            "An Oracle combines with bounds, but not with another set. Write one oracle for the "
+            "intersection, or describe the set by trjax.sets.Projection."
+        )
+    if oracles:
+        return Region(bounds, oracles[0]._trace_within(layout, x, bounds if boxes else None))
+    traced = tuple(each._trace(layout, x) for each in members)
+    return Region(bounds, Group(traced, bool(boxes)) if members else None)

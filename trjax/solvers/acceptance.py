@@ -9,7 +9,6 @@ from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, divide, dot, n
 from ..linalg.control import cut_derivatives, is_reversible, when
 from ..models.base import AbstractModel
 from ..problem.problem import FlatProblem
-from .proposal import descent_at
 from .state import Point
 
 LEAST_RATIO = 1e-4
@@ -45,10 +44,12 @@ def ratio_of(problem: FlatProblem, state: Any, trial: Point, finite: Flag) -> Sc
     change = jnp.maximum(predicted, trial.value - state.journey.lowest_value)
 
     def from_gradients() -> Scalar:
-        trapezoid = ratio(-dot(gradient + trial.gradient, trial.x - x) / 2)
-        estimate = jnp.where(change <= noise.careful, trapezoid, plain)
-        before = norm(descent_at(problem, x, gradient, state.scale) / state.scale)
-        after = norm(descent_at(problem, trial.x, trial.gradient, state.scale) / state.scale)
+        before = norm(problem.descent(x, gradient, state.scale) / state.scale)
+        after = norm(problem.descent(trial.x, trial.gradient, state.scale) / state.scale)
+        hidden = ratio(-dot(gradient + trial.gradient, trial.x - x) / 2)
+        if problem.is_coupled:  # the constraints' force times the projection's error swamps that
+            hidden = jnp.where(after < before, 0.8, -1).astype(plain.dtype)
+        estimate = jnp.where(change <= noise.careful, hidden, plain)
         return jnp.where(after < before / 2, jnp.maximum(estimate, 0.5), estimate)
 
     noisy = change <= jnp.maximum(noise.cancelled, problem.precision**0.5 * jnp.abs(value))

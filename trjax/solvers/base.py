@@ -18,9 +18,6 @@ from ..problem.variables import Layout, Start, read_start
 from ..status import Status
 from .state import FlatState, Point, State
 
-# Beyond this many variables and constraints, a dense matrix takes gigabytes and minutes.
-DENSE_LIMIT = 10_000
-
 
 class Tolerance(eqx.Module):
     """`tol`, such that None and a number share one compiled program."""
@@ -90,8 +87,9 @@ def begin(
         state = eqx.tree_at(lambda each: each.tol, solver._refresh(problem, start), limit)
     else:
         state = solver._blank(problem, problem.project(x), limit)
-    valid &= problem.is_valid() & options_hold(solver) & (tol.limit >= 0)
-    status = jnp.where(valid, state.status, Status.INVALID).astype(jnp.int32)
+    valid &= problem.valid & options_hold(solver) & (tol.limit >= 0)
+    status = jnp.where(problem.contains(state.proposal.x), state.status, int(Status.INFEASIBLE))
+    status = jnp.where(valid, status, int(Status.INVALID))
     return eqx.tree_at(lambda each: each.status, state, status)
 
 

@@ -1,21 +1,27 @@
 """The choice of `TrustRegion`'s parts, and the refusal of those that cannot work together."""
 
-import os
+import inspect
 from typing import Any
 
-from ..cauchy import Armijo
+import equinox as eqx
+
+from ..cauchy import Armijo, Breakpoints, InexactArmijo
 from ..cauchy.base import AbstractCauchy
 from ..linalg.arithmetic import Vector
-from ..models import GaussNewton, Newton
+from ..models import BFGS, LBFGS, GaussNewton, Newton
 from ..models.base import AbstractModel
-from ..problem.objective import SumOfLosses
+from ..options import check_dense_size
+from ..problem.objective import Objective, SumOfLosses
+from ..problem.packing import Closed
 from ..problem.problem import FlatProblem, Posed
+from ..problem.tracing import like_variables
 from ..problem.variables import Layout
+from ..sets import Oracle
 from ..steps import CG, Exact
 from ..steps.base import AbstractStep
-from .base import DENSE_LIMIT
 
 _LARGEST_DENSE_DEFAULT = 300
+_MOST_JACOBIAN_ENTRIES = 50_000_000
 
 
 def check_part(part: Any, kind: type, name: str, example: str) -> Any:
@@ -33,19 +39,68 @@ def choose_parts(
     layout: Layout,
     x: Vector,
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
-    objective, size = problem.objective, len(x)
-    if not any(objective.first):
-        raise TypeError(
-            "JAX can differentiate the objective in neither direction. If it calls outside JAX, "
-            "give that call a derivative with jax.custom_jvp or jax.custom_vjp."
-        )
-    model = model or (GaussNewton() if isinstance(objective, SumOfLosses) else Newton())
-    step = step or (Exact(tolerance=float(os.environ.get("GAP", 0.1))) if size <= _LARGEST_DENSE_DEFAULT else CG())
-    model.check(objective)
-    if size > DENSE_LIMIT and step.dense:
+    small = _is_small(problem.objective, x)
+    model = model or _default_model(problem.objective, small or (step is not None and step.dense))
+    model.check(problem.objective)
+    if step is None:
+        dense = model.always_dense or (small and not isinstance(model, LBFGS))
+        step = Exact(tolerance=0.1) if dense else CG()
+    if model.always_dense:
+        check_dense_size(len(x), f"models.{type(model).__name__}", "Use trjax.models.LBFGS().")
+    if step.dense:
+        name, advice = f"steps.{type(step).__name__}", "Use the matrix-free trjax.steps.CG()."
+        if isinstance(model, LBFGS):
+            raise ValueError(f"{name} needs a matrix, which models.LBFGS never forms. {advice}")
+        check_dense_size(len(x), name, advice)
+    return model, _trace_preconditioner(step, posed, layout, x), _choose_cauchy(cauchy, problem)
+
+
+def _is_small(objective: Objective, x: Vector) -> bool:
+    if len(x) > _LARGEST_DENSE_DEFAULT:
+        return False
+    if len(x) <= 32 or not isinstance(objective, SumOfLosses):
+        return True
+    return len(x) * eqx.filter_eval_shape(objective.residuals, x).size <= _MOST_JACOBIAN_ENTRIES
+
+
+def _default_model(objective: Objective, dense: bool) -> AbstractModel:
+    if isinstance(objective, SumOfLosses):
+        return GaussNewton()
+    if any(objective.second):
+        return Newton()
+    return BFGS() if dense else LBFGS()
+
+
+def _choose_cauchy(cauchy: AbstractCauchy | None, problem: FlatProblem) -> AbstractCauchy:
+    by_oracle = problem.region is not None and isinstance(problem.region.body, Oracle)
+    if cauchy is None:
+        return InexactArmijo() if by_oracle else Armijo()
+    name = f"cauchy.{type(cauchy).__name__}"
+    if by_oracle and cauchy.needs_projection:
         raise ValueError(
-            f"steps.{type(step).__name__} forms a dense matrix, and refuses more than "
-            f"{DENSE_LIMIT:,} variables; this problem has {size:,}. Use the matrix-free "
-            "trjax.TrustRegion(step=trjax.steps.CG())."
+            f"{name} needs a projection, which an Oracle lacks. Use trjax.cauchy.InexactArmijo()."
         )
-    return model, step, cauchy or Armijo()
+    if isinstance(cauchy, Breakpoints) and problem.is_coupled:
+        raise ValueError(f"{name} works only on bounds. On this set, use trjax.cauchy.Armijo().")
+    return cauchy
+
+
+def _trace_preconditioner(step: AbstractStep, posed: Posed, layout: Layout, x: Vector) -> Any:
+    if getattr(step, "preconditioner", None) is None:
+        return step
+    function, args = step.preconditioner.unpack(), posed.call.unpack()[1]  # type: ignore[attr-defined]
+
+    def flat(x: Vector, vector: Vector) -> Vector:
+        direction = layout.unflatten(vector)
+        inputs = (direction,) if _takes_one(function) else (layout.unflatten(x), direction, *args)
+        return like_variables(function(*inputs), layout, "The preconditioner")
+
+    return eqx.tree_at(lambda each: each.preconditioner, step, Closed(flat, x, x))
+
+
+def _takes_one(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    return True

@@ -4,15 +4,26 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..cauchy.base import CauchyPoint
-from ..linalg.arithmetic import Flag, Scalar, Vector, dot, epsilon, root, select
-from ..linalg.control import loop
+from ..linalg.arithmetic import (
+    Flag,
+    Scalar,
+    Vector,
+    distance_to_sphere,
+    divide,
+    dot,
+    epsilon,
+    norm,
+    root,
+    select,
+)
+from ..linalg.control import loop, when
 from ..linalg.quadratic import Quadratic
-from ..sets.region import BoxView
+from ..sets.views import BoxView, Found, OracleView, SetView, View
 from ..steps.base import AbstractStep, Request, Step
 
 _MOST_FACES = 10
 _MOST_HALVINGS = 12
+_MOST_ORACLE_CALLS = 50
 
 
 class _Position(NamedTuple):
@@ -23,59 +34,110 @@ class _Position(NamedTuple):
 
 
 def refine(
-    solver: AbstractStep, quadratic: Quadratic, view: BoxView, cauchy: CauchyPoint, request: Request
+    solver: AbstractStep, quadratic: Quadratic, view: View, cauchy: Found, request: Request
 ) -> Step:
     """Minimise on the Cauchy point's face, and again on each smaller face that the step meets.
 
     The model never rises above its value at the Cauchy point (Lin and Moré 1999).
     """
+    if isinstance(view, OracleView):
+        return _refine_by_oracle(solver, quadratic, view, cauchy.step, request)
+    assert isinstance(view, BoxView | SetView)
 
     def on_face(position: _Position) -> _Position:
         step, face = position.found.step, view.face(position.target)
-        # Centred on the point of the face nearest to x, the trust region is again a ball.
-        base = step - face.tangent(step)
-        radius = root(request.radius**2 - dot(base, base))
+        # Centred on the point of a flat face nearest to x, the trust region is again a ball.
+        base = step - face.tangent(step) if view.flat else step
         precondition = request.precondition
         inner = request._replace(
-            radius=radius,
+            radius=root(request.radius**2 - dot(base, base)),
             wanted=position.running,
             shift=position.found.shift,
             precondition=precondition and (lambda v: face.tangent(precondition(face.tangent(v)))),
         )
-        found = solver.solve(face.restrict(quadratic, base), inner)
-        move = face.tangent(found.step)
-        if quadratic.matrix is not None:
-            # Negative curvature leads down both ways, and a bound may block one of them.
-            mirrored = quadratic(view.project(base - move)) < quadratic(view.project(base + move))
-            move = jnp.where(mirrored & (dot(move, quadratic.product(move)) < 0), -move, move)
-        return _search(quadratic, view, position, found, base + move - step)
+        # The face ignores the normal, so adding it only removes a large part of the slope.
+        slope = quadratic.gradient + quadratic.product(base) + (position.target - step)
+        model = face.model(quadratic, slope)
+        found = solver.solve(model, inner)
+        move = face.tangent(found.step) if view.flat else found.step
+        if model.matrix is not None:
+            # Negative curvature leads down both ways, and a constraint may block one of them.
+            def better_way() -> Vector:
+                value = lambda move: quadratic(view.project(position.target + base - step + move))
+                return jnp.where(value(-move) < value(move), -move, move)
+
+            move = when(dot(move, model.product(move)) < 0, better_way, move)
+        return _search(quadratic, view, position, found, base - step + move, request.radius)
 
     start = Step(cauchy.step, jnp.asarray(True), request.shift)
-    position = _Position(start, quadratic(cauchy.step), cauchy.target, request.wanted)
+    position = _Position(start, quadratic(cauchy.step), cauchy.step + cauchy.normal, request.wanted)
     return loop(lambda position: position.running, on_face, position, _MOST_FACES).found
 
 
 def _search(
-    quadratic: Quadratic, view: BoxView, position: _Position, found: Step, direction: Vector
+    quadratic: Quadratic,
+    view: BoxView | SetView,
+    position: _Position,
+    found: Step,
+    direction: Vector,
+    radius: Scalar,
 ) -> _Position:
-    """Backtrack along the projection of `direction`, but not to before its first bend."""
-    step = position.found.step
-    bend = view.first_breakpoint(step, direction)
-    # Just past the bend, so that the next face holds the bound that makes it.
-    shortest = jnp.minimum(jnp.minimum(bend, 1) * (1 + 1e-3) + 64 * epsilon(step), 1)
-    allowance = 8 * epsilon(step) * dot(jnp.abs(quadratic.gradient), jnp.abs(step))
+    """Backtrack along the projection of `direction`. Go on to a new face if the path bends."""
+    step, slopes = position.found.step, jnp.abs(quadratic.gradient)
+    allowance = 8 * epsilon(step) * dot(slopes, jnp.abs(step)) + view.rounding * norm(slopes)
+    bend, shortest = jnp.ones_like(radius), 0.5**_MOST_HALVINGS
+    if isinstance(view, BoxView):
+        # Stop just past the first bend, so that the next face holds the bound that makes it.
+        bend = jnp.minimum(jnp.min(view.breakpoints(step, direction)), 1)
+        shortest = jnp.minimum(bend * (1 + 1e-3) + 64 * epsilon(step), 1)
 
     def backtrack(carry: tuple[Scalar, _Position, Flag]) -> tuple[Scalar, _Position, Flag]:
-        fraction, _, _ = carry
-        fraction = jnp.where(fraction < 0.5**_MOST_HALVINGS, 0, fraction)
-        fraction = jnp.maximum(fraction, shortest)
-        reached = view.project(step + fraction * direction)
+        fraction = jnp.maximum(jnp.where(carry[0] < 0.5**_MOST_HALVINGS, 0, carry[0]), shortest)
+        target = position.target + fraction * direction
+        reached = view.project(target)
+        bent = bend < 1
+        if isinstance(view, SetView):
+            missed = norm(reached - step - fraction * direction)
+            share = epsilon(step) ** 0.5 if view.flat else 0.1
+            bent = (fraction < 1) | (missed > share * norm(direction) + view.rounding)
+            shrink = jnp.minimum(divide(radius, norm(reached), 1.0), 1)
+            reached, bent = shrink * reached, bent & (shrink == 1)
         value = quadratic(reached)
         falls = value <= position.value + allowance
-        target = position.target + fraction * direction
-        moved = _Position(found._replace(step=reached), value, target, bend < 1)
+        moved = _Position(found._replace(step=reached), value, target, bent)
         stayed = moved._replace(found=found._replace(step=step), value=position.value)
+        if isinstance(view, SetView):
+            stayed = stayed._replace(target=target + step - reached)
         return fraction / 2, select(falls, moved, stayed), ~falls & (fraction > shortest)
 
     start = (jnp.ones_like(bend), position, position.running)
     return loop(lambda carry: carry[2], backtrack, start, _MOST_HALVINGS + 2)[1]
+
+
+def _refine_by_oracle(
+    solver: AbstractStep, quadratic: Quadratic, view: OracleView, step: Vector, request: Request
+) -> Step:
+    """An oracle shows no faces. Go towards the free minimiser, then descend by its steps."""
+
+    def go_along(step: Vector, direction: Vector) -> tuple[Vector, Scalar]:
+        slope = dot(quadratic.gradient + quadratic.product(step), direction)
+        curvature = dot(direction, quadratic.product(direction))
+        reach = jnp.minimum(distance_to_sphere(step, direction, request.radius * 1.000001), 1)
+        fraction = jnp.where(-slope < reach * curvature, divide(-slope, curvature), reach)
+        fraction = jnp.where(fraction * slope + fraction**2 * curvature / 2 < 0, fraction, 0)
+        return step + jnp.maximum(fraction, 0) * direction, fraction
+
+    free = solver.solve(quadratic, request)
+    step, _ = go_along(step, view.from_step(step).restrict(free.step - step))
+
+    def descend(carry: tuple[Vector, Scalar, Flag]) -> tuple[Vector, Scalar, Flag]:
+        step, length, running = carry
+        slope = quadratic.gradient + quadratic.product(step)
+        direction = view.from_step(step).linear(slope, length, length, running).step
+        moved, fraction = go_along(step, direction)
+        length = jnp.where(fraction < 1, jnp.maximum(fraction, 0.1), 2) * norm(direction)
+        return moved, length, length > 1e-4 * norm(moved) + view.rounding
+
+    start = (step, norm(step), request.wanted)
+    step = loop(lambda carry: carry[2], descend, start, _MOST_ORACLE_CALLS)[0]
+    return Step(step, norm(step) < 0.9 * request.radius, free.shift)

@@ -38,3 +38,8 @@ def carry_radius(radius: Scalar, step: Vector, old: Vector, new: Vector) -> Scal
     size = jnp.maximum(largest(before), largest(after))
     before, after = divide(before, size), divide(after, size)
     return radius * root(divide(dot(after, after), dot(before, before), 1.0))
+
+
+def stiffen(scale: Vector, gradient: Vector, size: Vector) -> Vector:
+    """Keep the natural step no longer than x: the projection of a distant point is inexact."""
+    return scale * jnp.sqrt(jnp.maximum(divide(largest(gradient / scale), largest(scale * size)), 1))

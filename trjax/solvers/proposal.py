@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from ..cauchy.base import AbstractCauchy
 from ..linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, root
 from ..problem.problem import FlatProblem
-from ..sets.region import BoxView
-from ..steps.base import AbstractStep, Request
+from ..sets.views import view_from
+from ..steps.base import AbstractStep, Request, Step
 from .faces import refine
 from .state import Point
 from .stopping import Noise, Survey
@@ -30,16 +30,6 @@ class Proposal(NamedTuple):
         return cls(x, zero, zero, zero, Noise(zero, zero))
 
 
-def descent_at(problem: FlatProblem, x: Vector, gradient: Vector, scale: Vector) -> Vector:
-    """Minus the gradient, less what the constraints hold back within a natural step."""
-    return -gradient if problem.bounds is None else problem.bounds.descent(x, gradient, scale**2)
-
-
-def optimality_at(problem: FlatProblem, point: Point) -> Scalar:
-    """The infinity norm of P(x - g) - x."""
-    return largest(descent_at(problem, point.x, point.gradient, jnp.ones_like(point.x)))
-
-
 def first_radius(survey: Survey) -> Scalar:
     """The longer of x and the step that the model's diagonal alone would take."""
     scale = survey.scale
@@ -48,15 +38,13 @@ def first_radius(survey: Survey) -> Scalar:
     return jnp.where(radius > 0, radius / jnp.min(scale), 1)
 
 
-def enough_residual(survey: Survey, first_value: Scalar, tol: Scalar) -> Scalar:
+def enough_residual(survey: Survey, first_value: Scalar, tol: Scalar, trusted: bool) -> Scalar:
     """Iterative steps are loose far from the answer and ever tighter near it, but not past `tol`."""
     slope = norm(survey.descent / survey.scale)
-    fallen = root(first_value - survey.point.value)
-    forcing = jnp.minimum(
-        root(divide(slope, slope + fallen)),
-        # A run that starts near the answer has not fallen far.
-        30 * root(divide(slope, norm(survey.terms() / survey.scale), 1.0)),
-    )
+    forcing = root(divide(slope, slope + root(first_value - survey.point.value)))
+    if trusted:  # a run that starts near the answer has not fallen far
+        near = divide(slope, norm(survey.terms() / survey.scale), 1.0)
+        forcing = jnp.minimum(forcing, 30 * root(near))
     return slope * jnp.clip(forcing, jnp.minimum(0.3 * divide(tol, survey.optimality), 0.1), 0.1)
 
 
@@ -67,17 +55,21 @@ def propose(
     survey: Survey,
     request: Request,
     noise: Noise,
-) -> tuple[Proposal, Flag]:
-    """The next trial, and whether it is interior. `request` is in the scaled variables."""
+) -> tuple[Proposal, Step]:
+    """The next trial, and the step to it. `request` is in the scaled variables."""
     x, scale = survey.point.x, survey.scale
     quadratic = survey.local.quadratic.in_units(1 / scale)
-    if problem.bounds is None:
+    preconditioner = getattr(step, "preconditioner", None)
+    if preconditioner is not None:
+        request = request._replace(precondition=lambda v: scale * preconditioner(x, scale * v))
+    if problem.region is None:
         found = step.solve(quadratic, request)
         trial = x + found.step / scale
     else:
-        view = BoxView(problem.bounds, x, scale)
+        view = view_from(problem.region, x, scale)
         start = cauchy.search(quadratic, view, request.radius, request.wanted)
         found = refine(step, quadratic, view, start, request)
         trial = view.point(found.step)
     length = norm(found.step) / jnp.min(scale)
-    return Proposal(trial, -quadratic(found.step), length, found.shift, noise), found.interior
+    proposal = Proposal(trial, -quadratic(found.step), length, found.shift, noise)
+    return proposal, found._replace(step=found.step / scale)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot, huge, largest, root
 from ..linalg.control import when
 from ..models.base import Local
+from ..problem.problem import FlatProblem
 from ..status import Status
 from .state import Point
 
@@ -65,16 +66,22 @@ class Survey(NamedTuple):
     scale: Vector
     descent: Vector  # minus the gradient, less what the constraints hold back
     optimality: Scalar
-    size: Vector  # |x|, kept off zero so that an answer of zero can be reached
+    size: Vector  # of x, for the purpose of rounding
+    coupled: bool
 
     def terms(self) -> Vector:
-        """The size of the terms that each entry of the gradient sums."""
-        local = self.local
-        return local.magnitude(self.size) + root(local.diagonal) * root(jnp.abs(self.point.value))
+        """The size of the terms that each entry of `descent` sums."""
+        terms = self.local.terms(self.size, jnp.abs(self.point.value))
+        return terms + self.scale**2 * self.size if self.coupled else terms
 
 
-def size_of(x: Vector, journey: Journey, precision: float) -> Vector:
-    return jnp.abs(x) + precision * jnp.abs(journey.origin)
+def size_of(point: Point, scale: Vector, journey: Journey, problem: FlatProblem) -> Vector:
+    # Kept off zero, so that an answer of zero can be reached.
+    size = jnp.abs(point.x) + problem.precision * jnp.abs(journey.origin)
+    if not problem.is_coupled:
+        return size
+    # A projection spreads the rounding errors of the largest entries over all of them.
+    return jnp.maximum(largest(scale * size), largest(point.gradient / scale)) / scale
 
 
 def noise_at(survey: Survey, journey: Journey, precision: float) -> Noise:
@@ -102,15 +109,15 @@ class Outlook(NamedTuple):
 
 def verdict(
     survey: Survey, outlook: Outlook, journey: Journey, tol: Scalar, precision: float
-) -> Int[Array, ""]:
-    """The status. A negative `tol` stands for None."""
+) -> tuple[Int[Array, ""], Flag]:
+    """The status, and whether the test of `tol=None` was made. A negative `tol` stands for None."""
     x, value, _ = survey.point
     stuck = jnp.all(jnp.abs(outlook.step) <= 0.5 * precision * survey.size)
     stuck |= (journey.idle >= _MOST_IDLE) | (journey.rejections >= _MOST_REJECTIONS)
 
     def converged() -> Flag:
-        at_limit = _is_at_limit(survey, outlook, journey, stuck, precision)
-        passes = jnp.where(tol < 0, at_limit, survey.optimality <= tol)
+        at_limit = lambda: _is_at_limit(survey, outlook, journey, stuck, precision)
+        passes = when(possible & (tol < 0), at_limit, possible)
         return passes & (stuck | ~_is_saddle(survey, outlook, precision))
 
     quiet = stuck | (outlook.predicted <= outlook.noise.cancelled)
@@ -120,7 +127,7 @@ def verdict(
     status = jnp.where(stuck, Status.STALLED, Status.RUNNING)
     status = jnp.where(diverged & ~outlook.interior, Status.UNBOUNDED, status)
     status = jnp.where(when(possible, converged, possible), Status.CONVERGED, status)
-    return status.astype(jnp.int32)
+    return status.astype(jnp.int32), possible & (tol < 0)
 
 
 def _is_at_limit(
@@ -152,5 +159,5 @@ def _is_saddle(survey: Survey, outlook: Outlook, precision: float) -> Flag:
     if not outlook.seeks_saddles:
         return jnp.asarray(False)
     step, local = outlook.step, survey.local
-    terms = dot(jnp.abs(step), local.magnitude(jnp.abs(step)))
+    terms = dot(jnp.abs(step), local.terms(jnp.abs(step), jnp.zeros_like(outlook.predicted)))
     return dot(step, local.quadratic.product(step)) < -(precision**0.5) * terms

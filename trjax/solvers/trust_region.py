@@ -23,6 +23,7 @@ from ..linalg.arithmetic import (
 from ..linalg.control import when
 from ..linalg.kernel import update_where
 from ..models.base import AbstractModel, Local, Move
+from ..models.secant import PROBES
 from ..problem.problem import FlatProblem, Posed
 from ..problem.variables import Layout
 from ..radius import AbstractRadius, Classic, Trial
@@ -31,9 +32,9 @@ from ..steps.base import AbstractStep, Request
 from .acceptance import LEAST_RATIO, evaluate_trial, ratio_of
 from .base import AbstractSolver
 from .defaults import check_part, choose_parts
-from .metric import carry_radius, next_scale
+from .metric import carry_radius, next_scale, stiffen
 from .nonmonotone import Nonmonotone
-from .proposal import Proposal, descent_at, enough_residual, first_radius, optimality_at, propose
+from .proposal import Proposal, enough_residual, first_radius, propose
 from .state import FlatState, Point
 from .stopping import Journey, Outlook, Survey, noise_at, size_of, verdict
 
@@ -156,8 +157,10 @@ class TrustRegion(AbstractSolver):
         radius = jnp.minimum(radius, jnp.where(accepted, huge(ratio) ** 0.8, proposal.length / 2))
 
         step = trial.x - state.point.x
-        change = jnp.where(finite, trial.gradient, 0) - state.point.gradient
-        move = Move(step, change, finite & stepped, accepted & finite, state.evaluations == 0)
+        gradient = jnp.where(finite, trial.gradient, 0)
+        change, informative = gradient - state.point.gradient, stepped & (ratio > -100)
+        first = state.evaluations == 0
+        move = Move(trial.x, gradient, step, change, informative, accepted & finite, first)
         point = select(accepted, trial, state.point)
         earlier = jnp.concatenate([state.point.value[None], state.earlier])[:-1]
         earlier = jnp.where(restarted, point.value, jnp.where(accepted, earlier, state.earlier))
@@ -195,9 +198,9 @@ class TrustRegion(AbstractSolver):
 
         seeks_saddles = step.dense and model.sees_saddles
         wanted = running & (seeks_saddles | (survey.optimality > state.tol))
-        residual = enough_residual(survey, journey.first_value, state.tol)
+        residual = enough_residual(survey, journey.first_value, state.tol, not model.is_secant)
         request = Request(radius * jnp.min(survey.scale), wanted, state.shift, residual)
-        proposal, interior = propose(step, cauchy, problem, survey, request, noise)
+        proposal, found = propose(step, cauchy, problem, survey, request, noise)
 
         x, value, _ = survey.point
         noisy = proposal.predicted <= noise.cancelled
@@ -205,20 +208,21 @@ class TrustRegion(AbstractSolver):
         journey = select(event.stepped | event.restarted, later, journey)
         slowed = ~event.accepted | (proposal.predicted >= 0.8 * state.proposal.predicted)
         outlook = Outlook(
-            proposal.x - x,
+            found.step,
             proposal.predicted,
-            interior,
+            found.interior,
             noise,
             event.stepped & slowed,
             not model.is_secant,
             seeks_saddles,
         )
-        status = verdict(survey, outlook, journey, state.tol, precision)
+        status, measured = verdict(survey, outlook, journey, state.tol, precision)
         status = jnp.where(running, status, state.status)
         return dataclasses.replace(
             state,
-            optimality=jnp.where(running, survey.optimality, huge(value)),
+            optimality=jnp.where(running, survey.optimality, jnp.inf),
             radius=radius,
+            evaluations=state.evaluations + PROBES * (measured & running & model.is_secant).astype(jnp.int32),
             status=status,
             proposal=proposal._replace(x=jnp.where(status == Status.RUNNING, proposal.x, x)),
             scale=survey.scale,
@@ -233,18 +237,20 @@ class TrustRegion(AbstractSolver):
         # A lane that has failed goes through the motions on harmless numbers.
         x, zero = state.point.x, jnp.zeros_like(state.point.value)
         point = select(state.status == Status.RUNNING, state.point, Point(x, zero, zero))
-        local = self._model.at(problem.objective, x, point.gradient, state.memory)
+        local = self._model.at(problem, x, point.gradient, state.memory)
 
         def reshape() -> tuple[Vector, Scalar]:
-            scale = next_scale(jnp.where(event.restarted, 0, state.scale), local, x, self._scaling)
-            if not self._scaling:
-                return scale, state.radius
+            shaped = self._scaling and (problem.region is None or problem.region.takes_weights)
+            scale = next_scale(jnp.where(event.restarted, 0, state.scale), local, x, shaped)
+            if problem.is_coupled:
+                scale = stiffen(scale, point.gradient, jnp.abs(x) + jnp.abs(state.journey.origin))
             return scale, carry_radius(state.radius, event.step, state.scale, scale)
 
         scale, radius = when(event.accepted, reshape, (state.scale, state.radius))
-        descent = descent_at(problem, x, point.gradient, scale)
-        size = size_of(x, state.journey, problem.precision)
-        survey = Survey(point, local, scale, descent, optimality_at(problem, point), size)
+        descent = problem.descent(x, point.gradient, scale)
+        size = size_of(point, scale, state.journey, problem)
+        optimality = problem.optimality(x, point.gradient)
+        survey = Survey(point, local, scale, descent, optimality, size, problem.is_coupled)
         initial = self._radius.initial
         first = lambda: first_radius(survey) if initial is None else initial
         return survey, when(event.restarted, first, radius)

@@ -10,6 +10,7 @@ from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import whole_number
+from ..problem.packing import Packed
 from .base import AbstractStep, Request, Step
 
 
@@ -17,7 +18,7 @@ class KrylovStep(AbstractStep):
     """The options that the matrix-free steps share."""
 
     dense: ClassVar[bool] = False
-    preconditioner: Callable[..., Any] | None
+    preconditioner: Any
     max_iterations: int | None = eqx.field(static=True)
 
     def __init__(
@@ -28,7 +29,7 @@ class KrylovStep(AbstractStep):
                 "preconditioner must be a function, (v) or (x, v, *args), that applies an "
                 f"approximate inverse of the Hessian to v, but is a {type(preconditioner).__name__}."
             )
-        self.preconditioner = preconditioner
+        self.preconditioner = None if preconditioner is None else Packed(preconditioner)
         if max_iterations is not None:
             max_iterations = whole_number(max_iterations, "max_iterations", 1)
         self.max_iterations = max_iterations

@@ -1,0 +1,118 @@
+"""Which limits hold the projection onto a polyhedron (Goldfarb and Idnani 1983).
+
+The method only ever holds independent rows, so repeated and redundant ones need no care.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul, select
+
+
+class _Held(NamedTuple):
+    """The rows held, in as many slots as there are variables."""
+
+    rows: Int[Array, " n"]  # -1 in an empty slot
+    signs: Vector  # 1 for an upper limit, -1 for a lower one
+    multipliers: Vector
+    duals: Matrix  # row k has product 1 with the normal in slot k, and 0 with the others
+    projector: Matrix  # onto the directions that keep them all
+
+
+class _Search(NamedTuple):
+    x: Vector
+    held: _Held
+    settled: Bool[Array, " m+n"]  # held, or an equality that the held ones imply
+    row: Int[Array, ""]  # the one being brought in, or -1
+    sign: Scalar
+    multiplier: Scalar
+    count: Int[Array, ""]
+    running: Flag
+
+
+def active_sides(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
+    """1 for an active upper limit, -1 for a lower one and else 0. It has no derivative.
+
+    `matrix` has rows of length one or zero. The limits are those of its rows, then those of the
+    variables. If they contradict each other, the result is the last independent set tried.
+    """
+    y, matrix, lower, upper = lax.stop_gradient((y, matrix, lower, upper))
+    size, rounding = len(y), 16 * epsilon(y)
+    is_equality = lower == upper
+    values_at = lambda x: jnp.concatenate([matmul(matrix, x), x])
+
+    def iterate(search: _Search) -> _Search:
+        x, held, values = search.x, search.held, values_at(search.x)
+        slack = rounding * jnp.concatenate([matmul(jnp.abs(matrix), jnp.abs(x)), jnp.abs(x)])
+        excess = jnp.maximum(values - upper, lower - values) - slack
+        # Equalities come first, violated or not, since they always belong to the face.
+        urgency = jnp.where(search.settled, 0, jnp.where(is_equality, jnp.inf, excess))
+        new = search.row < 0
+        row = jnp.where(new, jnp.argmax(urgency).astype(jnp.int32), search.row)
+        sign = jnp.where(new, jnp.where(values[row] > upper[row], 1, -1), search.sign)
+        picked = sign * (jnp.arange(len(lower)) == row)
+        normal = matmul(picked[: len(matrix)], matrix) + picked[len(matrix) :]
+        gap = sign * (values[row] - jnp.where(sign > 0, upper[row], lower[row]))
+
+        direction = matmul(held.projector, matmul(held.projector, normal))
+        trade, square = matmul(held.duals, normal), dot(direction, direction)
+        independent = (square > (64 * rounding) ** 2) & jnp.any(held.rows < 0)
+        full = jnp.where(independent, divide(gap, square), jnp.inf)
+        releasable = (held.rows >= 0) & ~is_equality[held.rows] & (trade > rounding * largest(trade))
+        limits = jnp.where(releasable, divide(held.multipliers, trade), jnp.inf)
+        slot, length = jnp.argmin(limits), jnp.minimum(full, jnp.min(limits))
+        # No step can satisfy this row: it is implied to rounding, or the polyhedron is empty.
+        passed, adds = jnp.isinf(length), full <= length
+        length = jnp.where(passed, 0, length)
+
+        multiplier = jnp.where(new, 0, search.multiplier) + length
+        held = held._replace(multipliers=held.multipliers - length * trade)
+        added = _add(held, row, sign, multiplier, direction, trade)
+        changed = jnp.where(adds, row, held.rows[slot])
+        moved = _Search(
+            x - jnp.where(independent, length, 0) * direction,
+            select(passed, held, select(adds, added, _release(held, slot))),
+            jnp.where(jnp.arange(len(lower)) == changed, adds, search.settled),
+            jnp.where(adds, -1, row),
+            sign,
+            multiplier,
+            search.count + 1,
+            search.count < 10 * (len(lower) + 10),
+        )
+        return select(new & ~(urgency[row] > 0), search._replace(running=~new), moved)
+
+    zeros, zero, none = jnp.zeros_like(y), jnp.zeros_like(y, shape=()), jnp.asarray(-1, jnp.int32)
+    identity = jnp.eye(size, dtype=y.dtype)
+    held = _Held(jnp.full(size, none), zeros, zeros, 0 * identity, identity)
+    start = _Search(y, held, jnp.zeros(len(lower), bool), none, zero, zero, none, none < 0)
+    held = lax.while_loop(lambda search: search.running, iterate, start).held
+    return jnp.zeros_like(lower).at[held.rows].add(jnp.where(held.rows >= 0, held.signs, 0))
+
+
+def _add(
+    held: _Held, row: Array, sign: Scalar, multiplier: Scalar, direction: Vector, trade: Vector
+) -> _Held:
+    here = jnp.arange(len(direction)) == jnp.argmin(held.rows)
+    dual = divide(direction, dot(direction, direction))
+    return _Held(
+        jnp.where(here, row, held.rows),
+        jnp.where(here, sign, held.signs),
+        jnp.where(here, multiplier, held.multipliers),
+        held.duals + jnp.outer(here - trade, dual),
+        held.projector - jnp.outer(direction, dual),
+    )
+
+
+def _release(held: _Held, slot: Array) -> _Held:
+    here, dual = jnp.arange(len(held.rows)) == slot, held.duals[slot]
+    direction = divide(dual, dot(dual, dual))
+    return _Held(
+        jnp.where(here, -1, held.rows),
+        held.signs,
+        jnp.where(here, 0, held.multipliers),
+        jnp.where(here[:, None], 0, held.duals - jnp.outer(matmul(held.duals, dual), direction)),
+        held.projector + jnp.outer(dual, direction),
+    )

@@ -1,0 +1,225 @@
+"""Quasi-Newton models, which learn curvature from changes of the gradient."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..linalg.arithmetic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    matmul,
+    norm,
+    root,
+    select,
+    times,
+)
+from ..linalg.cholesky import cholesky
+from ..linalg.quadratic import Quadratic
+from ..options import real_scalar, whole_number
+from ..problem.objective import Objective
+from ..problem.problem import FlatProblem
+from .base import AbstractModel, Local, Move
+
+PROBES = 2
+
+
+class _Secant(AbstractModel):
+    is_secant: ClassVar[bool] = True
+    initial: Scalar | None
+
+    def __init__(self, *, initial: ArrayLike | None = None) -> None:
+        self.initial = None if initial is None else real_scalar(initial, "initial")
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        if self.initial is not None:
+            yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
+
+    def evaluate(
+        self, objective: Objective, x: Vector, memory: Any, first: Flag
+    ) -> tuple[Scalar, Vector, None]:
+        gradient, value = objective.gradient_and_value(x)
+        return value, gradient, None
+
+    def _first_diagonal(self, x: Vector, gradient: Vector) -> Vector:
+        """A guess that makes the first step as long as x, in units read off the start."""
+        if self.initial is not None:
+            return jnp.full_like(x, self.initial)
+        work = divide(dot(jnp.abs(gradient), jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype))
+        sizes = jnp.where(x != 0, jnp.abs(x), divide(jnp.where(work > 0, work, 1), jnp.abs(gradient)))
+        logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+        middle = divide(jnp.sum(logs), jnp.sum(sizes > 0, dtype=x.dtype))
+        # Sizes within a factor of 100 of the typical one say nothing about units.
+        offsets = jnp.where(sizes > 0, logs - middle, 0)
+        unit = jnp.exp(offsets - jnp.clip(offsets, -np.log(100).item(), np.log(100).item()))
+        curvature = divide(norm(unit * gradient), norm(x / unit), norm(unit * gradient))
+        return jnp.where(curvature > 0, curvature, 1) / unit**2
+
+    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
+        quadratic, diagonal = self._quadratic(gradient, memory)
+
+        def terms(size: Vector, height: Scalar) -> Vector:
+            # The model may be far too stiff, and would then pass any gradient. So measure.
+            reach = size + divide(root(height), root(diagonal))
+            length = 4 * problem.precision**0.5
+            angles = np.arange(1, len(x) + 1) ** 1.5
+            signs = np.sign(np.cos(2.4 * angles))
+            # Opposite signs, so that one probe of each variable points away from its bound.
+            probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
+            points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
+            changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
+            return jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+
+        return Local(quadratic, diagonal, terms)
+
+    @abc.abstractmethod
+    def _quadratic(self, gradient: Vector, memory: Any) -> tuple[Quadratic, Vector]:
+        """The model, and its diagonal."""
+
+
+def _rescaling(diagonal: Vector, step: Vector, change: Vector) -> Scalar:
+    """The factor that fits `diagonal` to a pair (Shanno and Phua 1978), or 1 if none does."""
+    slope = dot(step, change)
+    return jnp.where(slope > 0, divide(dot(divide(change, diagonal), change), slope), 1)
+
+
+def damped(step: Vector, change: Vector, image: Vector) -> Vector:
+    """`change`, moved towards the model's `image` of the step until its curvature is positive.
+
+    This is Powell's damping (1978), applied only where the plain update would fail.
+    """
+    slope, curvature = dot(step, change), dot(step, image)
+    share = divide(0.8 * curvature, curvature - slope)
+    return jnp.where(slope > epsilon(step) ** 0.5 * curvature, change, image + share * (change - image))
+
+
+class _Dense(NamedTuple):
+    matrix: Matrix
+    guessed: Flag  # no pair has set its size yet
+
+
+class _DenseSecant(_Secant):
+    always_dense: ClassVar[bool] = True
+
+    def blank(self, x: Vector, dense: bool) -> _Dense:
+        return _Dense(jnp.zeros_like(x, shape=x.shape * 2), jnp.zeros_like(x, bool, shape=()))
+
+    def update(self, memory: _Dense, found: None, move: Move) -> _Dense:
+        factor = _rescaling(diagonal_of(memory.matrix), move.step, move.gradient_change)
+        matrix = jnp.where(memory.guessed, factor, 1) * memory.matrix
+        matrix, usable = self._learn(matrix, move)
+        learnt = _Dense(matrix, jnp.zeros_like(memory.guessed))
+        memory = select(move.informative & usable & all_finite(matrix), learnt, memory)
+        first = jnp.eye(len(matrix), dtype=matrix.dtype) * self._first_diagonal(move.x, move.gradient)
+        return select(move.first, _Dense(first, jnp.asarray(self.initial is None)), memory)
+
+    @abc.abstractmethod
+    def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
+        """The updated matrix, and whether to use it."""
+
+    def _quadratic(self, gradient: Vector, memory: _Dense) -> tuple[Quadratic, Vector]:
+        return Quadratic.dense(gradient, memory.matrix), jnp.abs(diagonal_of(memory.matrix))
+
+
+def _outer_over(vector: Vector, denominator: Scalar) -> Matrix:
+    half = divide(vector, root(jnp.abs(denominator)))
+    return jnp.sign(denominator) * half[:, None] * half
+
+
+def bfgs_update(matrix: Matrix, step: Vector, change: Vector) -> Matrix:
+    image = times(matrix, step)
+    change = damped(step, change, image)
+    return matrix + _outer_over(change, dot(step, change)) - _outer_over(image, dot(step, image))
+
+
+class BFGS(_DenseSecant):
+    """A dense, positive definite model from first derivatives.
+
+    Args:
+        initial: the first model, as a multiple of the identity. By default the first step sets it.
+    """
+
+    def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
+        return bfgs_update(matrix, move.step, move.gradient_change), move.accepted
+
+
+class SR1(_DenseSecant):
+    """A dense model from first derivatives, which may be indefinite and learns from rejections.
+
+    Args:
+        initial: the first model, as a multiple of the identity. By default the first step sets it.
+    """
+
+    def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
+        error = move.gradient_change - times(matrix, move.step)
+        overlap = dot(error, move.step)
+        scale = root(jnp.abs(diagonal_of(matrix)))
+        sizes = norm(divide(error, scale)) * norm(scale * move.step)
+        safe = jnp.abs(overlap) > epsilon(overlap) ** 0.5 * sizes
+        return matrix + _outer_over(error, jnp.where(safe, overlap, 0)), jnp.asarray(True)
+
+
+class _Pairs(NamedTuple):
+    steps: Array  # oldest first, and scaled so that step . change = 1; zero if unused
+    changes: Array
+    diagonal: Vector
+
+
+class LBFGS(_Secant):
+    """BFGS from the last few steps, with no dense matrix (Byrd, Nocedal and Schnabel 1994).
+
+    Args:
+        memory: how many steps it keeps.
+        initial: the first model, as a multiple of the identity. Every step rescales it.
+    """
+
+    memory: int = eqx.field(static=True)
+
+    def __init__(self, memory: int = 10, *, initial: ArrayLike | None = None) -> None:
+        super().__init__(initial=initial)
+        self.memory = whole_number(memory, "memory", 1)
+
+    def blank(self, x: Vector, dense: bool) -> _Pairs:
+        rows = jnp.zeros_like(x, shape=(self.memory, len(x)))
+        return _Pairs(rows, rows, jnp.ones_like(x))
+
+    def update(self, memory: _Pairs, found: None, move: Move) -> _Pairs:
+        step = move.step
+        change = damped(step, move.gradient_change, self._quadratic(step, memory)[0].product(step))
+        unit = divide(1.0, root(dot(step, change)))
+        learnt = _Pairs(
+            jnp.concatenate([memory.steps[1:], unit * step[None]]),
+            jnp.concatenate([memory.changes[1:], unit * change[None]]),
+            _rescaling(memory.diagonal, step, change) * memory.diagonal,
+        )
+        usable = move.informative & move.accepted & (unit > 0) & all_finite(learnt.diagonal)
+        memory = select(usable, learnt, memory)
+        first = self._first_diagonal(move.x, move.gradient)
+        return memory._replace(diagonal=jnp.where(move.first, first, memory.diagonal))
+
+    def _quadratic(self, gradient: Vector, memory: _Pairs) -> tuple[Quadratic, Vector]:
+        steps, changes, diagonal = memory
+        below = jnp.tril(matmul(steps, changes.T), -1)
+        middle = matmul(steps * diagonal, steps.T) + matmul(below, below.T)
+        unit = divide(1.0, root(diagonal_of(middle)))
+        identity = jnp.eye(self.memory, dtype=bool)
+        factor = cholesky(jnp.where(identity, 1 + 8 * epsilon(unit), unit[:, None] * middle * unit))
+        removed = factor.forward(unit[:, None] * (steps * diagonal + matmul(below, changes)))
+
+        def product(vector: Vector) -> Vector:
+            added = matmul(matmul(changes, vector), changes)
+            return diagonal * vector + added - matmul(matmul(removed, vector), removed)
+
+        return Quadratic(gradient, product), diagonal

@@ -1,0 +1,29 @@
+"""Bounds as an item of `constraints`."""
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..options import Checked
+from ..problem.bounds import check_order, spread
+from ..problem.variables import Layout
+from .bounds import Bounds
+
+
+class Box(Checked):
+    """The points with `lower <= x <= upper`, which are given as for `trjax.minimize`.
+
+    The multiplier is like `x`.
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
+        self.lower, self.upper = lower, upper
+
+    def _bind(self, layout: Layout, name: str) -> Bounds:
+        prefix = name and f"{name}."
+        lower = spread(self.lower, layout, f"{prefix}lower", -jnp.inf)
+        upper = spread(self.upper, layout, f"{prefix}upper", jnp.inf)
+        check_order(lower, upper, prefix)
+        return Bounds(lower, upper)

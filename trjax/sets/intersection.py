@@ -1,0 +1,132 @@
+"""Several sets as one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..linalg.arithmetic import Matrix, Vector, dot, epsilon, largest
+from .base import AbstractSet, Projected, Violation
+from .bounds import Bounds
+from .custom import Projection
+from .norms import Simplex
+from .ordered import Ordered
+from .polyhedron import Polyhedron
+
+_MOST_SWEEPS = 5000
+
+
+class Group(AbstractSet):
+    """Sets that are projected onto together. Its multiplier has an entry for each."""
+
+    members: tuple[AbstractSet, ...]
+
+    @property
+    def _is_polyhedral(self) -> bool:  # type: ignore[override]
+        return all(each._is_polyhedral for each in self.members)
+
+    @property
+    def _takes_weights(self) -> bool:  # type: ignore[override]
+        return all(each._takes_weights for each in self.members)
+
+    bounded: bool = eqx.field(static=True)
+
+    def _violation(self, x: Vector) -> Violation:
+        parts = [each._violation(x) for each in self.members]
+        return jax.tree.map(lambda *each: jnp.concatenate([jnp.ravel(one) for one in each]), *parts)
+
+    def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
+        first, *rest = self.members
+        if not rest and not (self.bounded and isinstance(first, Projection)):
+            alone = first._project(y, weights, bounds)
+            return alone._replace(multiplier=(alone.multiplier,))
+        if all(isinstance(each, Polyhedron | Simplex | Ordered) for each in self.members):
+            return _stacked(self.members, y, weights, bounds)
+        others = Group(tuple(rest), self.bounded) if rest else _Everything()
+        # The last projection is the one that holds exactly, so it is the one with the bounds.
+        return _alternate(
+            functools.partial(first._project, weights=weights, bounds=Bounds.absent(y))
+            if isinstance(first, Projection)
+            else functools.partial(first._project, weights=weights, bounds=bounds),
+            functools.partial(others._project, weights=weights, bounds=bounds),
+            y,
+        )
+
+
+class _Everything(AbstractSet):
+    _is_polyhedral: ClassVar[bool] = True
+
+    def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
+        return Projected(bounds.clip(y), (), jnp.zeros_like(y))
+
+    def _violation(self, x: Vector) -> Violation:
+        return Violation(x[:0], x[:0])
+
+
+def _rows(member: AbstractSet, y: Vector) -> tuple[Matrix, Any, Any]:
+    if isinstance(member, Polyhedron):
+        return member.A, member.lower, member.upper
+    if isinstance(member, Simplex):
+        return jnp.ones_like(y)[None], member.total[None], member.total[None]
+    differences = -jnp.diff(jnp.eye(len(y), dtype=y.dtype), axis=0)
+    return differences, jnp.full_like(y[1:], -jnp.inf), jnp.zeros_like(y[1:])
+
+
+def _stacked(
+    members: tuple[AbstractSet, ...], y: Vector, weights: Vector, bounds: Bounds
+) -> Projected:
+    """Linear conditions make one polyhedron, whose projection is exact."""
+    rows = [_rows(member, y) for member in members]
+    whole = Polyhedron(*map(jnp.concatenate, zip(*rows, strict=True)))._project(y, weights, bounds)
+    parts = jnp.split(whole.multiplier, np.cumsum([len(each[0]) for each in rows[:-1]]))
+    pairs = zip(members, parts, strict=True)
+    return whole._replace(
+        multiplier=tuple(part[0] if isinstance(each, Simplex) else part for each, part in pairs)
+    )
+
+
+def _alternate(
+    first: Callable[[Vector], Projected], second: Callable[[Vector], Projected], y: Vector
+) -> Projected:
+    """Dykstra's method, as the search for the correction at which both projections agree."""
+
+    def sweep(correction: Vector) -> tuple[Projected, Projected]:
+        one = first(y - correction)
+        return one, second(one.x + correction)
+
+    def disagreement(correction: Vector) -> Vector:
+        one, other = sweep(correction)
+        return one.x - other.x
+
+    size = lax.stop_gradient(largest(sweep(jnp.zeros_like(y))[1].x))
+
+    def tangent_solve(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
+        def solve(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
+            return _relax(lambda x: linear(x) - right, jnp.zeros_like(right), largest(right))
+
+        return lax.custom_linear_solve(linear, right, solve, solve)
+
+    solve = lambda function, start: _relax(function, start, size)
+    one, other = sweep(lax.custom_root(disagreement, jnp.zeros_like(y), solve, tangent_solve))
+    return Projected(other.x, (one.multiplier, *other.multiplier), one.normal + other.normal)
+
+
+def _relax(function: Callable[[Vector], Vector], start: Vector, size: jax.Array) -> Vector:
+    """A zero of `function`, by the iteration x += function(x), with restarted momentum."""
+
+    def iterate(carry: tuple) -> tuple:
+        count, age, last, ahead, _ = carry
+        change = function(ahead)
+        point = ahead + change
+        age = jnp.where(dot(change, point - last) < 0, 0, age + 1)
+        running = largest(change) > 4 * epsilon(start) * (size + largest(point))
+        ahead = jnp.where(running, point + age / (age + 3) * (point - last), point)
+        return count + 1, age, point, ahead, running & (count < _MOST_SWEEPS)
+
+    carry = (0, jnp.zeros_like(size), start, start, jnp.asarray(True))
+    return lax.while_loop(lambda carry: carry[-1], iterate, carry)[2]

@@ -1,0 +1,60 @@
+"""Non-decreasing vectors."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..linalg.arithmetic import Flag, Vector, divide
+from .base import AbstractSet, Projected, Violation
+from .bounds import Bounds, clip
+
+
+class Ordered(AbstractSet):
+    """The points with `x[0] <= x[1] <= ...`, over the flattened variables.
+
+    The multiplier has an entry for each condition `x[i] - x[i + 1] <= 0`.
+    """
+
+    def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
+        fixed = lax.stop_gradient((y, weights, bounds))
+
+        def pool(carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
+            # Pooling all adjacent violators at once needs few passes, each of them vectorised.
+            x = _pooled(_blocks(carry[0]), *fixed)
+            violated = x[:-1] > x[1:]
+            return carry[0] | violated, jnp.any(violated)
+
+        start = (jnp.zeros(len(y) - 1, bool), jnp.asarray(True))
+        joined = lax.while_loop(lambda carry: carry[1], pool, start)[0]
+        blocks = _blocks(joined)
+        x = _pooled(blocks, y, weights, bounds)
+
+        # A block's net force rests on its first active lower bound, or its last active upper one.
+        force, index = weights * (y - x), jnp.arange(len(y))
+        net = _spread(jax.ops.segment_sum, force, blocks)
+        first = _spread(jax.ops.segment_min, jnp.where(x <= bounds.lower, index, len(y)), blocks)
+        last = _spread(jax.ops.segment_max, jnp.where(x >= bounds.upper, index, -1), blocks)
+        normal = force - jnp.where(index == jnp.where(net < 0, first, last), net, 0)
+        # A block that misses its bounds means an empty set. Then the bounds are what holds.
+        return Projected(bounds.clip(x), jnp.where(joined, jnp.cumsum(normal)[:-1], 0), normal)
+
+    def _violation(self, x: Vector) -> Violation:
+        return Violation(x[:-1] - x[1:], jnp.abs(x[1:]))
+
+
+def _blocks(joined: Bool[Array, " n-1"]) -> Int[Array, " n"]:
+    return jnp.cumsum(jnp.concatenate([jnp.zeros(1, bool), ~joined]))
+
+
+def _spread(reduce: object, values: Array, blocks: Int[Array, " n"]) -> Array:
+    """For each entry, a reduction over its block."""
+    assert callable(reduce)
+    return reduce(values, blocks, len(values), indices_are_sorted=True)[blocks]
+
+
+def _pooled(blocks: Int[Array, " n"], y: Vector, weights: Vector, bounds: Bounds) -> Vector:
+    total = _spread(jax.ops.segment_sum, weights * y, blocks)
+    mean = divide(total, _spread(jax.ops.segment_sum, weights, blocks))
+    lower = _spread(jax.ops.segment_max, bounds.lower, blocks)
+    return clip(mean, lower, _spread(jax.ops.segment_min, bounds.upper, blocks))

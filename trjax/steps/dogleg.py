@@ -1,0 +1,41 @@
+"""Powell's dogleg (1970)."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import diagonal_of, distance_to_sphere, divide, dot, largest, norm, root
+from ..linalg.cholesky import cholesky
+from ..linalg.control import when
+from ..linalg.quadratic import Quadratic
+from .base import AbstractStep, Request, Step
+from .exact import Exact
+
+
+class Dogleg(AbstractStep):
+    """Goes from the steepest-descent minimiser towards the Newton step, with one factorisation.
+
+    A model that is not positive definite has no such path, and gets `Exact`'s step.
+    """
+
+    dense: ClassVar[bool] = True
+
+    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+        assert quadratic.matrix is not None
+        unit = divide(1.0, root(diagonal_of(quadratic.matrix)))
+        factor = cholesky(unit[:, None] * quadratic.matrix * unit)
+        radius = request.radius
+        newton = -divide(unit * factor.solve(unit * quadratic.gradient), radius)
+        # In units of the radius.
+        gradient = divide(quadratic.gradient, largest(quadratic.gradient))
+        curvature = divide(dot(gradient, quadratic.product(gradient)), dot(gradient, gradient))
+        slope = divide(largest(quadratic.gradient), radius) * norm(gradient)
+        length = jnp.where(slope < curvature, divide(slope, curvature), 1)
+        corner = -length * divide(gradient, norm(gradient))
+        interior = norm(newton) <= 1
+        leg = divide(newton - corner, largest(newton - corner))
+        edge = corner + jnp.where(length < 1, distance_to_sphere(corner, leg, 1.0), 0) * leg
+        found = Step(radius * jnp.where(interior, newton, edge), interior, jnp.zeros_like(radius))
+        exact = Exact(jnp.full_like(radius, 0.1))
+        fails = request.wanted & ~factor.definite
+        return when(fails, lambda: exact.solve(quadratic, request._replace(wanted=fails)), found)
