@@ -16,12 +16,12 @@ from ..diff.implicit import attach
 from ..linalg.control import cut_derivatives
 from ..options import is_traced, require
 from ..problem.packing import Packed
-from ..problem.problem import FlatProblem, Posed, Problem, pose
+from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
 from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare
-from ..solvers.state import Point, State
+from ..solvers.state import State
 from ..solvers.trust_region import TrustRegion
 from ..status import Status
 from .multipliers import present_multipliers

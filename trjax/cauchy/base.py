@@ -21,7 +21,10 @@ class AbstractCauchy(Checked):
     needs_projection: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found: ...
+    def search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
+        """`descent` is the projection of minus the gradient."""
 
 
 class TwoSided(AbstractCauchy):
@@ -37,7 +40,9 @@ class TwoSided(AbstractCauchy):
     def _classify(self, quadratic: Quadratic, view: View, step: Vector) -> tuple[Flag, Flag]:
         """Whether the step is long, and whether it is short."""
         value, slope = quadratic(step), dot(quadratic.gradient, step)
-        return is_long(quadratic, view, value, self.decrease * slope), value < self.curvature * slope
+        return is_long(
+            quadratic, view, value, self.decrease * slope
+        ), value < self.curvature * slope
 
 
 def is_long(quadratic: Quadratic, view: View, value: Scalar, promise: Scalar) -> Flag:
@@ -50,7 +55,9 @@ def is_outside(view: View, step: Vector, radius: Scalar) -> Flag:
 
 
 def nowhere(quadratic: Quadratic) -> Found:
-    return Found(jnp.zeros_like(quadratic.gradient), 0 * quadratic.gradient, jnp.zeros((), jnp.int32))
+    return Found(
+        jnp.zeros_like(quadratic.gradient), 0 * quadratic.gradient, jnp.zeros((), jnp.int32)
+    )
 
 
 def natural_parameter(quadratic: Quadratic, direction: Vector, radius: Scalar) -> Scalar:

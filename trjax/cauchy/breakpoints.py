@@ -24,13 +24,15 @@ class Breakpoints(AbstractCauchy):
     It takes one product with the Hessian for each bound that the path meets.
     """
 
-    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
-        descent = -divide(quadratic.gradient, largest(quadratic.gradient))
-        bends = view.breakpoints(0 * descent, descent)
+    def search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
+        downhill = -divide(quadratic.gradient, largest(quadratic.gradient))
+        bends = view.breakpoints(0 * downhill, downhill)
 
         def next_piece(last: _Path) -> _Path:
             moving = bends > last.parameter
-            direction = jnp.where(moving, descent, 0)
+            direction = jnp.where(moving, downhill, 0)
             image = quadratic.product(direction)
             slope, curvature = dot(last.slope, direction), dot(direction, image)
             reach = distance_to_sphere(last.found.step, direction, radius)
@@ -40,10 +42,12 @@ class Breakpoints(AbstractCauchy):
             passes = last.parameter + length >= bend
             parameter = jnp.where(passes, bend, last.parameter + length)
             held = bends <= parameter
-            step = jnp.where(descent > 0, view.above, view.below)
-            step = view.project(jnp.where(held, step, parameter * descent))
+            step = jnp.where(downhill > 0, view.above, view.below)
+            step = view.project(jnp.where(held, step, parameter * downhill))
             found = Found(step, jnp.where(held, -quadratic.gradient, 0), last.found.calls + 1)
-            return _Path(parameter, last.slope + (parameter - last.parameter) * image, found, passes)
+            return _Path(
+                parameter, last.slope + (parameter - last.parameter) * image, found, passes
+            )
 
         start = _Path(0 * radius, quadratic.gradient, nowhere(quadratic), wanted)
-        return loop(lambda last: last.running, next_piece, start, len(descent) + 1).found
+        return loop(lambda last: last.running, next_piece, start, len(downhill) + 1).found

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..linalg.arithmetic import Flag, Scalar, divide, norm, select
+from ..linalg.arithmetic import Flag, Scalar, Vector, divide, norm, select
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
@@ -45,7 +45,9 @@ class _Inexact(TwoSided):
     @abc.abstractmethod
     def _next(self, low: Scalar, high: Scalar, radius: Scalar) -> Scalar: ...
 
-    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
+    def search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
         gradient = quadratic.gradient
         least = jnp.minimum(1e-5 * radius, 0.01)  # nu_3 and nu_4 of the paper's experiments
 
@@ -55,7 +57,10 @@ class _Inexact(TwoSided):
         def try_length(last: _Bracket) -> _Bracket:
             found = view.linear(gradient, last.length, self.accuracy, running(last))
             long, short = self._classify(quadratic, view, found.step)
-            low, high = jnp.where(long, last.low, last.length), jnp.where(long, last.length, last.high)
+            low, high = (
+                jnp.where(long, last.low, last.length),
+                jnp.where(long, last.length, last.high),
+            )
             return _Bracket(
                 self._next(low, high, radius),
                 low,
@@ -65,7 +70,7 @@ class _Inexact(TwoSided):
                 ~long & ~(short & (last.length < least)),
             )
 
-        natural = natural_parameter(quadratic, gradient, radius) * norm(gradient)
+        natural = natural_parameter(quadratic, descent, radius) * norm(descent)
         none, zero = nowhere(quadratic), jnp.zeros_like(radius)
         start = _Bracket(self._first(natural, least), zero, zero, none, none, ~wanted)
         end = loop(running, try_length, start, MOST_TRIALS)

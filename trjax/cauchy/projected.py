@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..linalg.arithmetic import Flag, Scalar, divide, dot, norm, select
+from ..linalg.arithmetic import Flag, Scalar, Vector, divide, dot, norm, select
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
@@ -22,14 +22,9 @@ from .base import (
 )
 
 
-def _start(
-    initial: Scalar | None, quadratic: Quadratic, view: View, radius: Scalar
-) -> tuple[Scalar, Found]:
-    if initial is not None:
-        return initial, nowhere(quadratic)
+def _first(initial: Scalar | None, quadratic: Quadratic, descent: Vector, radius: Scalar) -> Scalar:
     # The paper's fixed start would make the search depend on the objective's units.
-    parameter = natural_parameter(quadratic, view.project(-quadratic.gradient), radius)
-    return parameter, nowhere(quadratic)._replace(calls=jnp.ones((), jnp.int32))
+    return natural_parameter(quadratic, descent, radius) if initial is None else initial
 
 
 class Armijo(AbstractCauchy):
@@ -46,7 +41,11 @@ class Armijo(AbstractCauchy):
     initial: Scalar | None
 
     def __init__(
-        self, *, decrease: ArrayLike = 0.1, shrink: ArrayLike = 0.5, initial: ArrayLike | None = None
+        self,
+        *,
+        decrease: ArrayLike = 0.1,
+        shrink: ArrayLike = 0.5,
+        initial: ArrayLike | None = None,
     ) -> None:
         self.decrease = real_scalar(decrease, "decrease")
         self.shrink = real_scalar(shrink, "shrink")
@@ -58,7 +57,9 @@ class Armijo(AbstractCauchy):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
+    def search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
         def backtrack(carry: tuple[Scalar, Found, Flag]) -> tuple[Scalar, Found, Flag]:
             parameter, last, _ = carry
             found = view.along_path(quadratic.gradient, parameter)
@@ -68,7 +69,7 @@ class Armijo(AbstractCauchy):
             found = select(fails, last, found)._replace(calls=last.calls + 1)
             return self.shrink * parameter, found, fails
 
-        start = (*_start(self.initial, quadratic, view, radius), wanted)
+        start = (_first(self.initial, quadratic, descent, radius), nowhere(quadratic), wanted)
         return loop(lambda carry: carry[2], backtrack, start, MOST_TRIALS)[1]
 
 
@@ -108,7 +109,9 @@ class Goldstein(TwoSided):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def search(self, quadratic: Quadratic, view: View, radius: Scalar, wanted: Flag) -> Found:
+    def search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
         least = jnp.minimum(0.5 * divide(radius, norm(quadratic.gradient)), 0.01)  # nu_3, nu_4
 
         def bisect(last: _Bracket) -> _Bracket:
@@ -118,7 +121,10 @@ class Goldstein(TwoSided):
             fails = long | is_outside(view, found.step, radius)
             beside_long = last.high_is_long & (parameter >= 0.5 * last.high)  # nu_2
             passes = ~fails & ((parameter >= least) | ~short | beside_long)
-            low, high = jnp.where(fails, last.low, parameter), jnp.where(fails, parameter, last.high)
+            low, high = (
+                jnp.where(fails, last.low, parameter),
+                jnp.where(fails, parameter, last.high),
+            )
             return _Bracket(
                 jnp.where(high > 0, (low + high) / 2, 2 * parameter),
                 low,
@@ -128,6 +134,6 @@ class Goldstein(TwoSided):
                 ~passes,
             )
 
-        parameter, found = _start(self.initial, quadratic, view, radius)
-        start = _Bracket(parameter, 0 * radius, 0 * radius, radius < 0, found, wanted)
+        parameter = _first(self.initial, quadratic, descent, radius)
+        start = _Bracket(parameter, 0 * radius, 0 * radius, radius < 0, nowhere(quadratic), wanted)
         return loop(lambda last: last.running, bisect, start, MOST_TRIALS).best

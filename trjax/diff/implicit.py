@@ -1,7 +1,7 @@
 """Derivatives of an answer from its optimality conditions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -106,10 +106,26 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
     return first + tangent(solve_matrix_free(operator, tangent(excess(scale * first)))) / scale
 
 
+def _without_branches(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn branches into selects before differentiating, by a `vmap` over one lane.
+
+    JAX cannot transpose a branch that is batched after it was differentiated, which is the order
+    in which `grad` of `vmap` treats a custom rule.
+    """
+
+    def one_lane(*inputs: Any) -> Any:
+        outputs = jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], inputs))
+        return jax.tree.map(lambda leaf: leaf[0], outputs)
+
+    return one_lane
+
+
 def _push(
     function: Callable[..., Any], primals: tuple[Any, ...], tangents: Any, directions: Directions
 ) -> Any:
     """The output's tangent, with None for a zero, as `eqx.filter_jvp` gives it."""
+    if primals[0].objective.has_branches:
+        function = _without_branches(function)
     if all(directions):
         if not jax.tree.leaves(tangents):
             return jax.tree.map(lambda _: None, eqx.filter_eval_shape(function, *primals))
@@ -118,7 +134,11 @@ def _push(
     moves = jax.tree.map(lambda each, _: each is not None, tangents, primals, is_leaf=is_none)
     moving, fixed = eqx.partition(primals, moves, is_leaf=is_none)
     flat, unravel = ravel_pytree(moving)
-    output = lambda flat: eqx.filter(function(*eqx.combine(unravel(flat), fixed)), eqx.is_inexact_array)
+    output = lambda flat: eqx.filter(
+        function(*eqx.combine(unravel(flat), fixed)), eqx.is_inexact_array
+    )
     unravel_output = ravel_pytree(output(flat))[1]
     flat_output = lambda flat: ravel_pytree(output(flat))[0]
-    return unravel_output(transposable_jvp(flat_output, flat, ravel_pytree(tangents)[0], directions))
+    return unravel_output(
+        transposable_jvp(flat_output, flat, ravel_pytree(tangents)[0], directions)
+    )

@@ -61,7 +61,9 @@ def active_sides(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> Vec
         trade, square = matmul(held.duals, normal), dot(direction, direction)
         independent = (square > (64 * rounding) ** 2) & jnp.any(held.rows < 0)
         full = jnp.where(independent, divide(gap, square), jnp.inf)
-        releasable = (held.rows >= 0) & ~is_equality[held.rows] & (trade > rounding * largest(trade))
+        releasable = (
+            (held.rows >= 0) & ~is_equality[held.rows] & (trade > rounding * largest(trade))
+        )
         limits = jnp.where(releasable, divide(held.multipliers, trade), jnp.inf)
         slot, length = jnp.argmin(limits), jnp.minimum(full, jnp.min(limits))
         # No step can satisfy this row: it is implied to rounding, or the polyhedron is empty.

@@ -26,16 +26,16 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def times(matrix: Matrix, right: Array) -> Array:
-    """`matmul`, for the solver's own matrices."""
+    """`matmul`, in operations that the native path knows if the arrays are small."""
+    if right.ndim == 2 and len(right) <= LARGEST_SMALL >= len(matrix) * right.shape[1]:
+        return jnp.sum(matrix[:, None] * right.T, axis=-1)
     if right.ndim == 1 and max(matrix.shape) <= LARGEST_SMALL:
         return jnp.sum(matrix * right, axis=-1)
     return matmul(matrix, right)
 
 
 def diagonal_of(matrix: Matrix) -> Vector:
-    if len(matrix) > LARGEST_SMALL:
-        return jnp.diagonal(matrix)
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def entry(array: Array, index: ArrayLike) -> Array:

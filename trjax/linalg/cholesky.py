@@ -5,16 +5,29 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
-from .arithmetic import LARGEST_SMALL, Flag, Matrix, Scalar, Vector, diagonal_of, divide, entry, times, tiny, with_entry
+from .arithmetic import (
+    LARGEST_SMALL,
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal_of,
+    divide,
+    entry,
+    times,
+    tiny,
+    with_entry,
+)
 from .control import is_reversible
 
 
 class Cholesky(NamedTuple):
-    """A = L L^T. The solves are finite, but mean nothing, unless A is `definite`."""
+    """A = L L^T. The solves mean nothing unless A is `definite`."""
 
     definite: Flag
     forward: Callable[[Array], Array]  # by L^-1
@@ -32,20 +45,22 @@ def cholesky(matrix: Matrix) -> Cholesky:
 def _eliminate(matrix: Matrix) -> Cholesky:
     """Form L^-1 itself, so that a solve is one product instead of a sequential substitution."""
     work = _reduce_by_blocks(matrix) if is_reversible() else _reduce_by_rows(matrix)
-    index = jnp.arange(len(matrix))
     pivots = diagonal_of(work)
-    unit_inverse = jnp.where(index[:, None] > index, work, index[:, None] == index)
+    below = work * np.tri(len(matrix), k=-1, dtype=matrix.dtype)  # of the unit triangle's inverse
     definite = jnp.all(pivots > tiny(matrix))
-    factors = jnp.where(definite, lax.rsqrt(jnp.where(definite, pivots, 1)), 0)
-    inverse = factors[:, None] * unit_inverse
+    roots = jnp.sqrt(jnp.where(definite, pivots, 1))
 
     def deficit() -> Scalar:
-        # Row k of the unit inverse has curvature pivots[k], which bounds the lowest eigenvalue.
-        curvatures = pivots / jnp.sum(unit_inverse**2, axis=1)
+        # Row k of that inverse has curvature pivots[k], which bounds the lowest eigenvalue.
+        curvatures = pivots / (1 + jnp.sum(below**2, axis=1))
         return jnp.max(jnp.where(curvatures < 0, -curvatures, 0))
 
+    def backward(right: Array) -> Array:
+        right = (right.T / roots).T
+        return right + times(below.T, right)
+
     return Cholesky(
-        definite, lambda right: times(inverse, right), lambda right: times(inverse.T, right), deficit
+        definite, lambda right: ((right + times(below, right)).T / roots).T, backward, deficit
     )
 
 

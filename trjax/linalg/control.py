@@ -74,13 +74,3 @@ def cut_derivatives(cut: Flag, tree: Tree) -> Tree:
         return jnp.where(cut, lax.stop_gradient(leaf), leaf)
 
     return jax.tree.map(gate, tree)
-
-
-def equations(program: Any) -> Iterator[Any]:
-    """The equations of a jaxpr, and of every jaxpr inside it."""
-    if isinstance(program, tuple | list):
-        for each in program:
-            yield from equations(each)
-    for equation in getattr(program, "eqns", ()):
-        yield equation
-        yield from equations(list(equation.params.values()))

@@ -1,4 +1,4 @@
-"""The fast path on a CPU: a solver's own arithmetic as one native function, lane after lane.
+"""The fast path on a CPU: small arithmetic as one native function, lane after lane.
 
 XLA's CPU runtime launches every fused operation separately, and a step has over a hundred, each
 on a handful of numbers. Under `vmap`, every lane also waits for the longest inner loop. XLA can
@@ -11,7 +11,6 @@ program, and any other platform, takes the plain path, which gives the same resu
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,44 +21,98 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from .arithmetic import LARGEST_SMALL, Flag, Tree, entry, select, with_entry
-from .control import equations, is_reversible
+from .arithmetic import LARGEST_SMALL, Flag, Tree, entry, select
+from .closures import Closed
+from .control import is_reversible
 
 _KNOWN = frozenset(
-    """abs add add_any and broadcast_in_dim clamp closed_call concatenate cond convert_element_type
-    copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq exp ge gt
-    integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum reshape rev rsqrt scan select_n sign slice split sqrt square
-    squeeze stack stop_gradient sub tanh transpose unstack while xor argmax argmin""".split()
+    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp closed_call concatenate
+    cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq erf exp expm1 ge gt integer_pow iota is_finite jit le log log1p logistic
+    lt max min mul ne neg not or pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_sum
+    reshape rev rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
-
-Update = Callable[[Flag, Any, Any], Any]
-
-
-def update_where(live: Flag, update: Callable[[Tree, Any], Tree], state: Tree, inputs: Any) -> Tree:
-    """`update(state, inputs)` if `live`, and else `state`. `update` has no traced closure."""
-    if is_reversible():
-        return select(live, update(state, inputs), state)
-    update = jax.jit(update)  # traced once, for the check and for both paths
-    plain = lambda live, state, inputs: select(live, update(state, inputs), state)
-    if not _fits(update.trace(state, inputs).jaxpr):
-        return plain(live, state, inputs)
-    serial = lambda live, state, inputs: lax.cond(live, update, lambda s, _: s, state, inputs)
-    return _batchable(plain, serial)(live, state, inputs)
+# XLA cannot drop the unused outputs of a native call, so it gets this many lanes at a time.
+_CHUNK = 512
 
 
-def _fits(program: Any) -> bool:
-    if os.environ.get("WHY"): print({e.primitive.name for e in equations(program)} - _KNOWN)
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def can_run_natively(function: Closed, most_entries: int = LARGEST_SMALL**2) -> bool:
     # XLA hands larger reductions to a library, which the native function cannot call.
-    return all(
+    return on_cpu() and all(
         equation.primitive.name in _KNOWN
-        and all(math.prod(each.aval.shape) <= LARGEST_SMALL**2 for each in equation.outvars)
-        for equation in equations(program)
+        and all(
+            math.prod(each.aval.shape) <= most_entries
+            for each in (*equation.invars, *equation.outvars)
+        )
+        for equation in function.equations()
     )
 
 
-def _as_native(function: Update, *arguments: Any) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
+def update_where(live: Flag | bool, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`update(state)` if `live`, and else `state`. Python's True leaves the update unmarked."""
+    if isinstance(live, bool):
+        return update(state) if live else state
+    if is_reversible():
+        return select(live, update(state), state)
+    # This finds the arrays that it really reads, and keeps the user's other data out.
+    closed = Closed(jax.jit(update), state)
+    if not can_run_natively(closed):
+        return select(live, closed(state), state)
+    branch = lambda live, state, update: lax.cond(live, lambda: update(state), lambda: state)
+    return natively(branch, live, state, closed)
+
+
+def natively(function: Callable[..., Tree], *inputs: Any) -> Tree:
+    """Call a function that `can_run_natively`, and has no traced closure. It has no derivative."""
+    return _batchable(function, functools.partial(_marked, function))(*inputs)
+
+
+def _batchable(bare: Callable[..., Any], marked: Callable[..., Any]) -> Callable[..., Any]:
+    run = custom_vmap(lambda *inputs: marked(*inputs))
+
+    @run.def_vmap
+    def add_axis(size: int, batched: list[Any], *inputs: Any) -> tuple[Any, Any]:
+        def on_batched(change: Callable[[Array], Any], inputs: Any) -> Any:
+            return jax.tree.map(lambda x, has: change(x) if has else x, inputs, tuple(batched))
+
+        def each_lane(count: int, *inputs: Any) -> Any:
+            one = lambda lane: bare(*on_batched(lambda leaf: entry(leaf, lane), inputs))
+            return lax.map(one, jnp.arange(count, dtype=jnp.int32))
+
+        def in_chunks(*inputs: Any) -> Any:
+            width = min(size, _CHUNK)
+            call = jax.jit(functools.partial(_marked, functools.partial(each_lane, width)))
+            # The last chunk slides back to fit, and so repeats some lanes.
+            cut = lambda start: on_batched(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width), inputs
+            )
+
+            def store(chunk: Array, outputs: Any) -> Any:
+                put = lambda all, new: lax.dynamic_update_slice_in_dim(all, new, chunk * width, 0)
+                return jax.tree.map(put, outputs, call(*cut(chunk * width)))
+
+            shapes = jax.eval_shape(lambda: call(*cut(0)))
+            outputs = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+            return lax.fori_loop(0, -(-size // width), store, outputs)
+
+        if size:
+            outputs = _batchable(functools.partial(each_lane, size), in_chunks)(*inputs)
+        else:
+            lane = on_batched(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+            shapes = jax.eval_shape(bare, *lane)
+            outputs = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return run
+
+
+def _marked(function: Callable[..., Any], *inputs: Any) -> Any:
+    leaves, structure = jax.tree.flatten(inputs)
 
     @jax.jit
     def call(*passed: Array) -> tuple[Any, Array]:
@@ -72,31 +125,3 @@ def _as_native(function: Update, *arguments: Any) -> Any:
     outputs = call(*(leaf for leaf in leaves if leaf.size))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(outputs)[0]  # or JAX would prune the witness
-
-
-def _batchable(plain: Update, serial: Update) -> Update:
-    native = functools.partial(_as_native, serial)
-
-    @custom_vmap
-    def run(live: Flag, state: Any, inputs: Any) -> Any:
-        return lax.platform_dependent(live, state, inputs, cpu=native, default=plain)
-
-    @run.def_vmap
-    def add_axis(size: int, batched: list[Any], live: Flag, state: Any, inputs: Any) -> Any:
-        widen = lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape))
-        live, state = jax.tree.map(widen, (live, state), tuple(batched[:2]))
-        axes = jax.tree.map(lambda has: 0 if has else None, batched[2])
-
-        def each_lane(live: Flag, states: Any, inputs: Any) -> Any:
-            def one(lane: Any, states: Any) -> Any:
-                take = lambda leaf, has=True: entry(leaf, lane) if has else leaf
-                own = jax.tree.map(take, inputs, batched[2])
-                state = serial(take(live), jax.tree.map(take, states), own)
-                return jax.tree.map(lambda rows, row: with_entry(rows, lane, row), states, state)
-
-            return lax.fori_loop(0, size, one, states) if size else states
-
-        state = _batchable(jax.vmap(plain, (0, 0, axes)), each_lane)(live, state, inputs)
-        return state, jax.tree.map(lambda _: True, state)
-
-    return run

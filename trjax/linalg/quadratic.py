@@ -22,8 +22,9 @@ class Quadratic(NamedTuple):
     def __call__(self, step: Vector) -> Scalar:
         return dot(step, self.gradient + 0.5 * self.product(step))
 
-    def in_units(self, unit: Vector) -> "Quadratic":
-        """The same function of u, where s = unit * u."""
+    def scaled(self, scale: Vector) -> "Quadratic":
+        """The same function of u = scale * s."""
         if self.matrix is not None:
-            return Quadratic.dense(unit * self.gradient, unit[:, None] * self.matrix * unit)
-        return Quadratic(unit * self.gradient, lambda vector: unit * self.product(unit * vector))
+            # XLA stores a quotient, but would form a product again inside each of its readers.
+            return Quadratic.dense(self.gradient / scale, self.matrix / (scale[:, None] * scale))
+        return Quadratic(self.gradient / scale, lambda u: self.product(u / scale) / scale)

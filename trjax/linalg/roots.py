@@ -27,7 +27,13 @@ def decreasing_root(
             found |= high - low <= resolution
             inside = (slope < 0) & (newton > low) & (newton < high)
             point = jnp.where(inside, newton, jnp.where(found, point, low + (high - low) / 2))
-            return count + 1, point, low, high, ~found & (count < _MOST_ITERATIONS) & (value == value)
+            return (
+                count + 1,
+                point,
+                low,
+                high,
+                ~found & (count < _MOST_ITERATIONS) & (value == value),
+            )
 
         carry = (0, start, start, lax.stop_gradient(high), wanted)
         return lax.while_loop(lambda carry: carry[-1], iterate, carry)[1]

@@ -4,9 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-
-from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, times
+from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..linalg.quadratic import Quadratic
 from ..options import Checked
 from ..problem.objective import Objective

@@ -4,6 +4,7 @@ import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, root, times
@@ -45,7 +46,7 @@ class _Autodiff(AbstractModel):
         return value, gradient, diagonal_size(self._product(objective, x), memory, first)
 
     def update(self, memory: Array, found: Array, move: Move) -> Array:
-        return jnp.where(move.accepted, found, memory)
+        return lax.cond(move.accepted, lambda: found, lambda: memory)
 
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Array) -> Local:
         if memory.ndim == 2:
@@ -53,9 +54,13 @@ class _Autodiff(AbstractModel):
             magnitude = lambda size: times(jnp.abs(memory), size)
         else:
             quadratic, diagonal = Quadratic(gradient, self._product(problem.objective, x)), memory
-            magnitude = lambda size: jnp.maximum(memory * size, row_sizes(quadratic.product, size, 1))
+            magnitude = lambda size: jnp.maximum(
+                memory * size, row_sizes(quadratic.product, size, 1)
+            )
         return Local(
-            quadratic, diagonal, lambda size, height: magnitude(size) + root(diagonal) * root(height)
+            quadratic,
+            diagonal,
+            lambda size, height: magnitude(size) + root(diagonal) * root(height),
         )
 
 

@@ -58,7 +58,9 @@ class _Secant(AbstractModel):
         if self.initial is not None:
             return jnp.full_like(x, self.initial)
         work = divide(dot(jnp.abs(gradient), jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype))
-        sizes = jnp.where(x != 0, jnp.abs(x), divide(jnp.where(work > 0, work, 1), jnp.abs(gradient)))
+        sizes = jnp.where(
+            x != 0, jnp.abs(x), divide(jnp.where(work > 0, work, 1), jnp.abs(gradient))
+        )
         logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
         middle = divide(jnp.sum(logs), jnp.sum(sizes > 0, dtype=x.dtype))
         # Sizes within a factor of 100 of the typical one say nothing about units.
@@ -80,7 +82,11 @@ class _Secant(AbstractModel):
             probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
             points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
             changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
-            return jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+            measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+            # A model that is too soft makes the probe reach too far.
+            curvature = divide(measured, reach)
+            own = curvature * size + root(curvature) * root(height)
+            return jnp.where(reach > 0, jnp.minimum(measured, own), measured)
 
         return Local(quadratic, diagonal, terms)
 
@@ -102,7 +108,9 @@ def damped(step: Vector, change: Vector, image: Vector) -> Vector:
     """
     slope, curvature = dot(step, change), dot(step, image)
     share = divide(0.8 * curvature, curvature - slope)
-    return jnp.where(slope > epsilon(step) ** 0.5 * curvature, change, image + share * (change - image))
+    return jnp.where(
+        slope > epsilon(step) ** 0.5 * curvature, change, image + share * (change - image)
+    )
 
 
 class _Dense(NamedTuple):
@@ -122,7 +130,9 @@ class _DenseSecant(_Secant):
         matrix, usable = self._learn(matrix, move)
         learnt = _Dense(matrix, jnp.zeros_like(memory.guessed))
         memory = select(move.informative & usable & all_finite(matrix), learnt, memory)
-        first = jnp.eye(len(matrix), dtype=matrix.dtype) * self._first_diagonal(move.x, move.gradient)
+        first = jnp.eye(len(matrix), dtype=matrix.dtype) * self._first_diagonal(
+            move.x, move.gradient
+        )
         return select(move.first, _Dense(first, jnp.asarray(self.initial is None)), memory)
 
     @abc.abstractmethod
@@ -177,12 +187,19 @@ class _Pairs(NamedTuple):
     diagonal: Vector
 
 
+def _updated_diagonal(diagonal: Vector, step: Vector, change: Vector) -> Vector:
+    """The diagonal of a BFGS update of the rescaled `diagonal` (Gilbert and Lemaréchal 1989)."""
+    diagonal *= _rescaling(diagonal, step, change)
+    shares = divide(diagonal * step**2, dot(diagonal * step, step))
+    return diagonal * jnp.maximum(1 - shares, epsilon(step)) + change**2
+
+
 class LBFGS(_Secant):
     """BFGS from the last few steps, with no dense matrix (Byrd, Nocedal and Schnabel 1994).
 
     Args:
         memory: how many steps it keeps.
-        initial: the first model, as a multiple of the identity. Every step rescales it.
+        initial: the first model, as a multiple of the identity. Every step adapts it.
     """
 
     memory: int = eqx.field(static=True)
@@ -202,12 +219,14 @@ class LBFGS(_Secant):
         learnt = _Pairs(
             jnp.concatenate([memory.steps[1:], unit * step[None]]),
             jnp.concatenate([memory.changes[1:], unit * change[None]]),
-            _rescaling(memory.diagonal, step, change) * memory.diagonal,
+            _updated_diagonal(memory.diagonal, unit * step, unit * change),
         )
         usable = move.informative & move.accepted & (unit > 0) & all_finite(learnt.diagonal)
         memory = select(usable, learnt, memory)
-        first = self._first_diagonal(move.x, move.gradient)
-        return memory._replace(diagonal=jnp.where(move.first, first, memory.diagonal))
+        first = self.blank(step, False)._replace(
+            diagonal=self._first_diagonal(move.x, move.gradient)
+        )
+        return select(move.first, first, memory)
 
     def _quadratic(self, gradient: Vector, memory: _Pairs) -> tuple[Quadratic, Vector]:
         steps, changes, diagonal = memory
@@ -217,6 +236,7 @@ class LBFGS(_Secant):
         identity = jnp.eye(self.memory, dtype=bool)
         factor = cholesky(jnp.where(identity, 1 + 8 * epsilon(unit), unit[:, None] * middle * unit))
         removed = factor.forward(unit[:, None] * (steps * diagonal + matmul(below, changes)))
+        removed = jnp.where(factor.definite, removed, 0)
 
         def product(vector: Vector) -> Vector:
             added = matmul(matmul(changes, vector), changes)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
-from ..linalg.control import equations
+from ..linalg.closures import Closed
 
 # Primitives that may lack a forward or a reverse rule. Other programs are not worth probing.
 _SUSPECTS = ("while", "custom_vjp", "callback", "ffi_call")
@@ -20,8 +20,8 @@ class Directions(NamedTuple):
     reverse: bool = True
 
 
-def is_suspect(function: Callable[[Vector], Any], x: Vector) -> bool:
-    names = {equation.primitive.name for equation in equations(jax.make_jaxpr(function)(x))}
+def is_suspect(function: Closed) -> bool:
+    names = {equation.primitive.name for equation in function.equations()}
     return any(suspect in name for name in names for suspect in _SUSPECTS)
 
 

@@ -13,7 +13,9 @@ from ..options import is_traced, real_array, require
 from .variables import Layout
 
 
-def spread(limit: PyTree, layout: Layout, name: str, absent: float, real_is_both: bool = True) -> Any:
+def spread(
+    limit: PyTree, layout: Layout, name: str, absent: float, real_is_both: bool = True
+) -> Any:
     """One entry of `limit` per flat variable: in NumPy, unless it is traced.
 
     A real limit on a complex variable applies to both its parts, if `real_is_both`.

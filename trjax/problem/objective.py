@@ -1,13 +1,13 @@
 """The objective as a function of a flat vector, with its data explicit, and its derivatives."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, matmul
+from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, times
+from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
 from .autodiff import Directions, jacobian
 from .losses import LOSSES
@@ -20,9 +20,13 @@ _LEAST_WEIGHT = 1e-3
 class Objective(eqx.Module):
     """A scalar function. `function` has no closure, and returns its output and `aux`."""
 
-    function: Callable[[Vector], tuple[Any, Any]]
+    function: Closed
     first: Directions = eqx.field(static=True)  # for differentiating `function`
     second: Directions = eqx.field(static=True)  # for differentiating the gradient
+
+    @property
+    def has_branches(self) -> bool:
+        return any(equation.primitive.name == "cond" for equation in self.function.equations())
 
     def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
         return self.function(x)
@@ -73,13 +77,13 @@ class SumOfLosses(Objective):
         """The value, the gradient and J^T W J."""
         residuals, rows = self.residuals_and_jacobian(x)
         slopes, weights = self._weights(residuals)
-        gradient = matmul(rows, slopes * residuals)
-        return self._total(residuals), gradient, matmul(rows * weights, rows.T)
+        gradient = times(rows, slopes * residuals)
+        return self._total(residuals), gradient, times(rows * weights, rows.T)
 
     def gauss_newton_operator(self, x: Vector) -> Operator:
         if self.first.forward and not self.first.reverse:
             matrix = self.gauss_newton(x)[2]
-            return lambda vector: matmul(matrix, vector)
+            return lambda vector: times(matrix, vector)
         residuals, pull = jax.vjp(self.residuals, x)
         push = jax.linear_transpose(lambda vector: pull(vector)[0], residuals)
         if self.first.forward:

@@ -1,6 +1,5 @@
 """Users' pytrees as arrays plus one hashable remainder, so that any of them can pass `jax.jit`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -79,18 +78,3 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
         return leaf
 
     return jax.tree.map(as_data, args if isinstance(args, tuple) else (args,), is_leaf=is_module)
-
-
-class Closed(eqx.Module):
-    """A traced function whose leaves are all the arrays that it closes over.
-
-    Custom rules see only explicit arguments. `jax.closure_convert` would miss batch tracers.
-    """
-
-    converted: Packed
-
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self.converted = Packed(eqx.filter_closure_convert(function, *examples))
-
-    def __call__(self, *args: Any) -> Any:
-        return self.converted.unpack()(*args)

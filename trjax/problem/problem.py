@@ -90,9 +90,7 @@ def _read_constraints(constraints: Any) -> tuple[Any, ...]:
     items = tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
     for index, item in enumerate(items):
         if not isinstance(item, AbstractSet | Box):
-            raise TypeError(
-                f"constraints[{index}] must be a set from trjax.sets, but is {item!r}."
-            )
+            raise TypeError(f"constraints[{index}] must be a set from trjax.sets, but is {item!r}.")
     return items
 
 

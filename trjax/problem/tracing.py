@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.arithmetic import Vector
+from ..linalg.closures import Closed
 from .autodiff import Directions, is_suspect, probe
 from .objective import Objective, SumOfLosses
-from .packing import Closed, Packed
+from .packing import Packed
 from .variables import Layout, real_vector
 
 
@@ -101,7 +102,7 @@ def trace_objective(
     if loss is not None:
         scale = jnp.asarray(loss_scale, x.dtype)
         objective = SumOfLosses(function, Directions(), Directions(), scale, loss)
-    if is_suspect(function, x):
+    if is_suspect(function):
         objective = dataclasses.replace(objective, first=probe(lambda x: function(x)[0], x))
         if not any(objective.first):
             raise TypeError(

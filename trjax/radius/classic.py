@@ -31,7 +31,7 @@ class Classic(AbstractRadius):
         *,
         poor: ArrayLike = 0.25,
         good: ArrayLike = 0.75,
-        shrink: ArrayLike = 0.25,
+        shrink: ArrayLike = 0.35,
         grow: ArrayLike = 2.0,
     ) -> None:
         self.initial = None if initial is None else real_scalar(initial, "initial")

@@ -5,7 +5,6 @@ the cache. Here a finished lane hands its place to the next one.
 """
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +14,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.arithmetic import Flag, select
+from ..linalg.arithmetic import Flag
+from ..linalg.kernel import on_cpu, update_where
 
-_WIDTH_ON_ACCELERATORS = 65_536
+# The most lanes in the pool, and the most entries that one array may then have.
+_CPU_LIMITS = (256, 2**15)
+_ACCELERATOR_LIMITS = (2**16, 2**26)
 
 
 class Loop(NamedTuple):
@@ -26,7 +28,7 @@ class Loop(NamedTuple):
     begin: Callable[[Any], Any]
     running: Callable[[Any, Any], Flag]
     advance: Callable[[Any, Any], Any]  # leaves a state that is not running as it is
-    width: int  # how many lanes suit a CPU's cache
+    footprint: int  # the entries of the largest array that a step makes
 
 
 def run_loop(loop: Loop, inputs: Any) -> Any:
@@ -79,26 +81,30 @@ def _pool(
     leaves: tuple[Array, ...],
 ) -> Any:
     total = math.prod(sizes)
-    width = min(total, int(os.environ.get("WIDTH", loop.width)) if jax.default_backend() == "cpu" else _WIDTH_ON_ACCELERATORS)
+    most_lanes, most_entries = _CPU_LIMITS if on_cpu() else _ACCELERATOR_LIMITS
+    width = min(total, most_lanes, max(most_entries // loop.footprint, 4))
     axes = jax.tree.unflatten(structure, [0 if any(each) else None for each in owned])
-    begin = jax.vmap(loop.begin, (axes,), axis_size=width)
+    restart = lambda new, inputs, state: update_where(new, lambda _: loop.begin(inputs), state)
     running = jax.vmap(loop.running, (axes, 0))
     advance = jax.vmap(loop.advance, (axes, 0))
 
     def gather(lanes: Int[Array, " width"]) -> Any:
-        index = jnp.unravel_index(jnp.minimum(lanes, total - 1), sizes) if len(sizes) > 1 else [jnp.minimum(lanes, total - 1)]
+        lanes = jnp.minimum(lanes, total - 1)
+        index = jnp.unravel_index(lanes, sizes) if len(sizes) > 1 else (lanes,)
         picks = [tuple(i for i, has in zip(index, each, strict=True) if has) for each in owned]
         picked = [
-            jnp.asarray(leaf).at[pick].get(mode="promise_in_bounds", wrap_negative_indices=False) if pick else leaf
+            jnp.asarray(leaf).at[pick].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            if pick
+            else leaf
             for leaf, pick in zip(leaves, picks, strict=True)
         ]
         return jax.tree.unflatten(structure, picked)
 
     def refill(pool: _Pool) -> _Pool:
         inputs, held = gather(pool.lanes), pool.lanes < total
-        states = jax.vmap(select)(pool.new, begin(inputs), pool.states)
+        states = jax.vmap(restart, (0, axes, 0))(pool.new, inputs, pool.states)
         # Refilling costs a gather and a scatter, so wait until some places are free.
-        enough = jnp.where(pool.queued < total, width - max(1, width // int(os.environ.get("FRAC",4))), 0)
+        enough = jnp.where(pool.queued < total, width - max(1, width // 4), 0)
         states = lax.while_loop(
             lambda states: jnp.sum(held & running(inputs, states)) > enough,
             lambda states: advance(inputs, states),
@@ -118,8 +124,12 @@ def _pool(
         )
 
     lanes = jnp.arange(width, dtype=jnp.int32)
-    shapes = jax.eval_shape(lambda: begin(gather(lanes)))
-    zeros = lambda rows: jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
+    one_lane = [
+        jax.ShapeDtypeStruct(leaf.shape[sum(each) :], leaf.dtype)
+        for leaf, each in zip(leaves, owned, strict=True)
+    ]
+    shapes = jax.eval_shape(loop.begin, jax.tree.unflatten(structure, one_lane))
+    zeros = lambda rows: jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     pool = _Pool(lanes, lanes >= 0, zeros(width), jnp.asarray(width, jnp.int32), zeros(total))
     if total:
         pool = lax.while_loop(lambda pool: jnp.any(pool.lanes < total), refill, pool)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..linalg.arithmetic import Flag, select
+from ..linalg.arithmetic import LARGEST_SMALL, Flag
+from ..linalg.closures import Closed
 from ..linalg.control import any_lane
+from ..linalg.kernel import can_run_natively, natively
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
@@ -43,20 +45,37 @@ def _running(job: Job, progress: _Progress) -> Flag:
     return _is_live(progress.state) & (progress.left > 0)
 
 
+def _advance(job: Job, progress: _Progress) -> _Progress:
+    live = _running(job, progress)
+    state = job.solver._advance(job.problem, progress.state, live)
+    return _Progress(state, progress.left - live.astype(jnp.int32))
+
+
+def _run_alone(job: Job) -> FlatState:
+    step = lambda last: _Progress(job.solver._advance(job.problem, last.state, True), last.left - 1)
+    return lax.while_loop(lambda progress: _running(job, progress), step, _begin(job)).state
+
+
 def run(job: Job) -> FlatState:
     """The final state, without derivatives."""
-
-    # Both the plain loop and the pool trace this, and the jit lets them share the work.
-    @jax.jit
-    def step(job: Job, progress: _Progress) -> _Progress:
-        live = _running(job, progress)
-        state = job.solver._advance(job.problem, progress.state, live)
-        return _Progress(state, progress.left - live.astype(jnp.int32))
-
     job = lax.stop_gradient(job)
-    size = len(job.start.point.x if isinstance(job.start, FlatState) else job.start)
-    width = min(256, max(4, 512 // size))
-    return run_loop(Loop(_begin, _running, step, width), job).state
+    # An objective on larger arrays is faster vectorised over the pool than as scalar code.
+    if not job.problem.is_coupled and can_run_natively(
+        job.problem.objective.function, LARGEST_SMALL
+    ):
+        whole = Closed(jax.jit(_run_alone), job)
+        if can_run_natively(whole):
+            return natively(lambda whole, job: whole(job), whole, job)
+    # The plain loop is traced even under vmap, so both share one trace of their parts.
+    begin = Closed(jax.jit(_begin), job)
+    advance = Closed(jax.jit(_advance), job, begin(job))
+    loop = Loop(
+        begin=lambda inputs: inputs[0](inputs[2]),
+        running=lambda inputs, progress: _running(inputs[2], progress),
+        advance=lambda inputs, progress: inputs[1](inputs[2], progress),
+        footprint=advance.largest_array(),
+    )
+    return run_loop(loop, (begin, advance, job)).state
 
 
 def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple[Any, History]:
@@ -66,7 +85,9 @@ def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple
 
     def turn(state: FlatState, _: None) -> tuple[FlatState, History]:
         live = _is_live(state)
-        state = lax.cond(any_lane(live), lambda: move(job.solver, job.problem, state), lambda: state)
+        state = lax.cond(
+            any_lane(live), lambda: move(job.solver, job.problem, state), lambda: state
+        )
         x = state.point.x if iterates else None
         value, ratio = state.point.value, state.ratios[0]
         row = History(live, value, state.optimality, state.radius, ratio, live & state.accepted, x)

@@ -9,7 +9,9 @@ from ..linalg.arithmetic import Flag, Vector
 
 def clip(values: Array, lower: Array, upper: Array) -> Array:
     """`jnp.clip`, but a value on a limit has one side's derivative instead of half of each."""
-    return jnp.where(values < lower, lower, jnp.where((values > upper) | (lower == upper), upper, values))
+    return jnp.where(
+        values < lower, lower, jnp.where((values > upper) | (lower == upper), upper, values)
+    )
 
 
 class Bounds(eqx.Module):

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Scalar, Vector, largest
-from ..problem.packing import Closed, Packed
+from ..linalg.closures import Closed
+from ..problem.packing import Packed
 from ..problem.tracing import like_variables
 from ..problem.variables import Layout
 from .base import AbstractSet, Projected, Violation

@@ -87,7 +87,9 @@ class Polyhedron(AbstractSet):
             excess = jnp.where(used, (unit * (matmul(self.A, x) - limits[:count]))[rows], 0)
             move = jax.scipy.linalg.solve_triangular(triangle, excess, trans="T")
             x, total = x - jnp.where(free, matmul(basis[: len(y)], move), 0) / scale, total + move
-        scaled = jax.scipy.linalg.solve_triangular(triangle, total) * lax.stop_gradient(jnp.max(weights))
+        scaled = jax.scipy.linalg.solve_triangular(triangle, total) * lax.stop_gradient(
+            jnp.max(weights)
+        )
         multiplier = unit * jnp.zeros_like(unit).at[rows].set(jnp.where(used, scaled, 0))
         return Projected(bounds.clip(x), multiplier, matmul(multiplier, self.A))
 

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, root
@@ -28,7 +29,7 @@ class Region(eqx.Module):
         """The projection in the norm that `weights` give."""
         if self.body is None:
             return Projected(self.bounds.clip(y), (), jnp.zeros_like(y))
-        return self.body._project(y, weights, self.bounds)
+        return _project(self.body, y, weights, self.bounds)
 
     def project(self, y: Vector) -> Vector:
         """A feasible point near `y`, and `y` itself if it is feasible to rounding."""
@@ -53,7 +54,9 @@ class Region(eqx.Module):
 
     def violation(self, x: Vector) -> Scalar:
         beyond = largest(jnp.maximum(jnp.maximum(self.bounds.lower - x, x - self.bounds.upper), 0))
-        return beyond if self.body is None else jnp.maximum(beyond, self.body._violation(x).largest())
+        return (
+            beyond if self.body is None else jnp.maximum(beyond, self.body._violation(x).largest())
+        )
 
     def descent(self, x: Vector, gradient: Vector, weights: Vector) -> Vector:
         """weights * (P(x - gradient / weights) - x): minus the gradient, less what is held back."""
@@ -65,6 +68,12 @@ class Region(eqx.Module):
         nearest = self.nearest(target, weights).x
         # Where nothing holds it back, the gradient itself has no cancellation.
         return jnp.where(jnp.all(nearest == target), -gradient, weights * (nearest - x))
+
+
+# A step projects in many places, and the jit lets them share one trace.
+@jax.jit
+def _project(body: AbstractSet, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
+    return body._project(y, weights, bounds)
 
 
 def _descent_by_oracle(oracle: Oracle, x: Vector, gradient: Vector) -> Vector:

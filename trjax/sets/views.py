@@ -118,7 +118,9 @@ class BoxView(View):
                 return Quadratic(free * slope, lambda v: free * quadratic.product(free * v))
             matrix = free[:, None] * quadratic.matrix * free
             filler = (1 - free) * jnp.where(largest(matrix) > 0, largest(matrix), 1)
-            return Quadratic.dense(free * slope, matrix + filler * jnp.eye(len(free), dtype=free.dtype))
+            return Quadratic.dense(
+                free * slope, matrix + filler * jnp.eye(len(free), dtype=free.dtype)
+            )
 
         return Face(lambda vector: free * vector, model)
 
@@ -200,10 +202,14 @@ class OracleView(View):
 
     def restrict(self, step: Vector) -> Vector:
         step *= jnp.minimum(jnp.min(self.breakpoints(0 * step, step)), 1)
-        return jnp.where(largest(step) > 0, self.scale * self.oracle._restrict(self.x, step / self.scale), 0)
+        return jnp.where(
+            largest(step) > 0, self.scale * self.oracle._restrict(self.x, step / self.scale), 0
+        )
 
     def linear(self, gradient: Vector, length: Scalar, accuracy: Scalar, wanted: Flag) -> Found:
-        step = self.scale * self.oracle._linear(self.x, self.scale * gradient, length / self.scale[0])
+        step = self.scale * self.oracle._linear(
+            self.x, self.scale * gradient, length / self.scale[0]
+        )
         usable = wanted & (dot(gradient, step) < 0)
         return Found(jnp.where(usable, step, 0), 0 * gradient, jnp.ones((), jnp.int32))
 

@@ -44,7 +44,7 @@ def ratio_of(problem: FlatProblem, state: Any, trial: Point, finite: Flag) -> Sc
     change = jnp.maximum(predicted, trial.value - state.journey.lowest_value)
 
     def from_gradients() -> Scalar:
-        before = norm(problem.descent(x, gradient, state.scale) / state.scale)
+        before = state.proposal.slope
         after = norm(problem.descent(trial.x, trial.gradient, state.scale) / state.scale)
         hidden = ratio(-dot(gradient + trial.gradient, trial.x - x) / 2)
         if problem.is_coupled:  # the constraints' force times the projection's error swamps that

@@ -62,7 +62,7 @@ class AbstractSolver(Checked):
         """A fresh state that goes on from `state`, though the problem's data may have changed."""
 
     @abc.abstractmethod
-    def _advance(self, problem: FlatProblem, state: Any, live: Flag) -> Any:
+    def _advance(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Any:
         """One step if `live`, and else `state` as it is."""
 
     def _answer(self, state: Any) -> Point:

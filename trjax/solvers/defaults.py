@@ -8,11 +8,11 @@ import equinox as eqx
 from ..cauchy import Armijo, Breakpoints, InexactArmijo
 from ..cauchy.base import AbstractCauchy
 from ..linalg.arithmetic import Vector
+from ..linalg.closures import Closed
 from ..models import BFGS, LBFGS, GaussNewton, Newton
 from ..models.base import AbstractModel
 from ..options import check_dense_size
 from ..problem.objective import Objective, SumOfLosses
-from ..problem.packing import Closed
 from ..problem.problem import FlatProblem, Posed
 from ..problem.tracing import like_variables
 from ..problem.variables import Layout
@@ -44,7 +44,7 @@ def choose_parts(
     model.check(problem.objective)
     if step is None:
         dense = model.always_dense or (small and not isinstance(model, LBFGS))
-        step = Exact(tolerance=0.1) if dense else CG()
+        step = Exact(tolerance=0.2) if dense else CG()
     if model.always_dense:
         check_dense_size(len(x), f"models.{type(model).__name__}", "Use trjax.models.LBFGS().")
     if step.dense:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ..linalg.arithmetic import (
     Flag,
@@ -28,7 +29,6 @@ _MOST_ORACLE_CALLS = 50
 
 class _Position(NamedTuple):
     found: Step
-    value: Scalar
     target: Vector  # projects onto the step, and so marks its face
     running: Flag
 
@@ -64,13 +64,14 @@ def refine(
             # Negative curvature leads down both ways, and a constraint may block one of them.
             def better_way() -> Vector:
                 value = lambda move: quadratic(view.project(position.target + base - step + move))
-                return jnp.where(value(-move) < value(move), -move, move)
+                ahead, back = lax.map(value, jnp.stack([move, -move]))
+                return jnp.where(back < ahead, -move, move)
 
             move = when(dot(move, model.product(move)) < 0, better_way, move)
         return _search(quadratic, view, position, found, base - step + move, request.radius)
 
-    start = Step(cauchy.step, jnp.asarray(True), request.shift)
-    position = _Position(start, quadratic(cauchy.step), cauchy.step + cauchy.normal, request.wanted)
+    start = Step(cauchy.step, quadratic(cauchy.step), jnp.asarray(True), request.shift)
+    position = _Position(start, cauchy.step + cauchy.normal, request.wanted)
     return loop(lambda position: position.running, on_face, position, _MOST_FACES).found
 
 
@@ -103,9 +104,9 @@ def _search(
             shrink = jnp.minimum(divide(radius, norm(reached), 1.0), 1)
             reached, bent = shrink * reached, bent & (shrink == 1)
         value = quadratic(reached)
-        falls = value <= position.value + allowance
-        moved = _Position(found._replace(step=reached), value, target, bent)
-        stayed = moved._replace(found=found._replace(step=step), value=position.value)
+        falls = value <= position.found.value + allowance
+        moved = _Position(found._replace(step=reached, value=value), target, bent)
+        stayed = moved._replace(found=found._replace(step=step, value=position.found.value))
         if isinstance(view, SetView):
             stayed = stayed._replace(target=target + step - reached)
         return fraction / 2, select(falls, moved, stayed), ~falls & (fraction > shortest)
@@ -140,4 +141,4 @@ def _refine_by_oracle(
 
     start = (step, norm(step), request.wanted)
     step = loop(lambda carry: carry[2], descend, start, _MOST_ORACLE_CALLS)[0]
-    return Step(step, norm(step) < 0.9 * request.radius, free.shift)
+    return Step(step, quadratic(step), norm(step) < 0.9 * request.radius, free.shift)

@@ -1,34 +1,50 @@
-"""The shape of the trust region: an ellipsoid that follows the model's diagonal."""
+"""The shape of the trust region: an ellipsoid that makes the variables' units irrelevant."""
+
+import math
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..linalg.arithmetic import Scalar, Vector, divide, dot, largest, root, tiny
 from ..models.base import Local
 
-T = dict(decay=0.5, rel=0.0, r0=1.0, g0=1.0, floor=0.0, rmin=0.0)
+_DEAD_ZONE = math.log(10)  # differences of scale within this factor of the typical one are ignored
+_DECAY = 0.8  # a scale falls no faster than this, or a variable on a plateau would run away
 
 
-def next_scale(previous: Vector, local: Local, x: Vector, shaped: bool) -> Vector:
-    """Positive factors d such that the model, in the variables d * x, has a diagonal near one."""
-    gradient = local.quadratic.gradient
-    square = local.diagonal
-    square = jnp.maximum(square, T["rel"] * divide(jnp.abs(gradient), jnp.abs(x)))
-    square = jnp.maximum(square, (T["decay"] * previous) ** 2)
-    known = square > tiny(x) ** 0.75
+def next_scale(
+    previous: Vector, local: Local, extent: Vector, shaped: bool, secant: bool
+) -> Vector:
+    """Positive factors d such that the model, in the variables d * x, has curvature near one.
+
+    The Hessian's diagonal and the sizes of the variables each reveal units, and each can mislead.
+    Their geometric mean, used only where it is far from typical, solved the most problems.
+    """
+    known = local.diagonal > tiny(extent) ** 0.75
     # With no curvature at all, make the natural step as long as x.
-    top = jnp.max(jnp.where(known, square, 0))
-    top = jnp.where(top > 0, top, divide(largest(gradient), largest(x), largest(gradient)))
-    top = jnp.where(top > tiny(x) ** 0.75, top, 1)
+    slope = largest(local.quadratic.gradient)
+    guess = divide(slope, largest(extent), slope)
+    guess = jnp.where(guess > tiny(extent) ** 0.75, guess, 1)
+    logs = jnp.log(jnp.where(known, local.diagonal, guess)) / 2
+    typical = _mean(logs, known, logs[0])
     if not shaped:
-        return jnp.full_like(x, jnp.sqrt(top))
-    square = jnp.where(known, square, top)
-    square = jnp.maximum(square, T["floor"] * top)
+        return jnp.full_like(extent, jnp.exp(jnp.max(jnp.where(known, logs, typical))))
+    logs = jnp.where(known, logs, typical)
     if local.quadratic.matrix is not None:
-        return jnp.sqrt(square)
-    # The diagonal is only an estimate. Its noise would scatter the eigenvalues that CG needs
-    # clustered, so only large departures from the typical entry count.
-    logs = jnp.log(square)
-    return jnp.exp((logs - jnp.clip(logs - jnp.mean(logs), -3, 3)) / 2)
+        sized = extent > 0
+        from_size = -jnp.log(jnp.where(sized, extent, 1))
+        from_size += _mean(logs - from_size, known & sized, _mean(logs - from_size, sized, typical))
+        logs = jnp.where(sized, jnp.where(known, (logs + from_size) / 2, from_size), logs)
+    elif secant:  # in its own diagonal's units it is a low-rank change of the identity
+        return jnp.exp(logs)
+    return jnp.maximum(
+        jnp.exp(logs - jnp.clip(logs - typical, -_DEAD_ZONE, _DEAD_ZONE)), _DECAY * previous
+    )
+
+
+def _mean(values: Vector, counted: Bool[Array, " n"], otherwise: Scalar) -> Scalar:
+    count = jnp.sum(counted, dtype=values.dtype)
+    return divide(jnp.sum(jnp.where(counted, values, 0)), count, otherwise)
 
 
 def carry_radius(radius: Scalar, step: Vector, old: Vector, new: Vector) -> Scalar:
@@ -42,4 +58,6 @@ def carry_radius(radius: Scalar, step: Vector, old: Vector, new: Vector) -> Scal
 
 def stiffen(scale: Vector, gradient: Vector, size: Vector) -> Vector:
     """Keep the natural step no longer than x: the projection of a distant point is inexact."""
-    return scale * jnp.sqrt(jnp.maximum(divide(largest(gradient / scale), largest(scale * size)), 1))
+    return scale * jnp.sqrt(
+        jnp.maximum(divide(largest(gradient / scale), largest(scale * size)), 1)
+    )

@@ -28,6 +28,7 @@ class Journey(eqx.Module):
     """What the tests remember of the run so far."""
 
     origin: Vector
+    extent: Vector  # the largest |x|
     first_value: Scalar
     lowest_value: Scalar
     lowest_optimality: Scalar
@@ -37,16 +38,21 @@ class Journey(eqx.Module):
     @classmethod
     def start(cls, x: Vector, value: Scalar) -> "Journey":
         count = jnp.zeros_like(value, jnp.int32)
-        return cls(x, value, value, jnp.full_like(value, huge(value)), count, count)
+        return cls(x, jnp.abs(x), value, value, jnp.full_like(value, huge(value)), count, count)
 
-    def after(self, value: Scalar, optimality: Scalar, accepted: Flag, noisy: Flag) -> "Journey":
-        record = optimality < 0.9 * self.lowest_optimality
+    def after(
+        self, point: Point, optimality: Scalar, accepted: Flag, predicted: Scalar, noise: "Noise"
+    ) -> "Journey":
+        # A steady fall is progress, even by steps that cancellation might have explained.
+        progress = (predicted > noise.cancelled) | (point.value < self.lowest_value - noise.careful)
+        progress |= optimality < 0.9 * self.lowest_optimality
         return Journey(
             self.origin,
+            jnp.maximum(self.extent, jnp.abs(point.x)),
             self.first_value,
-            jnp.minimum(self.lowest_value, value),
-            jnp.where(record | ~noisy, optimality, self.lowest_optimality),
-            jnp.where(record | ~noisy, 0, self.idle + 1),
+            jnp.minimum(self.lowest_value, point.value),
+            jnp.where(progress, optimality, self.lowest_optimality),
+            jnp.where(progress, 0, self.idle + 1),
             jnp.where(accepted, 0, self.rejections + 1),
         )
 
@@ -77,7 +83,7 @@ class Survey(NamedTuple):
 
 def size_of(point: Point, scale: Vector, journey: Journey, problem: FlatProblem) -> Vector:
     # Kept off zero, so that an answer of zero can be reached.
-    size = jnp.abs(point.x) + problem.precision * jnp.abs(journey.origin)
+    size = jnp.abs(point.x) + problem.precision * journey.extent
     if not problem.is_coupled:
         return size
     # A projection spreads the rounding errors of the largest entries over all of them.
@@ -90,7 +96,7 @@ def noise_at(survey: Survey, journey: Journey, precision: float) -> Noise:
     shaken = unit * root(dot(diagonal * size, size))  # squared, what rounding x adds to a minimum
     slope = dot(jnp.abs(survey.point.gradient), size)
     careful = unit * (height + slope) + shaken * (root(height) + shaken)
-    reach = jnp.maximum(size, jnp.abs(journey.origin))
+    reach = jnp.maximum(size, journey.extent)
     terms = jnp.minimum(dot(diagonal * reach, reach), jnp.abs(journey.first_value))
     return Noise(careful, careful + unit * terms)
 
@@ -150,6 +156,8 @@ def _is_at_limit(
     near = gradient_within(_ROUNDINGS * loose) & (levelled | (descended <= 10 * noise.cancelled))
 
     arrived = gradient_within(fine) & step_within(fine) & (outlook.predicted <= noise.careful)
+    # A stiff problem's gradient can still look large then, and one more step removes it.
+    arrived &= (survey.optimality <= loose) | gradient_within(precision / 4)
     wandering = outlook.slowed & (gradient_within(unit) | step_within(loose))
     return near & (arrived | wandering | stuck | jnp.all(slope == 0))
 

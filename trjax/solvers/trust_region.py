@@ -1,7 +1,6 @@
 """The trust-region method with one radius."""
 
 import dataclasses
-import os
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,15 +13,13 @@ from ..linalg.arithmetic import (
     Vector,
     all_finite,
     divide,
-    dot,
     huge,
-    largest,
     norm,
     select,
 )
 from ..linalg.control import when
 from ..linalg.kernel import update_where
-from ..models.base import AbstractModel, Local, Move
+from ..models.base import AbstractModel, Move
 from ..models.secant import PROBES
 from ..problem.problem import FlatProblem, Posed
 from ..problem.variables import Layout
@@ -48,6 +45,7 @@ class TrustRegionState(FlatState):
     earlier: Vector  # accepted values before the current one, newest first
     best: Point | None  # only a nonmonotone run can leave its best point
     journey: Journey
+    renewing: Flag  # a secant model has stalled, and the next step starts it afresh
 
 
 class TrustRegion(AbstractSolver):
@@ -88,7 +86,7 @@ class TrustRegion(AbstractSolver):
         radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic(initial=1.0)")
         reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
         self._cauchy = check_part(cauchy, AbstractCauchy, "cauchy", "trjax.cauchy.Armijo()")
-        self._radius = radius or Classic(shrink=float(os.environ.get("SHRINK",.25)), grow=float(os.environ.get("GROW",2)), poor=float(os.environ.get("POOR",.25)))
+        self._radius = radius or Classic()
         self._reference = reference or Nonmonotone(memory=0)
         self._scaling = self._radius.initial is None if scaling is None else bool(scaling)
 
@@ -121,6 +119,7 @@ class TrustRegion(AbstractSolver):
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
             best=point if self._reference.memory else None,
             journey=Journey.start(x, zero),
+            renewing=count > 0,
         )
 
     def _refresh(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
@@ -130,27 +129,29 @@ class TrustRegion(AbstractSolver):
         usable = (state.status <= Status.STALLED) & (state.evaluations > 0)
         return select(usable, resumed, self._blank(problem, proposal.x, state.tol))
 
-    def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag) -> Any:
+    def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag | bool) -> Any:
         assert self._model is not None
         evaluation = evaluate_trial(self._model, problem, state.proposal.x, state)
-        return update_where(live, _decide, state, (self, problem, evaluation))
+        decide = lambda state: self._look_ahead(problem, *self._judge(problem, state, evaluation))
+        return update_where(live, decide, state)
 
     def _judge(
         self, problem: FlatProblem, state: TrustRegionState, evaluation: Any
     ) -> tuple[TrustRegionState, "_Event"]:
         """Evaluate the proposed point, accept or reject it, and resize the region."""
         assert self._model is not None
-        proposal, stepped = state.proposal, ~state.fresh
+        proposal, stepped = state.proposal, ~state.fresh & ~state.renewing
         trial, found = evaluation
         finite = all_finite(trial)
         ratio = ratio_of(problem, state, trial, finite)
         # A resumed run goes on as if it had never stopped, unless the problem has changed.
         resumed = state.fresh & finite & (state.evaluations > 0)
         same = when(resumed, lambda: _is_same(state, trial, problem.precision), resumed)
-        restarted = state.fresh & ~same
+        anew = state.fresh & ~same
+        restarted = anew | (state.renewing & ~state.fresh)
         accepted = jnp.where(stepped, ratio >= LEAST_RATIO, restarted)
 
-        steps = jnp.where(restarted, 0, state.steps + stepped.astype(jnp.int32))
+        steps = jnp.where(anew, 0, state.steps + (~state.fresh).astype(jnp.int32))
         ratios = jnp.concatenate([ratio[None], state.ratios[:-1]])
         tried = Trial(state.radius, proposal.length, accepted, ratios, jnp.maximum(steps, 1))
         radius, carry = self._radius.update(tried, state.carry)
@@ -159,12 +160,12 @@ class TrustRegion(AbstractSolver):
         step = trial.x - state.point.x
         gradient = jnp.where(finite, trial.gradient, 0)
         change, informative = gradient - state.point.gradient, stepped & (ratio > -100)
-        first = state.evaluations == 0
+        first = (state.evaluations == 0) | (state.renewing & restarted)
         move = Move(trial.x, gradient, step, change, informative, accepted & finite, first)
         point = select(accepted, trial, state.point)
         earlier = jnp.concatenate([state.point.value[None], state.earlier])[:-1]
         earlier = jnp.where(restarted, point.value, jnp.where(accepted, earlier, state.earlier))
-        best = state.best and select(restarted | (point.value <= state.best.value), point, state.best)
+        best = state.best and select(anew | (point.value <= state.best.value), point, state.best)
         failed = restarted & ~finite & (state.status == Status.RUNNING)
         judged = dataclasses.replace(
             state,
@@ -174,7 +175,7 @@ class TrustRegion(AbstractSolver):
             reference=self._reference._reference(point.value, earlier),
             accepted=jnp.where(stepped, accepted, state.accepted),
             steps=steps,
-            evaluations=jnp.where(restarted, 0, state.evaluations) + 1,
+            evaluations=jnp.where(anew, 0, state.evaluations) + 1,
             status=jnp.where(failed, int(Status.NONFINITE), state.status),
             fresh=jnp.zeros_like(state.fresh),
             memory=self._model.update(state.memory, found, move),
@@ -203,8 +204,9 @@ class TrustRegion(AbstractSolver):
         proposal, found = propose(step, cauchy, problem, survey, request, noise)
 
         x, value, _ = survey.point
-        noisy = proposal.predicted <= noise.cancelled
-        later = journey.after(value, survey.optimality, event.accepted, noisy)
+        later = journey.after(
+            survey.point, survey.optimality, event.accepted, proposal.predicted, noise
+        )
         journey = select(event.stepped | event.restarted, later, journey)
         slowed = ~event.accepted | (proposal.predicted >= 0.8 * state.proposal.predicted)
         outlook = Outlook(
@@ -217,16 +219,22 @@ class TrustRegion(AbstractSolver):
             seeks_saddles,
         )
         status, measured = verdict(survey, outlook, journey, state.tol, precision)
-        status = jnp.where(running, status, state.status)
+        # A secant model that has become far too stiff stalls where a new one would not.
+        progressed = value < journey.first_value - noise.careful
+        renewing = model.is_secant & running & (status == Status.STALLED) & progressed
+        status = jnp.where(running & ~renewing, status, state.status)
+        moves = (status == Status.RUNNING) & ~renewing
         return dataclasses.replace(
             state,
             optimality=jnp.where(running, survey.optimality, jnp.inf),
             radius=radius,
-            evaluations=state.evaluations + PROBES * (measured & running & model.is_secant).astype(jnp.int32),
+            evaluations=state.evaluations
+            + PROBES * (measured & running & model.is_secant).astype(jnp.int32),
             status=status,
-            proposal=proposal._replace(x=jnp.where(status == Status.RUNNING, proposal.x, x)),
+            proposal=proposal._replace(x=jnp.where(moves, proposal.x, x)),
             scale=survey.scale,
             journey=journey,
+            renewing=renewing,
         )
 
     def _survey(
@@ -241,9 +249,11 @@ class TrustRegion(AbstractSolver):
 
         def reshape() -> tuple[Vector, Scalar]:
             shaped = self._scaling and (problem.region is None or problem.region.takes_weights)
-            scale = next_scale(jnp.where(event.restarted, 0, state.scale), local, x, shaped)
+            previous = jnp.where(event.restarted, 0, state.scale)
+            extent = jnp.maximum(jnp.abs(x), state.journey.extent)
+            scale = next_scale(previous, local, extent, shaped, self._model.is_secant)
             if problem.is_coupled:
-                scale = stiffen(scale, point.gradient, jnp.abs(x) + jnp.abs(state.journey.origin))
+                scale = stiffen(scale, point.gradient, extent)
             return scale, carry_radius(state.radius, event.step, state.scale, scale)
 
         scale, radius = when(event.accepted, reshape, (state.scale, state.radius))
@@ -261,11 +271,6 @@ class TrustRegion(AbstractSolver):
         return select(state.status == Status.CONVERGED, state.point, state.best)
 
 
-def _decide(state: TrustRegionState, inputs: Any) -> TrustRegionState:
-    solver, problem, evaluation = inputs
-    return solver._look_ahead(problem, *solver._judge(problem, state, evaluation))
-
-
 class _Event(NamedTuple):
     """What `_judge` found. A resumed run's first evaluation is neither a step nor a restart."""
 
@@ -280,5 +285,7 @@ def _is_same(state: TrustRegionState, trial: Point, precision: float) -> Flag:
     x, value, gradient = state.point
     change = norm(divide(trial.gradient - gradient, state.scale))
     size = norm(divide(gradient, state.scale)) + norm(state.scale * x) + jnp.abs(value) ** 0.5
-    same = (change <= 100 * precision * size) & (jnp.abs(trial.value - value) <= state.proposal.noise.cancelled)
+    same = (change <= 100 * precision * size) & (
+        jnp.abs(trial.value - value) <= state.proposal.noise.cancelled
+    )
     return same & jnp.all(trial.x == x)

@@ -20,6 +20,7 @@ class Request(NamedTuple):
 
 class Step(NamedTuple):
     step: Vector
+    value: Scalar  # the model's
     interior: Flag  # the radius did not limit it
     shift: Scalar
 

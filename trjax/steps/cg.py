@@ -95,4 +95,6 @@ class CG(KrylovStep):
             request.wanted & (energy > 0),
         )
         end = loop(lambda last: last.running, iterate, start, self._limit(len(gradient)))
-        return Step(unit * end.step, end.interior, jnp.zeros_like(unit))
+        step = unit * end.step
+        value = dot(step, quadratic.gradient + unit * end.residual) / 2
+        return Step(step, value, end.interior, jnp.zeros_like(unit))

@@ -35,7 +35,8 @@ class Dogleg(AbstractStep):
         interior = norm(newton) <= 1
         leg = divide(newton - corner, largest(newton - corner))
         edge = corner + jnp.where(length < 1, distance_to_sphere(corner, leg, 1.0), 0) * leg
-        found = Step(radius * jnp.where(interior, newton, edge), interior, jnp.zeros_like(radius))
+        step = radius * jnp.where(interior, newton, edge)
+        found = Step(step, quadratic(step), interior, jnp.zeros_like(radius))
         exact = Exact(jnp.full_like(radius, 0.1))
         fails = request.wanted & ~factor.definite
         return when(fails, lambda: exact.solve(quadratic, request._replace(wanted=fails)), found)

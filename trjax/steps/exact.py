@@ -16,7 +16,6 @@ from ..linalg.arithmetic import (
     divide,
     dot,
     epsilon,
-    largest,
     norm,
     root,
     select,
@@ -52,17 +51,20 @@ class Exact(AbstractStep):
         assert quadratic.matrix is not None
         # On the unit ball, with entries of size one, nothing overflows in float32.
         gradient = divide(quadratic.gradient, request.radius)
-        size = jnp.maximum(largest(gradient), largest(quadratic.matrix))
-        unit = divide(1.0, size)
+        rows = jnp.sum(jnp.abs(quadratic.matrix), axis=1)
+        size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
+        unit = jnp.where(size > 0, size, 1)
         tolerance = jnp.maximum(self.tolerance, 20 * epsilon(gradient))
         found = _on_unit_ball(
-            unit * gradient,
-            unit * quadratic.matrix,
-            unit * request.shift,
+            gradient / unit,
+            quadratic.matrix / unit,
+            rows / unit,
+            request.shift / unit,
             tolerance,
             request.wanted & (size > 0),
         )
-        return Step(request.radius * found.step, found.interior, size * found.shift)
+        value = found.value * (size * request.radius) * request.radius
+        return Step(request.radius * found.step, value, found.interior, size * found.shift)
 
 
 class _Bracket(NamedTuple):
@@ -74,13 +76,12 @@ class _Bracket(NamedTuple):
 
 class _Search(NamedTuple):
     best: Step
-    best_value: Scalar  # twice the model's
     bracket: _Bracket
     running: Flag
 
 
 def _on_unit_ball(
-    gradient: Vector, matrix: Matrix, guess: Scalar, tolerance: Scalar, wanted: Flag
+    gradient: Vector, matrix: Matrix, rows: Vector, guess: Scalar, tolerance: Scalar, wanted: Flag
 ) -> Step:
     """Each definite shift gives feasible steps and a lower bound: stop when the two are close."""
     size, precision = len(gradient), epsilon(gradient)
@@ -92,7 +93,7 @@ def _on_unit_ball(
     def factorise(search: _Search) -> _Search:
         shift = search.bracket.shift
         factor = cholesky(matrix + (shift + floor) * jnp.eye(size, dtype=matrix.dtype))
-        half = factor.forward(gradient)
+        half = factor.forward(jnp.where(factor.definite, gradient, 0))
         step, energy = -factor.backward(half), dot(half, half)
         length = norm(step)
         interior = (length <= 1) & (shift == 0)
@@ -109,31 +110,31 @@ def _on_unit_ball(
             return (
                 jnp.where(hard, step + extra * flattest, stretch * step),
                 jnp.where(hard, extra**2 * curvature, gap),
-                _narrow(search.bracket._replace(flattest=flattest), factor, step, length, curvature),
+                _narrow(
+                    search.bracket._replace(flattest=flattest), factor, step, length, curvature
+                ),
             )
 
         stretched = (stretch * step, gap, search.bracket)
         edge, gap, bracket = when(factor.definite & (gap > allowed), look_further, stretched)
         bracket = when(~factor.definite, lambda: _raise(search.bracket, factor.deficit()), bracket)
         close = factor.definite & (gap <= allowed)
-        value = gap - energy - shift
-        better = close | (factor.definite & (value < search.best_value))
+        value = (gap - energy - shift) / 2
+        better = close | (factor.definite & (value < search.best.value))
         return _Search(
-            select(better, Step(edge, interior, shift), search.best),
-            jnp.where(better, value, search.best_value),
+            select(better, Step(edge, value, interior, shift), search.best),
             bracket,
             ~close & (bracket.high - bracket.low > precision * bracket.high),
         )
 
-    rows = jnp.sum(jnp.abs(matrix), axis=1)
     low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
     high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
     shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
     # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
     flattest = jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype)
     zero = jnp.zeros_like(low)
-    nowhere = Step(jnp.zeros_like(gradient), zero == 0, zero)
-    start = _Search(nowhere, zero, _Bracket(shift, low, high, flattest), wanted)
+    nowhere = Step(jnp.zeros_like(gradient), zero, zero == 0, zero)
+    start = _Search(nowhere, _Bracket(shift, low, high, flattest), wanted)
     return loop(lambda search: search.running, factorise, start, _MOST_FACTORISATIONS).best
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
-    Scalar,
     Vector,
     divide,
     dot,
@@ -31,7 +30,6 @@ _BASIS = 10
 class _Cycle(NamedTuple):
     found: Step
     previous: Vector
-    value: Scalar
     running: Flag
 
 
@@ -63,14 +61,14 @@ class Lanczos(KrylovStep):
             matrix += jnp.diag(jnp.where(empty, largest(matrix), -shift))
             small = Quadratic.dense(matmul(basis, quadratic.gradient), (matrix + matrix.T) / 2)
             best = exact.solve(small, request._replace(wanted=last.running, shift=shift))
-            value = small(best.step)
+            gain = last.found.value - best.value
             # Its residual is not known to be small, so even a short step is not called interior.
-            better = last.found._replace(step=matmul(best.step, basis))
-            running &= value < last.value - 1e-6 * jnp.abs(value)
-            return _Cycle(select(value < last.value, better, last.found), step, value, running)
+            better = last.found._replace(step=matmul(best.step, basis), value=best.value)
+            running &= gain > 1e-6 * jnp.abs(best.value)
+            return _Cycle(select(gain > 0, better, last.found), step, running)
 
         running = request.wanted & ~found.interior
-        start = _Cycle(found, jnp.zeros_like(found.step), quadratic(found.step), running)
+        start = _Cycle(found, jnp.zeros_like(found.step), running)
         cycles = -(-min(self._limit(len(found.step)), 100) // size) + 1
         return loop(lambda last: last.running, cycle, start, cycles).found
 

@@ -1,0 +1,173 @@
+"""CUTEst's unconstrained and bounded problems with n <= 100, beside SciPy and IPOPT.
+
+A point is solved if its projected gradient is at most 1e-5, or its value is within 1e-6 of the
+published one. A false success is a solver's claim of success at a point that is not solved.
+"""
+
+import argparse
+import time
+import warnings
+from typing import NamedTuple
+
+import ipyopt
+import jax
+import numpy as np
+import scipy.optimize
+
+import trjax
+
+from .common import geometric_mean, print_machine, print_table
+from .cutest_problems import load
+
+MOST_STEPS = 3000
+TOL = 1e-6
+
+
+class Result(NamedTuple):
+    x: np.ndarray
+    claimed: bool
+    evaluations: int
+
+
+class Derivatives:
+    """A problem's jitted derivatives for the peers. They count calls and enforce a deadline."""
+
+    def __init__(self, case):
+        self._both = jax.jit(jax.value_and_grad(case.objective)).lower(case.start).compile()
+        self._hessian = jax.jit(jax.hessian(case.objective)).lower(case.start).compile()
+        self.restart(np.inf)
+
+    def restart(self, seconds):
+        self.calls, self.deadline = 0, time.perf_counter() + seconds
+
+    def value(self, x):
+        self.calls += 1
+        return float(self._both(x)[0])
+
+    def gradient(self, x):
+        return np.array(self._both(x)[1])
+
+    def hessian(self, x):
+        return np.array(self._hessian(x))
+
+    def check_deadline(self, intermediate_result):
+        if time.perf_counter() > self.deadline:
+            raise StopIteration
+
+
+def with_trjax(case, derivatives):
+    # A compiled loop has no clock, so its deadline is a limit on steps, from the Hessian's cost.
+    started = time.perf_counter()
+    derivatives.hessian(case.start)
+    affordable = (derivatives.deadline - started) / (time.perf_counter() - started)
+    limits = {
+        "lower": case.lower,
+        "upper": case.upper,
+        "max_steps": min(MOST_STEPS, int(affordable)),
+    }
+    solution = trjax.minimize(case.objective, case.start, **limits)
+    return Result(np.asarray(solution.x), bool(solution.success), int(solution.evaluations))
+
+
+def with_scipy(method, case, derivatives):
+    if method == "trust-exact":
+        keywords = {"hess": derivatives.hessian, "options": {"gtol": TOL, "maxiter": MOST_STEPS}}
+    else:
+        options = {"gtol": TOL, "ftol": 0, "maxiter": MOST_STEPS}
+        bounds = None if case.lower is None else scipy.optimize.Bounds(case.lower, case.upper)
+        keywords = {"bounds": bounds, "options": options}
+    keywords |= {"jac": derivatives.gradient, "callback": derivatives.check_deadline}
+    try:
+        found = scipy.optimize.minimize(derivatives.value, case.start, method=method, **keywords)
+    except ValueError:  # it refuses a NaN
+        return Result(case.start, False, derivatives.calls)
+    return Result(found.x, found.success, derivatives.calls)
+
+
+def with_ipopt(case, derivatives):
+    size, none = len(case.start), np.zeros(0)
+    triangle = np.tril_indices(size)
+
+    def fill(function):
+        def into(*arguments):
+            arguments[-1][...] = function(*arguments[:-1])
+            return arguments[-1]
+
+        return into
+
+    problem = ipyopt.Problem(
+        size,
+        np.full(size, -np.inf) if case.lower is None else case.lower,
+        np.full(size, np.inf) if case.upper is None else case.upper,
+        0,
+        none,
+        none,
+        (np.zeros(0, int), np.zeros(0, int)),
+        triangle,
+        derivatives.value,
+        fill(derivatives.gradient),
+        fill(lambda x: none),
+        fill(lambda x: none),
+        fill(lambda x, multipliers, factor: factor * derivatives.hessian(x)[triangle]),
+    )
+    seconds = derivatives.deadline - time.perf_counter()
+    problem.set(print_level=0, sb="yes", max_iter=MOST_STEPS, max_wall_time=seconds)
+    x, _, status = problem.solve(case.start.copy())
+    x = x if case.lower is None else np.clip(x, case.lower, case.upper)
+    return Result(x, status == 0, derivatives.calls)
+
+
+def is_solved(case, derivatives, x):
+    value, descent = derivatives.value(x), -derivatives.gradient(x)
+    if case.lower is not None:
+        descent = np.clip(descent, case.lower - x, case.upper - x)
+    if np.isfinite(value) and np.max(np.abs(descent)) <= 1e-5:
+        return True
+    return case.published is not None and abs(value - case.published) <= 1e-6 * max(1, abs(value))
+
+
+def measure(kind, options):
+    solvers = {"trjax": with_trjax, "IPOPT": with_ipopt}
+    for method in ("trust-exact", "L-BFGS-B")[kind == "bounded" :]:
+        solvers[method] = lambda *inputs, method=method: with_scipy(method, *inputs)
+    records = {label: [] for label in solvers}
+    for case in load(kind, options.problems):
+        derivatives, cells = Derivatives(case), []
+        for label, solve in solvers.items():
+            derivatives.restart(options.seconds)
+            result = solve(case, derivatives)
+            solved = is_solved(case, derivatives, result.x)
+            records[label].append((solved, result.claimed and not solved, result.evaluations))
+            verdict = "solved" if solved else "FALSE" if result.claimed else "failed"
+            cells.append(f"{label} {verdict} {result.evaluations:<5}")
+        print(f"{case.name:11}", *cells, flush=True)
+        jax.clear_caches()
+    solved, false, evaluations = np.array(list(records.values())).reshape(len(solvers), -1, 3).T
+    if len(solved):
+        by_all = np.all(solved, axis=1)
+        means = [f"{geometric_mean(column):.1f}" for column in evaluations[by_all].T]
+        header = (f"{kind}, of {len(solved)}", "solved", "false successes", "evaluations")
+        print()
+        print_table(header, zip(solvers, solved.sum(0), false.sum(0), means, strict=True))
+        print(f"Evaluations are a geometric mean over the {by_all.sum()} problems that all solve.")
+        print(f"Some peer solves {np.any(solved[:, 1:], axis=1).sum()}.\n")
+
+
+def main():
+    kinds = ["unconstrained", "bounded"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
+    parser.add_argument("--problems", nargs="+", help="only these, by name")
+    parser.add_argument(
+        "--seconds", type=float, default=60, help="each solver's time for a problem"
+    )
+    options = parser.parse_args()
+    print_machine()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for kind in options.kinds:
+            measure(kind, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""The five searches for a Cauchy point of Sartenaer (1993), on the same problems."""
+
+import argparse
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import trjax
+from trjax import cauchy, sets
+
+from .common import print_machine, print_table, time_in_turns
+from .large import surface
+
+SEARCHES = (
+    cauchy.Armijo,
+    cauchy.Goldstein,
+    cauchy.Breakpoints,
+    cauchy.InexactArmijo,
+    cauchy.InexactBisection,
+)
+
+
+def problems(random):
+    """A name, a function, starts, and the set."""
+    valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    upper = np.where(np.arange(20) % 2, 2, 0.9)
+    yield "Rosenbrock 20, box", valley, random.uniform(-1.5, 2, (20, 20)), sets.Box(-1.5, upper)
+    area, obstacle = surface(24)
+    yield "obstacle 576, box", area, random.normal(0, 0.1, (3, 576)), sets.Box(obstacle)
+    yield "Rosenbrock 20, ball", valley, random.uniform(-1, 1, (20, 20)), sets.Ball(2.0)
+    returns = 1 + 0.1 * random.normal(size=(200, 40)) + 0.02 * random.random(40)
+    growth = lambda x: -jnp.mean(jnp.log(returns @ x))
+    yield "portfolio 40, simplex", growth, random.dirichlet(np.ones(40), 20), sets.Simplex()
+
+
+def counting(search, counts):
+    """The search, but it reports its projections or oracle calls to the host."""
+
+    class Counting(search):
+        def search(self, quadratic, view, descent, radius, wanted):
+            found = super().search(quadratic, view, descent, radius, wanted)
+            jax.debug.callback(counts.append, found.calls)
+            return found
+
+    return Counting()
+
+
+def compare(name, function, starts, region, rounds):
+    def run(search):
+        solver = trjax.TrustRegion(cauchy=search)
+        solve = lambda x: trjax.minimize(function, x, constraints=region, solver=solver, tol=1e-7)
+        return jax.jit(lambda starts: jax.lax.map(solve, starts)).lower(starts).compile()
+
+    runs, calls = {}, {}
+    for search in SEARCHES:
+        if search is not cauchy.Breakpoints or isinstance(region, sets.Box):
+            counts = []
+            jax.block_until_ready(run(counting(search, counts))(starts))
+            jax.effects_barrier()
+            calls[search], runs[search] = np.sum(counts), functools.partial(run(search()), starts)
+    solutions, seconds = time_in_turns(runs, rounds)
+    for search, solution in solutions.items():
+        solved, count = f"{solution.success.sum()} of {len(starts)}", len(starts)
+        means = solution.steps.mean(), calls[search] / count, 1e3 * seconds[search] / count
+        yield name, search.__name__, solved, *(f"{mean:.1f}" for mean in means)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    rounds, random = parser.parse_args().rounds, np.random.default_rng(0)
+    print_machine()
+    rows = [row for problem in problems(random) for row in compare(*problem, rounds)]
+    print_table(("problem", "search", "solved", "steps", "calls", "ms"), rows)
+    print("Means for one solve. Calls are the search's projections and restrictions; for")
+    print(
+        "Breakpoints, the pieces of the path. The paper found that the Armijo and Goldstein kinds"
+    )
+    print("take the same iterations and time, and that an exact point is a little more reliable.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""What may be passed as a start, as bounds and as data."""
+
+import collections
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import trjax
+from trjax.problem.environment import environment
+from trjax.problem.variables import read_start
+
+from ..helpers import close, rosenbrock
+
+Pair = collections.namedtuple("Pair", "a b")
+
+
+@pytest.mark.parametrize(
+    ("start", "shapes", "dtypes"),
+    [
+        (3, [()], ["f8"]),
+        ([5, 5], [(2,)], ["f8"]),
+        ((1, 2.5), [(2,)], ["f8"]),
+        ([[1, 2], [3, 4]], [(2, 2)], ["f8"]),
+        (np.arange(3), [(3,)], ["f8"]),
+        (0j, [()], ["c16"]),
+        (Pair(1, 2), [(), ()], ["f8", "f8"]),
+        ({"a": np.ones(2, "f4"), "b": 1.0, "c": [1, 2]}, [(2,), (), (2,)], ["f4"] * 3),
+        ((np.float32(1), np.ones(2)), [(), (2,)], ["f4", "f8"]),
+        ({"z": np.ones(2, "c8") * 1j, "empty": np.ones(0, "f4")}, [(0,), (2,)], ["f4", "c8"]),
+    ],
+)
+def test_starts_survive_flattening(start, shapes, dtypes):
+    read = read_start(start)
+    leaves = jax.tree.leaves(read.layout.unflatten(read.vector()))
+    assert [leaf.shape for leaf in leaves] == shapes
+    assert [leaf.dtype for leaf in leaves] == list(map(np.dtype, dtypes))
+    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    np.testing.assert_array_equal(flat(leaves), flat(start))
+
+
+def test_a_mixed_pytree_comes_back_whole():
+    start = {"vector": [0, 0], "scalar": 5, "function": jnp.sin, "none": None, "z": 0j}
+
+    def function(x, target):
+        real = jnp.sum((x["vector"] - target) ** 2) + (x["scalar"] - x["function"](1.0)) ** 2
+        return real + jnp.abs(x["z"] - (1 + 2j)) ** 2, {"label": "text", "sum": x["vector"].sum()}
+
+    upper = {"vector": [None, 1], "scalar": None, "function": None, "none": None, "z": None}
+    solution = trjax.minimize(
+        function, start, np.array([3, 4]), lower=-9, upper=upper, has_aux=True
+    )
+    assert solution.success and solution.x["function"] is jnp.sin and solution.x["none"] is None
+    close(solution.x["vector"], (3, 1))
+    close([solution.x["scalar"], solution.x["z"]], [np.sin(1), 1 + 2j])
+    close(solution.bound_multipliers["vector"], (0, 6))
+    assert solution.aux == {"label": "text", "sum": pytest.approx(4)}
+
+
+class Line(eqx.Module):
+    slope: jax.Array
+    powers: jax.Array
+    offset: float
+
+    def __call__(self, t):
+        return self.slope @ t ** self.powers[:, None] + self.offset
+
+
+def test_a_module_as_the_variable_under_vmap_and_grad():
+    t, start = jnp.linspace(0, 1, 5), Line(jnp.zeros(2), jnp.array([1, 2]), 0.5)
+
+    @eqx.filter_jit
+    @eqx.filter_vmap
+    @eqx.filter_grad(has_aux=True)
+    def fit(scale):
+        measured = scale * (t + 2 * t**2) + 0.5
+        line = trjax.least_squares(lambda line: line(t) - measured, start).x
+        return line.slope[1], line
+
+    gradient, line = fit(jnp.array([1.0, 3.0]))
+    close(line.slope, [(1, 2), (3, 6)])
+    close(gradient, 2)
+    assert line.offset == 0.5 and line.powers.dtype.kind == "i"
+
+
+def test_new_values_do_not_trace_again():
+    traces = 0
+
+    def function(x, a, shift):
+        nonlocal traces
+        traces += 1
+        return rosenbrock(x - shift, a)
+
+    for index in range(100):
+        a, start = 1 + index / 100, ([5, 5], np.ones(2), jnp.full(2, 0.5))[index % 3]
+        keywords = {"upper": 9 + index, "tol": (1e-9, None)[index % 2], "max_steps": 200 + index}
+        close(trjax.minimize(function, start, (a, np.zeros(2)), **keywords).x, (a, a * a), 1e-7)
+    assert traces == 1
+
+
+def test_rebound_data_is_not_frozen_into_an_old_trace():
+    def function(x):
+        return (x - target) ** 2
+
+    for target in (np.array(1.0), 2):
+        close(trjax.minimize(function, 0.0).x, target)
+
+
+def test_the_environment_follows_helpers_and_objects():
+    class Data:
+        def __call__(self, x):
+            return x - self.y
+
+    data, table = Data(), {"y": 1.0}
+    helper = lambda x: x - table["y"]
+    function = lambda x: data(x) + helper(x)
+    data.y = np.ones(2)
+    keys = [environment(function), environment(function)]
+    data.y = np.zeros(2)
+    keys.append(environment(function))
+    table["y"] = 2.0
+    keys.append(environment(function))
+    assert keys[0] == keys[1] and len(set(keys)) == 3
+
+
+def test_float32_without_x64():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("warn"):
+        solution = trjax.minimize(rosenbrock, np.array([-1.2, 1.0]), upper=np.array([2.0, 1e300]))
+    assert solution.success and solution.x.dtype == np.float32
+    close(solution.x, 1, 1e-4)

@@ -1,0 +1,126 @@
+"""Each mistake gets a message that names its cause."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import trjax
+from trjax import Problem, TrustRegion, cauchy, minimize, models, radius, sets, steps
+
+from ..helpers import rosenbrock
+
+START = np.zeros(2)
+ORACLE = sets.Oracle(lambda x, g, t: -t * g, lambda x, s: s)
+
+
+def run(**keywords):
+    return minimize(rosenbrock, START, **keywords)
+
+
+def outside_jax(x):
+    return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+
+def foreign_state():
+    problem = Problem(rosenbrock)
+    state = jax.eval_shape(lambda: TrustRegion(models.BFGS()).init(problem, START))
+    jax.eval_shape(lambda state: trjax.solve(problem, state), state)
+
+
+MISTAKES = {
+    "must return a scalar.*least_squares": lambda: minimize(lambda x: x, START),
+    "has_aux=True": lambda: minimize(lambda x: (x[0], x), START),
+    "must return a pair": lambda: run(has_aux=True),
+    "returned None": lambda: minimize(lambda x: None, START),
+    "real scalar": lambda: minimize(lambda x: x[0] * 1j, START),
+    "non-empty array": lambda: trjax.least_squares(lambda x: x[:0], START),
+    "jax.numpy": lambda: minimize(lambda x: np.exp(x).sum(), START),
+    "math module": lambda: minimize(lambda x: math.exp(x[0]), START),
+    "neither direction": lambda: minimize(outside_jax, START),
+    "must be a function": lambda: minimize(START, rosenbrock),
+    "no variables": lambda: minimize(rosenbrock, []),
+    "too coarse": lambda: minimize(rosenbrock, START.astype("f2")),
+    r"lower has shape \(3,\).*\(2,\)": lambda: run(lower=[0, 0, 0]),
+    r"lower > upper at flat index 1: 2.0 > 1.0": lambda: run(lower=[0, 2], upper=1),
+    "upper holds NaN": lambda: run(upper=np.nan),
+    "lower holds inf": lambda: run(lower=np.inf),
+    r"pytree prefix.*'b'": lambda: minimize(lambda x: x["a"], {"a": 1, "b": 2}, lower={"a": 0}),
+    "tol must be None": lambda: run(tol=-1),
+    "max_steps must not": lambda: run(max_steps=-1),
+    "one integer": lambda: run(max_steps=2.5),
+    "cannot be traced": lambda: jax.jit(lambda limit: run(max_steps=limit, history=True))(3),
+    "diff must be": lambda: run(diff="adjoint"),
+    "history must be": lambda: run(history="all"),
+    "solver must be": lambda: run(solver="BFGS"),
+    "loss must be one of": lambda: trjax.least_squares(jnp.sin, START, loss="l1"),
+    "loss_scale must be": lambda: trjax.least_squares(jnp.sin, START, loss_scale=0),
+    "more of them than": lambda: trjax.covariance(jnp.sin, START),
+    "other parts": foreign_state,
+    "needs residuals": lambda: run(solver=TrustRegion(models.GaussNewton())),
+    r"model must be a part": lambda: TrustRegion(models.BFGS),
+    r"10,000.*steps.CG": lambda: minimize(
+        rosenbrock, np.zeros(10_001), solver=TrustRegion(step=steps.Exact())
+    ),
+    r"10,000.*LBFGS": lambda: minimize(
+        rosenbrock, np.zeros(10**6), solver=TrustRegion(models.SR1())
+    ),
+    "never forms.*CG": lambda: run(solver=TrustRegion(models.LBFGS(), steps.Exact())),
+    "only on bounds.*Armijo": lambda: run(
+        constraints=sets.Ball(1), solver=TrustRegion(cauchy=cauchy.Breakpoints())
+    ),
+    "Oracle lacks.*InexactArmijo": lambda: run(
+        constraints=ORACLE, solver=TrustRegion(cauchy=cauchy.Goldstein())
+    ),
+    "keywords lower and upper": lambda: run(constraints=ORACLE, lower=0),
+    "not with another set": lambda: run(constraints=[ORACLE, sets.Ball(1)]),
+    r"constraints\[1\] must be": lambda: run(constraints=[sets.Ball(1), {"type": "eq"}]),
+    "3 columns.*2 variables": lambda: run(constraints=sets.Polyhedron(np.ones((1, 3)), 0)),
+    "A has 1 rows": lambda: sets.Polyhedron(np.ones((1, 3)), [0, 0]),
+    "needs lower, upper or both": lambda: sets.Polyhedron(np.eye(2)),
+    "Polyhedron's lower > upper": lambda: sets.Polyhedron(np.eye(2), 1, 0),
+    r"\(Ball\).center has shape": lambda: run(constraints=sets.Ball(1, [0, 0, 0])),
+    "Projection's fn must return": lambda: run(constraints=sets.Projection(lambda x: x[0])),
+    "preconditioner must return": lambda: run(solver=TrustRegion(step=steps.CG(jnp.sum))),
+    "preconditioner must be a function": lambda: steps.CG(np.eye(2)),
+    "0 <= radius": lambda: sets.Ball(-1),
+    "0 < initial": lambda: radius.Classic(initial=0),
+    "0 < weight <= 1": lambda: radius.Recursive(1.5),
+    "sum to 1": lambda: radius.Window([0.5, 0.2]),
+    "weights >= 0": lambda: radius.Window([1.5, -0.5]),
+    "0 <= weight <= 1": lambda: trjax.Nonmonotone(5, 2),
+    "Python integer": lambda: models.LBFGS(2.5),
+    "decrease < curvature": lambda: cauchy.Goldstein(decrease=0.95),
+    "0 < shrink < 1": lambda: cauchy.InexactArmijo(shrink=1),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_message(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MISTAKES[message]()
+
+
+def test_traced_mistakes_are_invalid_and_throw_raises():
+    @jax.jit
+    def lane(options, throw_away):
+        lower, tol, scale, initial = options
+        solver = TrustRegion(radius=radius.Classic(initial))
+        keywords = {"lower": lower, "upper": 1, "tol": tol, "loss_scale": scale, "solver": solver}
+        status = trjax.least_squares(lambda x: x - 0.5, 0.0, **keywords).status
+        return status, trjax.minimize(lambda x: x**2 * throw_away, 1.0, throw=True).x
+
+    good = np.array([0, 1e-9, 1, 1])
+    assert lane(good, 1.0)[0] == trjax.Status.CONVERGED
+    for index, wrong in enumerate((2, -1, 0, -1)):
+        assert lane(np.where(np.arange(4) == index, wrong, good), 1.0)[0] == trjax.Status.INVALID
+    with pytest.raises(Exception, match="NONFINITE"):
+        jax.block_until_ready(lane(good, np.nan))
+
+
+def test_throw_outside_jit():
+    assert run(throw=True).success
+    with pytest.raises(RuntimeError, match=r"MAX_STEPS.*Raise max_steps"):
+        run(max_steps=1, throw=True)

@@ -1,0 +1,26 @@
+import os
+
+import pytest
+
+# Compilation is nearly all of the suite's time, and its problems are tiny.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
+
+import hypothesis
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep tests that share compiled solvers in one process."""
+    for item in items:
+        entry = getattr(item, "callspec", None) and item.callspec.params.get("entry")
+        item.add_marker(pytest.mark.xdist_group(entry.name if entry else item.path.stem))

@@ -1,0 +1,35 @@
+"""The solvers that the contract is tested on. A new one joins by adding a line."""
+
+from typing import Any, NamedTuple
+
+import pytest
+
+from trjax import Nonmonotone, TrustRegion, cauchy, models, radius, steps
+
+
+class Entry(NamedTuple):
+    name: str
+    solver: Any
+    leaves_saddles: bool = False
+
+
+ENTRIES = [
+    Entry("default", TrustRegion(), leaves_saddles=True),
+    Entry("cg", TrustRegion(step=steps.CG(), cauchy=cauchy.Goldstein(), reference=Nonmonotone())),
+    Entry("bfgs", TrustRegion(models.BFGS(), steps.Dogleg(), cauchy=cauchy.Breakpoints())),
+    Entry(
+        "sr1", TrustRegion(models.SR1(), radius=radius.Recursive(), cauchy=cauchy.InexactArmijo())
+    ),
+    Entry(
+        "lbfgs",
+        TrustRegion(
+            models.LBFGS(),
+            steps.Lanczos(),
+            radius.Window([0.8, 0.2]),
+            None,
+            cauchy.InexactBisection(),
+        ),
+    ),
+]
+
+every_solver = pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)

@@ -1,0 +1,67 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+
+from trjax import models
+from trjax.models.base import Move
+
+from ..helpers import close, generators, random_symmetric
+
+MODELS = {"bfgs": models.BFGS(), "sr1": models.SR1(), "lbfgs": models.LBFGS(3)}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def learn_with_diagonal(name, steps, changes):
+    model, ones, yes = MODELS[name], jnp.ones(5), jnp.asarray(True)
+    memory = model.update(
+        model.blank(ones, True), None, Move(ones, ones, ones, ones, ~yes, yes, yes)
+    )
+    turn = lambda memory, pair: (
+        model.update(memory, None, Move(ones, ones, *pair, yes, yes, ~yes)),
+        0,
+    )
+    quadratic, diagonal = model._quadratic(ones, jax.lax.scan(turn, memory, (steps, changes))[0])
+    return jax.vmap(quadratic.product)(jnp.eye(5)), diagonal
+
+
+def learn(name, steps, changes):
+    return learn_with_diagonal(name, steps, changes)[0]
+
+
+@pytest.mark.parametrize("name", MODELS)
+@given(random=generators)
+def test_the_secant_equation_holds(name, random):
+    steps, hessian = random.normal(size=(7, 5)), random_symmetric(random, 5, 0.1)
+    matrix = learn(name, steps, steps @ hessian)
+    close(matrix, matrix.T)
+    close(matrix @ steps[-1], hessian @ steps[-1], 1e-7)
+
+
+@given(random=generators)
+def test_sr1_recovers_an_indefinite_quadratic(random):
+    steps, hessian = random.normal(size=(7, 5)), random_symmetric(random, 5)
+    close(learn("sr1", steps, steps @ hessian), hessian, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lbfgs"])
+@given(random=generators)
+def test_negative_curvature_leaves_the_model_definite(name, random):
+    steps = random.normal(size=(7, 5))
+    assert np.linalg.eigvalsh(learn(name, steps, steps @ random_symmetric(random, 5, -3)))[0] > 0
+
+
+@given(random=generators)
+def test_lbfgs_is_bfgs_on_its_last_pairs(random):
+    steps = random.normal(size=(7, 5))
+    changes = steps @ random_symmetric(random, 5, 0.1)
+    matrix = np.diag(learn_with_diagonal("lbfgs", steps, changes)[1])
+    for step, change in zip(steps[-3:], changes[-3:], strict=True):
+        image = matrix @ step
+        matrix += np.outer(change, change) / (step @ change) - np.outer(image, image) / (
+            step @ image
+        )
+    close(learn("lbfgs", steps, changes), matrix)

@@ -1,0 +1,1 @@
+"""The first run, `python -m trjax`. Private."""

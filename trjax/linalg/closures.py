@@ -1,0 +1,59 @@
+"""Closure conversion: a traced function whose leaves are all the arrays that it closes over."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import jaxpr_as_fun
+
+
+class _Program:
+    """A jaxpr of the closed-over arrays and then the arguments, compared by identity."""
+
+    def __init__(self, jaxpr: Any, output: Any) -> None:
+        self.jaxpr, self.output = jaxpr, output
+
+
+class Closed(eqx.Module):
+    """`function`, traced for arguments like `examples`. Inputs and outputs hold only arrays.
+
+    Custom rules see only explicit arguments, and `jax.closure_convert` would miss batch tracers.
+    """
+
+    arrays: tuple[Any, ...]
+    program: _Program = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        converted = eqx.filter_closure_convert(function, *examples)
+        arrays, rest = eqx.partition(converted, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def explicit(leaves: list[Any], *arguments: Any) -> Any:
+            return eqx.combine(jax.tree.unflatten(structure, leaves), rest)(*arguments)
+
+        jaxpr, output = jax.make_jaxpr(explicit, return_shape=True)(leaves, *examples)
+        self.arrays, self.program = tuple(leaves), _Program(jaxpr, jax.tree.structure(output))
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.program.output, leaves)
+
+    def equations(self) -> Iterator[Any]:
+        """Those of the program, and of every program inside it."""
+        return _equations(self.program.jaxpr)
+
+    def largest_array(self) -> int:
+        """The most entries of an array that the function computes."""
+        shapes = (each.aval.shape for equation in self.equations() for each in equation.outvars)
+        return max(map(math.prod, shapes), default=1)
+
+
+def _equations(program: Any) -> Iterator[Any]:
+    if isinstance(program, tuple | list):
+        for each in program:
+            yield from _equations(each)
+    for equation in getattr(program, "eqns", ()):
+        yield equation
+        yield from _equations(list(equation.params.values()))
