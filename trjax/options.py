@@ -1,5 +1,6 @@
 """Numeric options: array leaves, checked at once if concrete and by the solver if traced."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -99,3 +100,10 @@ def cast_options(tree: Tree, dtype: DTypeLike) -> Tree:
 
     # Other modules are users' functions, whose data must keep its precision.
     return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Trace under JAX's default rules of promotion, whatever stricter ones the user has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -125,8 +125,17 @@ def test_the_environment_follows_helpers_and_objects():
     assert keys[0] == keys[1] and len(set(keys)) == 3
 
 
-def test_float32_without_x64():
-    with jax.enable_x64(False), jax.numpy_rank_promotion("warn"):
-        solution = trjax.minimize(rosenbrock, np.array([-1.2, 1.0]), upper=np.array([2.0, 1e300]))
-    assert solution.success and solution.x.dtype == np.float32
+def test_float32_without_x64_under_strict_promotion():
+    def lane(a):
+        solution = trjax.minimize(rosenbrock, np.array([-1.2, 1]), a, upper=np.array([2, 1e300]))
+        return solution.x[1], solution
+
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        gradient, solution = jax.jit(jax.vmap(jax.grad(lane, has_aux=True)))(np.ones(2))
+    assert np.all(solution.success) and solution.x.dtype == np.float32
     close(solution.x, 1, 1e-4)
+    close(gradient, 2, 1e-3)

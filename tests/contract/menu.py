@@ -40,10 +40,15 @@ FUNCTIONS = {
 }
 
 
-def objective(point, data):
+# A batch evaluates every branch, so it gets only those that its tests need.
+BATCHED = ("rosenbrock", "log", "bowl", "coupled", "valley", "parabola", "chain", "exponential")
+FUNCTIONS = {name: FUNCTIONS[name] for name in (*BATCHED, *FUNCTIONS)}
+
+
+def objective(point, data, branches=None):
     """The value, and as aux the point. Outside the bounds it is -1e30, which no solver resists."""
     x, y = point / data["units"]
-    value = jax.lax.switch(data["kind"], list(FUNCTIONS.values()), x, y, data["p"])
+    value = jax.lax.switch(data["kind"], list(FUNCTIONS.values())[:branches], x, y, data["p"])
     outside = jnp.any((point < data["lower"]) | (point > data["upper"]))
     return data["factor"] * value - jnp.where(outside, 1e30, 0), point
 
@@ -65,10 +70,16 @@ def stack(cases):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
 
 
-def solve(entry, data, **keywords):
+def solve(entry, data, branches=None, **keywords):
     limits = {"lower": data["lower"], "upper": data["upper"]}
     return trjax.minimize(
-        objective, data["start"], (data,), solver=entry.solver, has_aux=True, **limits, **keywords
+        objective,
+        data["start"],
+        (data, branches),
+        solver=entry.solver,
+        has_aux=True,
+        **limits,
+        **keywords,
     )
 
 
@@ -79,7 +90,7 @@ def _batched_with_derivatives(name):
     def total(moving, data, weights):
         def lane(p, upper, start, data):
             fields = {"p": p * moving["shared"], "upper": upper, "start": start}
-            solution = solve(entry, data | fields)
+            solution = solve(entry, data | fields, len(BATCHED))
             return solution.x, solution.value, solution.bound_multipliers, solution.status
 
         *outputs, status = jax.vmap(lane)(moving["p"], moving["upper"], moving["start"], data)
@@ -89,7 +100,7 @@ def _batched_with_derivatives(name):
 
 
 def batch_gradient(entry, cases, weights):
-    """Gradient, x and status of five lanes. `weights` are those of (x, value, bound_multipliers)."""
+    """Gradient, x and status of five lanes. `weights` go with (x, value, bound_multipliers)."""
     data = stack(cases)
     moving = {name: data[name] for name in ("p", "upper", "start")} | {"shared": np.array(1.0)}
     weights = np.broadcast_to(np.asarray(weights, float), (5, 5))

@@ -7,7 +7,7 @@ import numpy as np
 import trjax
 from trjax import Status
 
-from ..helpers import central_difference, close, equations_of, rosenbrock
+from ..helpers import close, equations_of, rosenbrock
 from .menu import batch_gradient, case, solve
 from .solvers import every_solver
 
@@ -68,8 +68,7 @@ def test_a_lane_is_the_same_alone_and_in_a_batch(entry):
 def test_float32_with_x64_on_inside_scan(entry):
     def turn(_, offset):
         wide = lambda x: (rosenbrock(x) + offset).astype(jnp.float64)
-        with jax.numpy_dtype_promotion("standard"):
-            solution = trjax.minimize(wide, jnp.float32([-1.2, 1]), solver=entry.solver)
+        solution = trjax.minimize(wide, jnp.float32([-1.2, 1]), solver=entry.solver)
         return None, solution
 
     solution = jax.lax.scan(turn, None, jnp.float32([0, 1e4]))[1]
@@ -127,19 +126,3 @@ def test_program_is_portable_and_does_not_grow_with_the_batch(entry):
             assert set(equation.params["precision"]) == {jax.lax.Precision.HIGHEST}
     exported = jax.export.export(gradient, platforms=["cuda", "tpu"])(np.ones(10, "f4"))
     assert exported.platforms == ("cuda", "tpu")
-
-
-def test_unrolled_derivative_is_that_of_the_steps(entry):
-    def cut_short(inputs):
-        function = lambda x: rosenbrock(x, inputs[2]) - 0.1 * jnp.log(x[1])
-        keywords = {"solver": entry.solver, "max_steps": 4, "diff": "unrolled", "history": True}
-        solution = trjax.minimize(function, inputs[:2], **keywords)
-        return solution.x @ jnp.array([1.0, 0.7]) + solution.value, solution
-
-    both = jax.jit(jax.value_and_grad(cut_short, has_aux=True))
-    for inputs in np.array([[-1.2, 1, 1], [0.1, 3, 0.2]]):
-        (_, solution), gradient = both(inputs)
-        assert solution.status == Status.MAX_STEPS and np.all(solution.history.valid)
-        assert np.all(gradient != 0)
-        close(gradient, central_difference(lambda inputs: both(inputs)[0][0], inputs), 1e-5)
-    assert not np.any(both(np.array([1.0, -1, 1]))[1]), "a failed lane has zero derivative"

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ..linalg.arithmetic import Matrix, all_finite, divide, dot, matmul, norm
-from ..options import check_dense_size
+from ..options import check_dense_size, usual_promotion
 from ..problem.objective import SumOfLosses
 from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
@@ -31,6 +31,7 @@ def covariance(
 
 
 @jax.jit
+@usual_promotion()
 def _covariance(posed: Posed, start: Start) -> Matrix:
     x = start.vector()
     problem = posed.flatten(start.layout, x)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
 from ..linalg.control import cut_derivatives
-from ..options import is_traced, require
+from ..options import is_traced, require, usual_promotion
 from ..problem.packing import Packed
 from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
@@ -86,6 +86,7 @@ def _read_max_steps(max_steps: ArrayLike | None) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("diff", "history", "length"))
+@usual_promotion()
 def _solve(
     packed: Packed,
     posed: Posed,
@@ -109,7 +110,7 @@ def _solve(
         state, rows = run(job), None
     else:
         state, rows = run_recorded(job, length, history == "iterates", diff == "unrolled")
-    if history == "iterates":
+    if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
 
     point = solver._answer(state)

@@ -28,10 +28,10 @@ class AbstractCauchy(Checked):
 
 
 class TwoSided(AbstractCauchy):
-    """A search that calls a step long below `decrease` of its slope, and short above `curvature`."""
+    """A step is long if it keeps under `decrease` of its slope, and short if over `curvature`."""
 
-    decrease: Scalar
-    curvature: Scalar
+    decrease: Any = 0.1
+    curvature: Any = 0.9
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         ordered = (self.decrease > 0) & (self.decrease < self.curvature) & (self.curvature < 1)

@@ -26,7 +26,7 @@ class _Bracket(NamedTuple):
 
 class _Inexact(TwoSided):
     needs_projection: ClassVar[bool] = False
-    accuracy: Scalar
+    accuracy: Any = 0.5
 
     def __init__(
         self, *, decrease: ArrayLike = 0.1, curvature: ArrayLike = 0.9, accuracy: ArrayLike = 0.5
@@ -109,7 +109,7 @@ class InexactArmijo(_Inexact):
         shrink: the factor of each backtrack (beta).
     """
 
-    shrink: Scalar
+    shrink: Any = 0.5
 
     def __init__(self, *, shrink: ArrayLike = 0.5, **constants: ArrayLike) -> None:
         super().__init__(**constants)

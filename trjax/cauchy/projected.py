@@ -83,7 +83,7 @@ class _Bracket(NamedTuple):
 
 
 class Goldstein(TwoSided):
-    """Brackets a point of the projected gradient path that is neither long nor short (Algorithm 1a).
+    """Brackets a point on the projected gradient path, neither long nor short (Algorithm 1a).
 
     Args:
         decrease: the share of the slope's promise that the model must keep (mu_1).
@@ -91,7 +91,7 @@ class Goldstein(TwoSided):
         initial: the first multiple of the gradient, or None to take it from the model.
     """
 
-    initial: Scalar | None
+    initial: Any = None
 
     def __init__(
         self,

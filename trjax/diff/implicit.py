@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..linalg.arithmetic import Vector, matmul
 from ..linalg.symmetric import solve_dense, solve_matrix_free
+from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
@@ -26,6 +27,7 @@ def attach(problem: FlatProblem, answer: Answer, context: Context) -> Answer:
 
 
 @attach.def_jvp
+@usual_promotion()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     problem, _, context = primals
     objective, sound = problem.objective, context.sound

@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     row: Int[Array, ""]  # the one being brought in, or -1
     sign: Scalar
     multiplier: Scalar
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     running: Flag
 
 
@@ -81,8 +81,8 @@ def active_sides(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> Vec
             jnp.where(adds, -1, row),
             sign,
             multiplier,
-            search.count + 1,
-            search.count < 10 * (len(lower) + 10),
+            search.iterations + 1,
+            search.iterations < 10 * (len(lower) + 10),
         )
         return select(new & ~(urgency[row] > 0), search._replace(running=~new), moved)
 

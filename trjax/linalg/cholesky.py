@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
+from ..options import usual_promotion
 from .arithmetic import (
     LARGEST_SMALL,
     Flag,
@@ -100,6 +101,7 @@ def _reduce_by_rows(matrix: Matrix) -> Matrix:
 
 
 @_reduce_by_rows.def_vmap
+@usual_promotion()
 def _reduce_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
     return jax.vmap(_reduce_by_blocks)(matrices), True
 

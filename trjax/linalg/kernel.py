@@ -21,17 +21,19 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from ..options import usual_promotion
 from .arithmetic import LARGEST_SMALL, Flag, Tree, entry, select
 from .closures import Closed
 from .control import is_reversible
 
 _KNOWN = frozenset(
-    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp closed_call concatenate
-    cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq erf exp expm1 ge gt integer_pow iota is_finite jit le log log1p logistic
-    lt max min mul ne neg not or pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_sum
-    reshape rev rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
+    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp closed_call
+    concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
+    dynamic_slice dynamic_update_slice eq erf exp expm1 ge gt integer_pow iota is_finite jit le
+    log log1p logistic lt max min mul ne neg not or pad population_count pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum reshape rev rsqrt scan select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
 # XLA cannot drop the unused outputs of a native call, so it gets this many lanes at a time.
 _CHUNK = 512
@@ -76,6 +78,7 @@ def _batchable(bare: Callable[..., Any], marked: Callable[..., Any]) -> Callable
     run = custom_vmap(lambda *inputs: marked(*inputs))
 
     @run.def_vmap
+    @usual_promotion()
     def add_axis(size: int, batched: list[Any], *inputs: Any) -> tuple[Any, Any]:
         def on_batched(change: Callable[[Array], Any], inputs: Any) -> Any:
             return jax.tree.map(lambda x, has: change(x) if has else x, inputs, tuple(batched))

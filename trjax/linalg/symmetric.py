@@ -55,6 +55,8 @@ def solve_matrix_free(product: Operator, right: Vector) -> Vector:
 
 class _Lanczos(NamedTuple):
     solution: Vector
+    fallback: Vector  # the iterate nearest to a least-squares solution
+    nearness: Scalar  # its ||A r|| / ||r||
     basis: tuple[Vector, Vector]  # this Lanczos vector and the last
     directions: tuple[Vector, Vector]
     coupling: Scalar  # the off-diagonal entry between the two Lanczos vectors
@@ -62,7 +64,7 @@ class _Lanczos(NamedTuple):
     sines: tuple[Scalar, Scalar]
     residual: Scalar
     size: Scalar  # an estimate of the operator's norm
-    count: Scalar
+    iterations: Scalar
     running: Flag
 
 
@@ -83,15 +85,20 @@ def _minimum_residual(product: Operator, right: Vector) -> Vector:
         size = jnp.maximum(last.size, jnp.abs(diagonal) + coupling)
         pivot = cosine * diagonal - old_cosine * sine * last.coupling
         above = sine * diagonal + old_cosine * cosine * last.coupling
-        # What is left of the residual lies in the null space: going on would blow the answer up.
-        singular = jnp.hypot(pivot, cosine * coupling) <= precision**0.75 * size
+        nearness = jnp.hypot(pivot, cosine * coupling)
         rotated = jnp.hypot(pivot, coupling)
         new_cosine, new_sine = divide(pivot, rotated), divide(coupling, rotated)
         newer, older = last.directions
         direction = divide(vector - above * newer - old_sine * last.coupling * older, rotated)
         residual = -new_sine * last.residual
+        solution = last.solution + new_cosine * last.residual * direction
+        fallback = jnp.where(nearness < last.nearness, last.solution, last.fallback)
+        # If part of `right` lies in the null space, the iterates blow up once the rest is solved.
+        singular = (nearness <= precision * size) | (largest(solution) * size * precision > 1)
         return _Lanczos(
-            last.solution + jnp.where(singular, 0, new_cosine * last.residual * direction),
+            jnp.where(singular, fallback, solution),
+            fallback,
+            jnp.minimum(nearness, last.nearness),
             (divide(image, coupling), vector),
             (direction, newer),
             coupling,
@@ -99,13 +106,15 @@ def _minimum_residual(product: Operator, right: Vector) -> Vector:
             (new_sine, sine),
             residual,
             size,
-            last.count + 1,
+            last.iterations + 1,
             ~singular & (jnp.abs(residual) > precision**0.75 * length),
         )
 
     zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
     start = _Lanczos(
         solution=zeros,
+        fallback=zeros,
+        nearness=zero + jnp.inf,
         basis=(divide(right, length), zeros),
         directions=(zeros, zeros),
         coupling=zero,
@@ -113,9 +122,10 @@ def _minimum_residual(product: Operator, right: Vector) -> Vector:
         sines=(zero, zero),
         residual=length,
         size=zero,
-        count=zero.astype(jnp.int32),
+        iterations=zero.astype(jnp.int32),
         running=length > 0,
     )
     limit = min(20 * len(right) + 100, 2**31 - 1)
-    end = lax.while_loop(lambda last: last.running & (last.count < limit), iterate, start)
-    return unit * end.solution
+    end = lax.while_loop(lambda last: last.running & (last.iterations < limit), iterate, start)
+    solved = norm(product(end.solution) - right) <= norm(product(end.fallback) - right) / 2
+    return unit * jnp.where(solved, end.solution, end.fallback)

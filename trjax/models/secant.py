@@ -38,7 +38,7 @@ PROBES = 2
 
 class _Secant(AbstractModel):
     is_secant: ClassVar[bool] = True
-    initial: Scalar | None
+    initial: Any = None
 
     def __init__(self, *, initial: ArrayLike | None = None) -> None:
         self.initial = None if initial is None else real_scalar(initial, "initial")
@@ -202,7 +202,7 @@ class LBFGS(_Secant):
         initial: the first model, as a multiple of the identity. Every step adapts it.
     """
 
-    memory: int = eqx.field(static=True)
+    memory: int = eqx.field(static=True, default=10)
 
     def __init__(self, memory: int = 10, *, initial: ArrayLike | None = None) -> None:
         super().__init__(initial=initial)

@@ -24,7 +24,7 @@ class Problem(eqx.Module):
     """What to minimise, for `solver.init`, `solver.step` and `trjax.solve`.
 
     The arguments are those of `trjax.minimize`. A problem is a pytree whose leaves are the
-    arrays in `args`, the bounds and the constraints, so it can be an argument under `jit` and `vmap`.
+    arrays in `args`, the bounds and the constraints, so it can pass `jit` and `vmap`.
     """
 
     _call: Packed

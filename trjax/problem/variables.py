@@ -100,7 +100,8 @@ def read_start(x0: PyTree) -> Start:
             f"(in an Equinox module, a floating-point array), but is {x0!r}."
         )
     default = _default_dtype([nodes[position] for position in positions])
-    leaves, arrays = [], []
+    leaves: list[Leaf] = []
+    arrays: list[Any] = []
     for position in positions:
         node, dtype = nodes[position], _leaf_dtype(nodes[position], default)
         if dtype.itemsize < 4:
@@ -117,7 +118,7 @@ def read_start(x0: PyTree) -> Start:
 
 
 def _is_numbers(node: Any) -> bool:
-    """Whether `node` is a list or tuple of plain numbers, or a rectangular nest of lists of them."""
+    """Whether `node` is a list or tuple of plain numbers, or a rectangular nest of such lists."""
     if type(node) not in (list, tuple) or not node:
         return False
     if all(isinstance(each, numbers.Number) or _is_traced_number(each) for each in node):

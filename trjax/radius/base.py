@@ -22,8 +22,8 @@ class Trial(NamedTuple):
     accepted: Flag
     ratios: Float[Array, " memory"]
     """Actual over predicted decrease, newest first, rejected steps included. Always finite."""
-    count: Int[Array, ""]
-    """How many ratios there have been. Entries of `ratios` past that many are zero."""
+    steps: Int[Array, ""]
+    """The steps so far, this one included. Entries of `ratios` past that many are zero."""
 
     @property
     def ratio(self) -> Scalar:

@@ -41,7 +41,7 @@ class Recursive(Classic):
         return zero
 
     def update(self, trial: Trial, carry: Scalar) -> tuple[Scalar, Scalar]:
-        weight = jnp.where(trial.count == 1, 1, self.weight)
+        weight = jnp.where(trial.steps == 1, 1, self.weight)
         average = weight * _clipped(trial.ratio) + (1 - weight) * carry
         return self._resize(trial, average), average
 
@@ -75,5 +75,5 @@ class Window(Classic):
         return self.weights.shape[-1]
 
     def update(self, trial: Trial, carry: None) -> tuple[Scalar, None]:
-        weights = jnp.where(jnp.arange(self.memory) < trial.count, self.weights, 0)
+        weights = jnp.where(jnp.arange(self.memory) < trial.steps, self.weights, 0)
         return self._resize(trial, dot(weights, _clipped(trial.ratios)) / jnp.sum(weights)), None

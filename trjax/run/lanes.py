@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import Flag
 from ..linalg.kernel import on_cpu, update_where
+from ..options import usual_promotion
 
 # The most lanes in the pool, and the most entries that one array may then have.
 _CPU_LIMITS = (256, 2**15)
@@ -73,6 +74,7 @@ class _Pool(NamedTuple):
     results: Any
 
 
+@usual_promotion()
 def _pool(
     loop: Loop,
     structure: Any,

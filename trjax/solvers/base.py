@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..linalg.control import reversible
-from ..options import Checked, cast_options, options_hold, real_scalar, require
+from ..options import Checked, cast_options, options_hold, real_scalar, require, usual_promotion
 from ..problem.packing import Packed
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..problem.variables import Layout, Start, read_start
@@ -124,11 +124,12 @@ def _advance_with_rule(inputs: tuple[AbstractSolver, FlatProblem, Any]) -> Any:
 
 @_advance_with_rule.def_jvp
 def _advance_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    with reversible():
+    with reversible(), usual_promotion():
         return eqx.filter_jvp(lambda inputs: advance(*inputs), primals, tangents)
 
 
 @jax.jit
+@usual_promotion()
 def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
     x = start.vector()
     solver, problem = prepare(packed.unpack(), posed, start.layout, x)
@@ -137,6 +138,7 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
 
 
 @jax.jit
+@usual_promotion()
 def _step(packed: Packed, posed: Posed, state: State) -> State:
     flat = state._flat
     solver, problem = prepare(packed.unpack(), posed, state._layout, flat.point.x.ravel())

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
@@ -64,7 +65,8 @@ class State(eqx.Module):
     @property
     def reference(self) -> Array:
         """The value that the next trial point has to beat."""
-        return self._flat.reference
+        # The compiler may round two copies of one value differently.
+        return jnp.maximum(self._flat.reference, self.value)
 
     @property
     def steps(self) -> Array:

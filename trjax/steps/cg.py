@@ -18,8 +18,8 @@ class KrylovStep(AbstractStep):
     """The options that the matrix-free steps share."""
 
     dense: ClassVar[bool] = False
-    preconditioner: Any
-    max_iterations: int | None = eqx.field(static=True)
+    preconditioner: Any = None
+    max_iterations: int | None = eqx.field(static=True, default=None)
 
     def __init__(
         self, preconditioner: Callable[..., Any] | None = None, max_iterations: int | None = None
@@ -27,7 +27,7 @@ class KrylovStep(AbstractStep):
         if preconditioner is not None and not callable(preconditioner):
             raise TypeError(
                 "preconditioner must be a function, (v) or (x, v, *args), that applies an "
-                f"approximate inverse of the Hessian to v, but is a {type(preconditioner).__name__}."
+                f"approximate inverse of the Hessian to v, not a {type(preconditioner).__name__}."
             )
         self.preconditioner = None if preconditioner is None else Packed(preconditioner)
         if max_iterations is not None:

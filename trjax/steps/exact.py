@@ -158,7 +158,7 @@ def _narrow(
     slope = factor.forward(step)
     newton = shift + divide(length**2, dot(slope, slope)) * (length - 1)
     fallback = jnp.where(low == 0, 0, low + 0.05 * (high - low))
-    shift = jnp.where(newton > low, jnp.minimum(newton, high), fallback)
+    shift = jnp.where((newton > low) & (newton != shift), jnp.minimum(newton, high), fallback)
     return bracket._replace(shift=shift, low=low, high=high)
 
 

@@ -11,12 +11,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..linalg.arithmetic import Flag, Scalar, Vector, dot, huge, largest, root
-from ..linalg.control import when
-from ..models.base import Local
-from ..problem.problem import FlatProblem
-from ..status import Status
-from .state import Point
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot, huge, largest, root
+from ...linalg.control import when
+from ...models.base import Local
+from ...problem.problem import FlatProblem
+from ...status import Status
+from ..state import Point
 
 _ROUNDINGS = 10  # how many units of rounding error a computed number may carry
 _MOST_IDLE = 20  # steps within the noise that set no new record for optimality

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.arithmetic import (
+from ...linalg.arithmetic import (
     Flag,
     Scalar,
     Vector,
@@ -17,10 +17,10 @@ from ..linalg.arithmetic import (
     root,
     select,
 )
-from ..linalg.control import loop, when
-from ..linalg.quadratic import Quadratic
-from ..sets.views import BoxView, Found, OracleView, SetView, View
-from ..steps.base import AbstractStep, Request, Step
+from ...linalg.control import loop, when
+from ...linalg.quadratic import Quadratic
+from ...sets.views import BoxView, Found, OracleView, SetView, View
+from ...steps.base import AbstractStep, Request, Step
 
 _MOST_FACES = 10
 _MOST_HALVINGS = 12
@@ -86,7 +86,7 @@ def _search(
     """Backtrack along the projection of `direction`. Go on to a new face if the path bends."""
     step, slopes = position.found.step, jnp.abs(quadratic.gradient)
     allowance = 8 * epsilon(step) * dot(slopes, jnp.abs(step)) + view.rounding * norm(slopes)
-    bend, shortest = jnp.ones_like(radius), 0.5**_MOST_HALVINGS
+    bend, shortest = jnp.ones_like(radius), jnp.full_like(radius, 0.5**_MOST_HALVINGS)
     if isinstance(view, BoxView):
         # Stop just past the first bend, so that the next face holds the bound that makes it.
         bend = jnp.minimum(jnp.min(view.breakpoints(step, direction)), 1)

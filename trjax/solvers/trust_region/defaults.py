@@ -5,20 +5,20 @@ from typing import Any
 
 import equinox as eqx
 
-from ..cauchy import Armijo, Breakpoints, InexactArmijo
-from ..cauchy.base import AbstractCauchy
-from ..linalg.arithmetic import Vector
-from ..linalg.closures import Closed
-from ..models import BFGS, LBFGS, GaussNewton, Newton
-from ..models.base import AbstractModel
-from ..options import check_dense_size
-from ..problem.objective import Objective, SumOfLosses
-from ..problem.problem import FlatProblem, Posed
-from ..problem.tracing import like_variables
-from ..problem.variables import Layout
-from ..sets import Oracle
-from ..steps import CG, Exact
-from ..steps.base import AbstractStep
+from ...cauchy import Armijo, Breakpoints, InexactArmijo
+from ...cauchy.base import AbstractCauchy
+from ...linalg.arithmetic import Vector
+from ...linalg.closures import Closed
+from ...models import BFGS, LBFGS, GaussNewton, Newton
+from ...models.base import AbstractModel
+from ...options import check_dense_size
+from ...problem.objective import Objective, SumOfLosses
+from ...problem.problem import FlatProblem, Posed
+from ...problem.tracing import like_variables
+from ...problem.variables import Layout
+from ...sets import Oracle
+from ...steps import CG, Exact
+from ...steps.base import AbstractStep
 
 _LARGEST_DENSE_DEFAULT = 300
 _MOST_JACOBIAN_ENTRIES = 50_000_000

@@ -5,15 +5,15 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..linalg.arithmetic import Scalar, Vector, divide, dot, largest, root, tiny
-from ..models.base import Local
+from ...linalg.arithmetic import Scalar, Vector, divide, dot, largest, root, tiny
+from ...models.base import Local
 
 _DEAD_ZONE = math.log(10)  # differences of scale within this factor of the typical one are ignored
 _DECAY = 0.8  # a scale falls no faster than this, or a variable on a plateau would run away
 
 
 def next_scale(
-    previous: Vector, local: Local, extent: Vector, shaped: bool, secant: bool
+    previous: Vector, local: Local, extent: Vector, shaped: bool, secant: bool, coupled: bool
 ) -> Vector:
     """Positive factors d such that the model, in the variables d * x, has curvature near one.
 
@@ -30,12 +30,15 @@ def next_scale(
     if not shaped:
         return jnp.full_like(extent, jnp.exp(jnp.max(jnp.where(known, logs, typical))))
     logs = jnp.where(known, logs, typical)
-    if local.quadratic.matrix is not None:
+    # A projection leaves variables at accidental sizes, and spreads errors according to the scale.
+    if local.quadratic.matrix is not None and not coupled:
         sized = extent > 0
         from_size = -jnp.log(jnp.where(sized, extent, 1))
         from_size += _mean(logs - from_size, known & sized, _mean(logs - from_size, sized, typical))
         logs = jnp.where(sized, jnp.where(known, (logs + from_size) / 2, from_size), logs)
-    elif secant:  # in its own diagonal's units it is a low-rank change of the identity
+    elif (
+        secant and local.quadratic.matrix is None
+    ):  # in its own diagonal's units it is a low-rank change of the identity
         return jnp.exp(logs)
     return jnp.maximum(
         jnp.exp(logs - jnp.clip(logs - typical, -_DEAD_ZONE, _DEAD_ZONE)), _DECAY * previous

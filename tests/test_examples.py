@@ -1,0 +1,58 @@
+"""The examples that users meet first all run."""
+
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from trjax.demo import thurber
+
+ROOT = Path(__file__).parent.parent
+
+
+def code_of(path):
+    if path.suffix == ".ipynb":
+        cells = json.loads(path.read_text())["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+
+
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("notebooks/*.ipynb")),
+]
+
+
+@pytest.mark.parametrize("path", filter(code_of, PAGES), ids=lambda path: path.name)
+def test_page(path):
+    namespace = {"__name__": "example"}
+    exec("\n".join(code_of(path)), namespace)
+    assert "trjax" in namespace
+
+
+def run_module(monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", ["trjax", *arguments])
+    runpy.run_module("trjax", run_name="__main__")
+
+
+def test_first_run(monkeypatch, capsys):
+    run_module(monkeypatch, "--samples", "300")
+    output = capsys.readouterr().out
+    table = np.array([line.split()[1:] for line in output.splitlines() if line[:1] == "b"], float)
+    np.testing.assert_allclose(table[:, 0], thurber.CERTIFIED, rtol=1e-7)
+    np.testing.assert_allclose(table[:, 2], thurber.CERTIFIED_ERRORS, rtol=1e-6)
+    np.testing.assert_allclose(table[0, 4], thurber.CERTIFIED_ERRORS[0], rtol=0.3)
+    # b1 is the curve's value at a log density of zero, so a point near there decides it.
+    number = int(re.search(r"sensitive to measurement (\d+)", output)[1])
+    assert abs(thurber.LOG_DENSITY[number - 1]) < 0.2
+
+
+def test_help(monkeypatch, capsys):
+    with pytest.raises(SystemExit):
+        run_module(monkeypatch, "--help")
+    assert "--samples" in capsys.readouterr().out

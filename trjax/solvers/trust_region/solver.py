@@ -1,0 +1,133 @@
+"""The solver: evaluate the proposed point, judge it, and propose the next."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...cauchy.base import AbstractCauchy
+from ...linalg.arithmetic import (
+    Flag,
+    Scalar,
+    Vector,
+    select,
+)
+from ...linalg.kernel import update_where
+from ...models.base import AbstractModel
+from ...problem.problem import FlatProblem, Posed
+from ...problem.variables import Layout
+from ...radius import AbstractRadius, Classic
+from ...status import Status
+from ...steps.base import AbstractStep
+from ..base import AbstractSolver
+from ..nonmonotone import Nonmonotone
+from ..state import Point
+from .acceptance import evaluate_trial, judge
+from .defaults import check_part, choose_parts
+from .proposal import look_ahead
+from .records import Parts, Proposal, TrustRegionState
+from .stopping import Journey
+
+
+class TrustRegion(AbstractSolver):
+    """The trust-region method, for problems with no constraints, with bounds or on convex sets.
+
+    A part left as None is chosen from the problem's kind and size.
+
+    Args:
+        model: from `trjax.models`.
+        step: from `trjax.steps`.
+        radius: from `trjax.radius`; by default `Classic()`.
+        reference: a `trjax.Nonmonotone`; by default the method is monotone.
+        cauchy: from `trjax.cauchy`. Only a problem with bounds or a set uses it.
+        scaling: whether the region is an ellipsoid that is fitted to the variables' units,
+            rather than a ball. By default it is, unless the
+            radius rule has an `initial` radius.
+    """
+
+    _model: AbstractModel | None
+    _step: AbstractStep | None
+    _radius: AbstractRadius
+    _reference: Nonmonotone
+    _cauchy: AbstractCauchy | None
+    _scaling: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel | None = None,
+        step: AbstractStep | None = None,
+        radius: AbstractRadius | None = None,
+        reference: Nonmonotone | None = None,
+        cauchy: AbstractCauchy | None = None,
+        *,
+        scaling: bool | None = None,
+    ) -> None:
+        self._model = check_part(model, AbstractModel, "model", "trjax.models.Newton()")
+        self._step = check_part(step, AbstractStep, "step", "trjax.steps.CG()")
+        radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic(initial=1.0)")
+        reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
+        self._cauchy = check_part(cauchy, AbstractCauchy, "cauchy", "trjax.cauchy.Armijo()")
+        self._radius = radius or Classic()
+        self._reference = reference or Nonmonotone(memory=0)
+        self._scaling = self._radius.initial is None if scaling is None else bool(scaling)
+
+    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+        parts = choose_parts(self._model, self._step, self._cauchy, problem, posed, layout, x)
+        where = lambda solver: (solver._model, solver._step, solver._cauchy)
+        return eqx.tree_at(where, self, parts, is_leaf=lambda node: node is None)
+
+    def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
+        parts = self._parts()
+        zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x)
+        count, point = zero.astype(jnp.int32), Point(x, zero, zeros)
+        return TrustRegionState(
+            point=point,
+            optimality=zero,
+            radius=zero,
+            ratios=jnp.zeros_like(x, shape=self._radius.memory),
+            reference=zero,
+            accepted=count > 0,
+            tol=tol,
+            steps=count,
+            evaluations=count,
+            status=count + int(Status.RUNNING),
+            fresh=count == 0,
+            proposal=Proposal.staying(x),
+            memory=parts.model.blank(x, parts.step.dense),
+            carry=self._radius.init(zero),
+            scale=jnp.ones_like(x),
+            shift=zero,
+            earlier=jnp.zeros_like(x, shape=self._reference.memory),
+            best=point if self._reference.memory else None,
+            journey=Journey.start(x, zero),
+            renewing=count > 0,
+        )
+
+    def _refresh(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
+        proposal = state.proposal._replace(x=problem.project(state.point.x))
+        status = jnp.full_like(state.status, Status.RUNNING)
+        resumed = dataclasses.replace(state, proposal=proposal, status=status, fresh=status == 0)
+        usable = (state.status <= Status.STALLED) & (state.evaluations > 0)
+        return select(usable, resumed, self._blank(problem, proposal.x, state.tol))
+
+    def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag | bool) -> Any:
+        parts = self._parts()
+        trial, found = evaluate_trial(parts.model, problem, state)
+
+        def decide(state: TrustRegionState) -> TrustRegionState:
+            state, event = judge(parts, problem, state, trial, found)
+            return look_ahead(parts, problem, state, event)
+
+        return update_where(live, decide, state)
+
+    def _answer(self, state: TrustRegionState) -> Point:
+        if state.best is None:
+            return state.point
+        return select(state.status == Status.CONVERGED, state.point, state.best)
+
+    def _parts(self) -> Parts:
+        assert self._model is not None and self._step is not None and self._cauchy is not None
+        return Parts(
+            self._model, self._step, self._radius, self._reference, self._cauchy, self._scaling
+        )
