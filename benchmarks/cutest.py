@@ -111,7 +111,7 @@ def with_ipopt(case, derivatives):
         fill(lambda x, multipliers, factor: factor * derivatives.hessian(x)[triangle]),
     )
     seconds = derivatives.deadline - time.perf_counter()
-    problem.set(print_level=0, sb="yes", max_iter=MOST_STEPS, max_wall_time=seconds)
+    problem.set(print_level=0, sb="yes", max_iter=MOST_STEPS, max_cpu_time=seconds)
     x, _, status = problem.solve(case.start.copy())
     x = x if case.lower is None else np.clip(x, case.lower, case.upper)
     return Result(x, status == 0, derivatives.calls)

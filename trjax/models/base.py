@@ -58,3 +58,7 @@ class AbstractModel(Checked):
 
     @abc.abstractmethod
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local: ...
+
+    def expect(self, memory: Any, local: Local, step: Vector) -> Any:
+        """The memory, once `step` has been proposed."""
+        return memory

@@ -1,13 +1,25 @@
 """Models whose curvature comes from autodiff at the current point."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, diagonal_of, root, times
+from ..linalg.arithmetic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    largest,
+    root,
+    times,
+)
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Operator, Quadratic
 from ..problem.objective import Objective, SumOfLosses
@@ -20,8 +32,33 @@ def _finite_part(curvature: Array) -> Array:
     return jnp.where(jnp.isfinite(curvature), curvature, 0)
 
 
+class _Estimates(NamedTuple):
+    """The memory of a matrix-free model."""
+
+    diagonal: Vector
+    damping: Vector  # curvature added to the variables whose gradients have overshot
+    expected: Vector  # the undamped model's change of the gradient over the proposed step
+
+
+def _next_damping(last: _Estimates, move: Move) -> Vector:
+    """Stiffen only the variables that the model got wrong.
+
+    In a large problem, a few strongly nonlinear variables otherwise hold the one radius so small
+    that the rest zigzag. The damping fades within a few steps once the model is accurate.
+    """
+    scale = root(last.diagonal)
+    squares = (scale * move.step) ** 2
+    excess = jnp.maximum((move.gradient_change - last.expected) * move.step, 0)
+    wrong = jnp.sum(excess) > 0.03 * jnp.abs(dot(last.expected, move.step))
+    above_noise = jnp.max(squares) > epsilon(scale) * largest(scale * move.x) ** 2
+    learnt = last.diagonal * divide(excess, squares + 0.01 * jnp.mean(squares))
+    learns = move.informative & wrong & above_noise
+    faded = jnp.where(move.informative, 0.1, 1) * last.damping
+    return jnp.where(learns, jnp.maximum(learnt, 0.5 * last.damping), faded)
+
+
 class _Autodiff(AbstractModel):
-    """The memory is the matrix, or when matrix-free an estimate of its diagonal."""
+    """The memory is the matrix, or `_Estimates`."""
 
     @abc.abstractmethod
     def _expansion(self, objective: Objective, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
@@ -33,35 +70,43 @@ class _Autodiff(AbstractModel):
         operator = self._operator(objective, x)
         return lambda vector: _finite_part(operator(vector))
 
-    def blank(self, x: Vector, dense: bool) -> Array:
-        return jnp.zeros_like(x, shape=x.shape * (2 if dense else 1))
+    def blank(self, x: Vector, dense: bool) -> Any:
+        zeros = jnp.zeros_like(x)
+        return jnp.zeros_like(x, shape=x.shape * 2) if dense else _Estimates(zeros, zeros, zeros)
 
     def evaluate(
-        self, objective: Objective, x: Vector, memory: Array, first: Flag
+        self, objective: Objective, x: Vector, memory: Any, first: Flag
     ) -> tuple[Scalar, Vector, Array]:
-        if memory.ndim == 2:
+        if not isinstance(memory, _Estimates):
             value, gradient, matrix = self._expansion(objective, x)
             return value, gradient, _finite_part(matrix)
         gradient, value = objective.gradient_and_value(x)
-        return value, gradient, diagonal_size(self._product(objective, x), memory, first)
+        return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
 
-    def update(self, memory: Array, found: Array, move: Move) -> Array:
-        return lax.cond(move.accepted, lambda: found, lambda: memory)
+    def update(self, memory: Any, found: Array, move: Move) -> Any:
+        if not isinstance(memory, _Estimates):
+            # Unlike a select, a branch is not computed again inside each of the matrix's readers.
+            return lax.cond(move.accepted, lambda: found, lambda: memory)
+        diagonal = jnp.where(move.accepted, found, memory.diagonal)
+        return memory._replace(diagonal=diagonal, damping=_next_damping(memory, move))
 
-    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Array) -> Local:
-        if memory.ndim == 2:
+    def expect(self, memory: Any, local: Local, step: Vector) -> Any:
+        if not isinstance(memory, _Estimates):
+            return memory
+        return memory._replace(expected=local.quadratic.product(step) - memory.damping * step)
+
+    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
+        if isinstance(memory, _Estimates):
+            product, diagonal = self._product(problem.objective, x), memory.diagonal
+            quadratic = Quadratic(
+                gradient, lambda vector: product(vector) + memory.damping * vector
+            )
+            magnitude = lambda size: jnp.maximum(diagonal * size, row_sizes(product, size, 1))
+        else:
             quadratic, diagonal = Quadratic.dense(gradient, memory), jnp.abs(diagonal_of(memory))
             magnitude = lambda size: times(jnp.abs(memory), size)
-        else:
-            quadratic, diagonal = Quadratic(gradient, self._product(problem.objective, x)), memory
-            magnitude = lambda size: jnp.maximum(
-                memory * size, row_sizes(quadratic.product, size, 1)
-            )
-        return Local(
-            quadratic,
-            diagonal,
-            lambda size, height: magnitude(size) + root(diagonal) * root(height),
-        )
+        terms = lambda size, height: magnitude(size) + root(diagonal) * root(height)
+        return Local(quadratic, diagonal, terms)
 
 
 class Newton(_Autodiff):

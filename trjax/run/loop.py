@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from ..linalg.arithmetic import LARGEST_SMALL, Flag
 from ..linalg.closures import Closed
-from ..linalg.control import any_lane
+from ..linalg.control import any_lane, reversible
 from ..linalg.kernel import can_run_natively, natively
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
@@ -94,5 +94,7 @@ def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple
         return state, row
 
     turn = jax.checkpoint(turn) if unrolled else turn
-    state, rows = lax.scan(turn, _begin(job).state, length=length + 1)
+    with reversible():  # projecting the start is a loop too
+        first = _begin(job).state
+    state, rows = lax.scan(turn, first, length=length + 1)
     return state, jax.tree.map(lambda column: column[1:], rows)

@@ -133,7 +133,8 @@ def _advance_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
     x = start.vector()
     solver, problem = prepare(packed.unpack(), posed, start.layout, x)
-    state = begin(solver, problem, x, tol)
+    with reversible():  # projecting the start is a loop too
+        state = begin(solver, problem, x, tol)
     return State(start.layout, differentiable_advance(solver, problem, state))
 
 

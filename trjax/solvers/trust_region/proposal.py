@@ -53,6 +53,7 @@ def look_ahead(
         evaluations=state.evaluations + probes,
         status=status,
         proposal=proposal._replace(x=jnp.where(moves, proposal.x, x)),
+        memory=parts.model.expect(state.memory, survey.local, found.step),
         scale=survey.scale,
         journey=journey,
         renewing=renewing,

@@ -20,6 +20,7 @@ from ..state import Point
 
 _ROUNDINGS = 10  # how many units of rounding error a computed number may carry
 _MOST_IDLE = 20  # steps within the noise that set no new record for optimality
+_FEW_IDLE = 6
 _MOST_REJECTIONS = 60  # in a row; by then the radius has fallen by 18 orders of magnitude or more
 _DIVERGED = 1e20
 
@@ -156,10 +157,11 @@ def _is_at_limit(
     near = gradient_within(_ROUNDINGS * loose) & (levelled | (descended <= 10 * noise.cancelled))
 
     arrived = gradient_within(fine) & step_within(fine) & (outlook.predicted <= noise.careful)
-    # A stiff problem's gradient can still look large then, and one more step removes it.
-    arrived &= (survey.optimality <= loose) | gradient_within(precision / 4)
     wandering = outlook.slowed & (gradient_within(unit) | step_within(loose))
-    return near & (arrived | wandering | stuck | jnp.all(slope == 0))
+    # A stiff problem's gradient can still be large then. It differs widely between neighbouring
+    # points, so a few more steps often find one that also passes a user's absolute test.
+    settled = (survey.optimality <= precision ** (1 / 3)) | (journey.idle >= _FEW_IDLE)
+    return near & ((settled & (arrived | wandering)) | stuck | jnp.all(slope == 0))
 
 
 def _is_saddle(survey: Survey, outlook: Outlook, precision: float) -> Flag:
