@@ -112,6 +112,8 @@ def with_ipopt(case, derivatives):
     )
     seconds = derivatives.deadline - time.perf_counter()
     problem.set(print_level=0, sb="yes", max_iter=MOST_STEPS, max_cpu_time=seconds)
+    # Its default test is on a scaled problem, and would stop short of the judge's.
+    problem.set(dual_inf_tol=TOL, compl_inf_tol=1e-12, acceptable_iter=0)
     x, _, status = problem.solve(case.start.copy())
     x = x if case.lower is None else np.clip(x, case.lower, case.upper)
     return Result(x, status == 0, derivatives.calls)

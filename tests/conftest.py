@@ -1,15 +1,16 @@
 import gc
+import importlib.metadata
 import os
-
-import pytest
-
-# Compilation is nearly all of the suite's time, and its problems are tiny.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
 
 import hypothesis
 import jax
+import pytest
+
+# Compilation is nearly all of the suite's time, and its problems are tiny.
+FLAGS = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
