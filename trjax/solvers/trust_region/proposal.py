@@ -88,7 +88,11 @@ def _survey(
     optimality = problem.optimality(x, point.gradient)
     survey = Survey(point, local, scale, descent, optimality, size, problem.is_coupled)
     initial = parts.radius.initial
-    first = lambda: _first_radius(survey) if initial is None else jnp.asarray(initial, x.dtype)
+    # A Newton model may be indefinite, and then its step goes as far as it may, into any basin.
+    caution = 0.1 if parts.model.sees_saddles and parts.step.dense else 1.0
+    first = lambda: (
+        caution * _first_radius(survey) if initial is None else jnp.asarray(initial, x.dtype)
+    )
     return survey, when(event.restarted, first, radius)
 
 
