@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def surface(side):
     return area, (0.8 - 12 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))[1:-1, 1:-1].ravel()
 
 
-def compare(side, over_obstacle, rounds):
+def compare(side, over_obstacle, rounds, patience):
     area, obstacle = surface(side)
     lower = obstacle if over_obstacle else None
     floor = -np.inf if lower is None else lower
@@ -44,13 +45,18 @@ def compare(side, over_obstacle, rounds):
         return solution.x, solution.steps
 
     def with_scipy(**keywords):
-        function = lambda x: tuple(map(np.array, both(x)))
-        found = scipy.optimize.minimize(function, start, jac=True, **keywords)
-        return found.x, found.nit
+        deadline = time.perf_counter() + patience
 
-    def stop_at_tol(intermediate_result):  # trust-ncg's own test is on the 2-norm
-        if measure(intermediate_result.x) <= tol:
-            raise StopIteration
+        def stop(intermediate_result):
+            own_test = keywords["method"] == "L-BFGS-B"  # trust-ncg's is on the 2-norm
+            if time.perf_counter() > deadline or (
+                not own_test and measure(intermediate_result.x) <= tol
+            ):
+                raise StopIteration
+
+        function = lambda x: tuple(map(np.array, both(x)))
+        found = scipy.optimize.minimize(function, start, jac=True, callback=stop, **keywords)
+        return found.x, found.nit
 
     compiled = lambda function: functools.partial(jax.jit(function).lower(start).compile(), start)
     runs = {
@@ -69,7 +75,6 @@ def compare(side, over_obstacle, rounds):
             with_scipy,
             method="trust-ncg",
             hessp=lambda x, v: np.array(product(x, v)),
-            callback=stop_at_tol,
             options={"gtol": 0},
         )
     results, seconds = time_in_turns(runs, rounds)
@@ -107,10 +112,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=30, help="the limit on a SciPy run")
     options = parser.parse_args()
     print_machine()
-    compare(options.side, False, options.rounds)
-    compare(options.side, True, options.rounds)
+    compare(options.side, False, options.rounds, options.seconds)
+    compare(options.side, True, options.rounds, options.seconds)
     memory()
 
 
