@@ -87,7 +87,7 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
     (I - J + J H) u = r. Putting u = r + J v makes that symmetric.
     """
     scale, objective, region = context.scale, problem.objective, problem.region
-    assert region is not None
+    assert region is not None and region.body is not None
     stepped = lambda problem: fixed_point(problem, x, problem.objective.gradient(x), context).x
     first = _push(stepped, (problem,), (change,), objective.second)
     if first is None:
@@ -100,6 +100,9 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
         jacobian = jax.vmap(tangent)(identity)
         hessian = objective.expansion(x)[2] / scale[:, None] / scale
         matrix = matmul(jacobian, matmul(hessian, jacobian) + identity - jacobian)
+        # Moves that J ignores leave the matrix singular up to noise, which would spoil its inverse.
+        filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
+        matrix += filler * (identity - jacobian)
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
         return first + matmul(jacobian, solve_dense((matrix + matrix.T) / 2, right)) / scale
     product = objective.hessian_operator(x)
