@@ -84,16 +84,19 @@ def with_scipy(method, case, derivatives):
     return Result(found.x, found.success, derivatives.calls)
 
 
+def into(function):
+    """`function`, writing its result into a last argument as IPOPT expects."""
+
+    def write(*arguments):
+        arguments[-1][...] = function(*arguments[:-1])
+        return arguments[-1]
+
+    return write
+
+
 def with_ipopt(case, derivatives):
     size, none = len(case.start), np.zeros(0)
     triangle = np.tril_indices(size)
-
-    def fill(function):
-        def into(*arguments):
-            arguments[-1][...] = function(*arguments[:-1])
-            return arguments[-1]
-
-        return into
 
     problem = ipyopt.Problem(
         size,
@@ -105,10 +108,10 @@ def with_ipopt(case, derivatives):
         (np.zeros(0, int), np.zeros(0, int)),
         triangle,
         derivatives.value,
-        fill(derivatives.gradient),
-        fill(lambda x: none),
-        fill(lambda x: none),
-        fill(lambda x, multipliers, factor: factor * derivatives.hessian(x)[triangle]),
+        into(derivatives.gradient),
+        into(lambda x: none),
+        into(lambda x: none),
+        into(lambda x, multipliers, factor: factor * derivatives.hessian(x)[triangle]),
     )
     seconds = derivatives.deadline - time.perf_counter()
     problem.set(print_level=0, sb="yes", max_iter=MOST_STEPS, max_cpu_time=seconds)
@@ -132,13 +135,18 @@ def measure(kind, options):
     solvers = {"trjax": with_trjax, "IPOPT": with_ipopt}
     for method in ("trust-exact", "L-BFGS-B")[kind == "bounded" :]:
         solvers[method] = lambda *inputs, method=method: with_scipy(method, *inputs)
+    compare(kind, load(kind, options.problems), solvers, Derivatives, is_solved, options.seconds)
+
+
+def compare(kind, cases, solvers, differentiate, judge, seconds):
+    """Print a line for each problem, and then the totals. The first solver is trjax."""
     records = {label: [] for label in solvers}
-    for case in load(kind, options.problems):
-        derivatives, cells = Derivatives(case), []
+    for case in cases:
+        derivatives, cells = differentiate(case), []
         for label, solve in solvers.items():
-            derivatives.restart(options.seconds)
+            derivatives.restart(seconds)
             result = solve(case, derivatives)
-            solved = is_solved(case, derivatives, result.x)
+            solved = judge(case, derivatives, result.x)
             records[label].append((solved, result.claimed and not solved, result.evaluations))
             verdict = "solved" if solved else "FALSE" if result.claimed else "failed"
             cells.append(f"{label} {verdict} {result.evaluations:<5}")

@@ -112,7 +112,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=30, help="the limit on a SciPy run")
+    parser.add_argument("--seconds", type=float, default=300, help="the limit on a SciPy run")
     options = parser.parse_args()
     print_machine()
     compare(options.side, False, options.rounds, options.seconds)

@@ -4,10 +4,13 @@ from . import cauchy, models, radius, sets, steps
 from .api.covariance import covariance
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
+from .problem.constraints import Equality, Inequality
 from .problem.problem import Problem
 from .run.history import History
 from .run.solution import Solution
+from .solvers.augmented import AugmentedLagrangian
 from .solvers.nonmonotone import Nonmonotone
+from .solvers.sqp import SQP
 from .solvers.state import State
 from .solvers.trust_region import TrustRegion
 from .status import Status
@@ -15,7 +18,11 @@ from .status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "SQP",
+    "AugmentedLagrangian",
+    "Equality",
     "History",
+    "Inequality",
     "Nonmonotone",
     "Problem",
     "Solution",

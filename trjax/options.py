@@ -15,6 +15,10 @@ Tree = TypeVar("Tree")
 
 # Beyond this many variables and constraints, a dense matrix takes gigabytes and minutes.
 DENSE_LIMIT = 10_000
+# Up to these sizes the defaults are dense. General constraints make matrix-free methods converge
+# slowly, so with them the dense ones pay for longer.
+LARGEST_DENSE_DEFAULT = 300
+LARGEST_DENSE_WITH_ROWS = 1000
 
 
 def check_dense_size(size: int, method: str, advice: str) -> None:

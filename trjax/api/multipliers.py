@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..diff.answer import Answer
+from ..problem.constraints import Stated
 from ..problem.problem import FlatProblem, Posed
 from ..problem.variables import Layout
 from ..sets.bounds import Bounds
@@ -19,6 +20,7 @@ def present_multipliers(
     Where several boxes share an active limit, its force goes to the first, keywords first.
     """
     rest, of_sets, entries = answer.bound_multipliers, iter(answer.multipliers), []
+    of_rows = iter(() if problem.rows is None else problem.rows.present(answer.row_multipliers))
 
     def holds(box: Bounds | None) -> Any:
         if box is None or problem.region is None:
@@ -31,6 +33,8 @@ def present_multipliers(
             share = jnp.where(holds(item) & ~holds(posed.box), rest, 0)
             entries.append(layout.unflatten(share, others=False))
             rest -= share
+        elif isinstance(item, Stated):
+            entries.append(next(of_rows))
         else:
             entries.append(item._present(next(of_sets), layout))
     return tuple(entries), layout.unflatten(rest, others=False)

@@ -22,8 +22,8 @@ from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare
 from ..solvers.state import State
-from ..solvers.trust_region import TrustRegion
 from ..status import Status
+from .choice import default_solver
 from .multipliers import present_multipliers
 
 DEFAULT_MAX_STEPS = 1000
@@ -102,7 +102,8 @@ def _solve(
     else:
         layout, origin = start.layout, start.vector()
         x = origin
-    solver, problem = prepare(packed.unpack() or TrustRegion(), posed, layout, x)
+    problem = posed.flatten(layout, x)
+    solver = prepare(packed.unpack() or default_solver(problem, x), problem, posed, layout, x)
     if isinstance(start, State):
         check_state(solver, problem, origin)
     job = Job(solver, problem, origin, tol, max_steps)
@@ -113,20 +114,18 @@ def _solve(
     if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
 
-    point = solver._answer(state)
     status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
-    fixed_problem, fixed_point, fixed_state = lax.stop_gradient((problem, point, state))
-    context = context_at(fixed_problem, fixed_point, fixed_state, status)
+    fixed_problem = lax.stop_gradient(problem)
+    outcome = solver._outcome(problem if diff == "unrolled" else fixed_problem, state)
+    point, context = outcome.point, context_at(fixed_problem, lax.stop_gradient(outcome), status)
     if diff == "unrolled":
-        answer = answer_at(*cut_derivatives(~context.sound, (problem, point.x)), context)
-        answer = cut_derivatives(~context.sound, answer)
+        inputs = cut_derivatives(~context.sound, (problem, point.x, outcome.multipliers))
+        answer = cut_derivatives(~context.sound, answer_at(*inputs, context))
     else:
-        answer = answer_at(fixed_problem, point.x, context, point)
+        answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
     if diff == "implicit":
         answer = attach(problem, answer, context)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
-    region, x = fixed_problem.region, fixed_point.x
-    optimality = fixed_problem.optimality(x, jnp.where(context.sound, fixed_point.gradient, 0))
     return Packed(
         Solution(
             x=layout.unflatten(answer.x),
@@ -136,8 +135,8 @@ def _solve(
             status=status,
             steps=state.steps,
             evaluations=state.evaluations,
-            optimality=jnp.where(context.sound, optimality, fixed_state.optimality),
-            violation=jnp.zeros_like(point.value) if region is None else region.violation(x),
+            optimality=lax.stop_gradient(outcome.optimality),
+            violation=fixed_problem.violation(lax.stop_gradient(point.x)),
             multipliers=multipliers,
             bound_multipliers=bound_multipliers,
             history=rows if history else None,

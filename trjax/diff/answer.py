@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
+from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
 from ..sets.base import Projected
-from ..solvers.state import Point
+from ..solvers.state import Outcome, Point
 from ..status import Status
 
 
@@ -19,29 +20,34 @@ class Answer(NamedTuple):
     aux: Any
     multipliers: Any  # one for each set that is not a box
     bound_multipliers: Vector  # of all the boxes together
+    row_multipliers: Any  # of the general constraints, or None
 
 
 class Context(NamedTuple):
-    """What derivatives take as fixed."""
+    """What derivatives take as fixed. Sides are -1 at a lower limit, 1 at an upper one, else 0."""
 
     sound: Flag  # the lane has derivatives
-    side: Vector  # -1 at an active lower bound, 1 at an active upper one, 0 elsewhere
+    side: Vector
     scale: Vector  # units in which the Hessian is well scaled
+    row_side: Any
+    row_scale: Any
 
 
-def context_at(problem: FlatProblem, point: Point, state: Any, status: Array) -> Context:
+def context_at(problem: FlatProblem, outcome: Outcome, status: Array) -> Context:
     sound = (status >= Status.CONVERGED) & (status <= Status.STALLED)
-    x, _, gradient = point
-    if problem.region is None:
-        return Context(sound, jnp.zeros_like(x), state.scale)
-    lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
-    gap = jnp.where(gradient > 0, x - lower, upper - x)
-    # A run can end a little short of a bound that its next step would have reached.
-    reach = jnp.where(status == Status.CONVERGED, jnp.abs(gradient) / state.scale**2, 0)
-    reach = jnp.where(state.tol < 0, reach, jnp.minimum(reach, state.tol))
-    active = sound & (((gap <= reach) & (gradient != 0)) | (lower == upper))
-    side = jnp.where(active, jnp.where(gradient < 0, 1, -1), 0)
-    return Context(sound, side.astype(x.dtype), state.scale)
+    row_side = None
+    if problem.rows is not None and outcome.multipliers is not None:
+        is_equality = problem.rows.limits.lower == problem.rows.limits.upper
+        row_side = jnp.sign(
+            jnp.where(is_equality & (outcome.multipliers == 0), 1, outcome.multipliers)
+        )
+    return Context(sound, outcome.side, outcome.scale, row_side, outcome.row_scale)
+
+
+def lagrangian_gradient(problem: FlatProblem, x: Vector, multipliers: Any) -> Vector:
+    if problem.rows is None:
+        return problem.objective.gradient(x)
+    return Sum(problem.objective, Weighted(problem.rows, multipliers)).gradient(x)
 
 
 def fixed_point(problem: FlatProblem, x: Vector, gradient: Vector, context: Context) -> Projected:
@@ -51,20 +57,23 @@ def fixed_point(problem: FlatProblem, x: Vector, gradient: Vector, context: Cont
 
 
 def answer_at(
-    problem: FlatProblem, x: Vector, context: Context, known: Point | None = None
+    problem: FlatProblem, x: Vector, multipliers: Any, context: Context, known: Point | None = None
 ) -> Answer:
     """With a `known` point, the objective is evaluated only if `aux` is used."""
     value, aux = problem.objective.value_and_aux(x)
     value = value if known is None else known.value
+    answer = Answer(x, value, aux, (), jnp.zeros_like(x), multipliers)
     if problem.region is None:
-        return Answer(x, value, aux, (), jnp.zeros_like(x))
-    gradient = problem.objective.gradient(x) if known is None else known.gradient
+        return answer
+    gradient = lagrangian_gradient(problem, x, multipliers) if known is None else known.gradient
     if problem.region.body is None:
-        return Answer(x, value, aux, (), jnp.where(context.side != 0, -gradient, 0))
+        return answer._replace(bound_multipliers=jnp.where(context.side != 0, -gradient, 0))
     if isinstance(problem.region.body, Oracle):
-        return Answer(x, value, aux, (-gradient,), jnp.zeros_like(x))
+        return answer._replace(multipliers=(-gradient,))
     gradient = jnp.where(context.sound, gradient, 0)
     nearest, bounds = fixed_point(problem, x, gradient, context), problem.region.bounds
     force = context.scale**2 * (x - nearest.x) - gradient - nearest.normal
     on_bound = (nearest.x <= bounds.lower) | (nearest.x >= bounds.upper)
-    return Answer(x, value, aux, nearest.multiplier, jnp.where(on_bound, force, 0))
+    return answer._replace(
+        multipliers=nearest.multiplier, bound_multipliers=jnp.where(on_bound, force, 0)
+    )

@@ -14,10 +14,10 @@ from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
-from .answer import Answer, Context, answer_at, fixed_point
+from ..sets.views import face_matrix
+from .answer import Answer, Context, answer_at
+from .conditions import Conditions, join
 from .isolation import isolate
-
-_LARGEST_DENSE = 300
 
 
 @eqx.filter_custom_jvp
@@ -30,11 +30,11 @@ def attach(problem: FlatProblem, answer: Answer, context: Context) -> Answer:
 @usual_promotion()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     problem, _, context = primals
-    objective, sound = problem.objective, context.sound
-    if not any(objective.second):
+    sound, directions = context.sound, Conditions(problem, context).objective.second
+    if not any(directions):
         raise TypeError(
-            "An implicit derivative needs the objective's second derivatives, and JAX cannot "
-            'take them. Write it with differentiable rules, or pass diff="none".'
+            "An implicit derivative needs second derivatives of the objective and the constraints, "
+            'and JAX cannot take them. Write them with differentiable rules, or pass diff="none".'
         )
     if problem.region is not None and isinstance(problem.region.body, Oracle):
         raise TypeError(
@@ -42,41 +42,40 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
             'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
         )
     answer = attach(*primals)  # through the rule again, so that higher derivatives are right
-    (problem, x, context), (problem_change, _, _) = eqx.filter_jvp(
-        lambda problem: isolate(sound, (problem, answer.x, context)), (problem,), (tangents[0],)
+    both = join(answer.x, answer.row_multipliers)
+    (problem, both, context), (problem_change, _, _) = eqx.filter_jvp(
+        lambda problem: isolate(sound, (problem, both, context)), (problem,), (tangents[0],)
     )
+
+    def answer_from(problem: FlatProblem, both: Vector) -> Answer:
+        return answer_at(problem, *Conditions(problem, context).split(both), context)
+
     move = _move_on_face if problem.is_coupled else _move_within_bounds
-    change = _push(
-        lambda problem, x: answer_at(problem, x, context),
-        (problem, x),
-        (problem_change, move(problem, problem_change, x, context)),
-        objective.second,
-    )
+    moved = move(problem, problem_change, both, context)
+    change = _push(answer_from, (problem, both), (problem_change, moved), directions)
     return answer, jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change)
 
 
 def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
     """How x moves: with its active bounds, and so that its free gradient stays zero."""
-    free = context.side == 0
-
-    def pinned(problem: FlatProblem) -> Vector:
-        if problem.region is None:
-            return x
-        bounds = problem.region.bounds
-        return jnp.where(free, x, jnp.where(context.side < 0, bounds.lower, bounds.upper))
-
+    conditions = Conditions(problem, context)
+    objective, free = conditions.objective, conditions.free
+    pinned = lambda problem: Conditions(problem, context).pinned(x)
     held = _push(pinned, (problem,), (change,), Directions())
-    gradient = lambda problem, x: problem.objective.gradient(x)
-    force = _push(gradient, (problem, x), (change, held), problem.objective.second)
+    gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
+    force = _push(gradient, (problem, x), (change, held), objective.second)
     if force is None:
         return held
-    if len(x) <= _LARGEST_DENSE:
-        hessian = jnp.where(free[:, None] & free, problem.objective.expansion(x)[2], 0)
-        move = solve_dense(hessian + jnp.diag((~free).astype(x.dtype)), jnp.where(free, -force, 0))
+    unit = free / conditions.scale
+    right = jnp.where(free, -unit * force, 0)
+    if conditions.is_small:
+        hessian = jnp.where(free[:, None] & free, objective.expansion(x)[2], 0)
+        matrix = unit[:, None] * hessian * unit + jnp.diag((~free).astype(x.dtype))
+        move = unit * solve_dense(matrix, right, saddle=problem.rows is not None)
     else:
-        unit, product = free / context.scale, problem.objective.hessian_operator(x)
+        product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
-        move = unit * solve_matrix_free(scaled, jnp.where(free, -unit * force, 0))
+        move = unit * solve_matrix_free(scaled, right)
     return move if held is None else move + held
 
 
@@ -86,25 +85,30 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
     In scaled variables, with J the projection's derivative and r the fixed point's first change,
     (I - J + J H) u = r. Putting u = r + J v makes that symmetric.
     """
-    scale, objective, region = context.scale, problem.objective, problem.region
+    conditions, region = Conditions(problem, context), problem.region
+    objective, scale = conditions.objective, conditions.scale
     assert region is not None and region.body is not None
-    stepped = lambda problem: fixed_point(problem, x, problem.objective.gradient(x), context).x
+
+    def stepped(problem: FlatProblem) -> Vector:
+        moved = Conditions(problem, context)
+        return moved.nearest(x - moved.objective.gradient(x) / scale**2)
+
     first = _push(stepped, (problem,), (change,), objective.second)
     if first is None:
         return None
-    target = x - objective.gradient(x) / scale**2
-    derivative = jax.linearize(lambda y: region.nearest(y, scale**2).x, target)[1]
+    derivative = jax.linearize(conditions.nearest, x - objective.gradient(x) / scale**2)[1]
     tangent = lambda vector: scale * derivative(vector / scale)
-    if len(x) <= _LARGEST_DENSE:
+    if conditions.is_small:
         identity = jnp.eye(len(x), dtype=x.dtype)
         jacobian = jax.vmap(tangent)(identity)
         hessian = objective.expansion(x)[2] / scale[:, None] / scale
-        matrix = matmul(jacobian, matmul(hessian, jacobian) + identity - jacobian)
         # Moves that J ignores leave the matrix singular up to noise, which would spoil its inverse.
         filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
-        matrix += filler * (identity - jacobian)
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
-        return first + matmul(jacobian, solve_dense((matrix + matrix.T) / 2, right)) / scale
+        matrix = face_matrix(jacobian, hessian, filler)
+        return (
+            first + matmul(jacobian, solve_dense(matrix, right, problem.rows is not None)) / scale
+        )
     product = objective.hessian_operator(x)
     excess = lambda vector: vector - product(vector / scale) / scale
     operator = lambda vector: tangent(vector - excess(tangent(vector)))
@@ -129,7 +133,8 @@ def _push(
     function: Callable[..., Any], primals: tuple[Any, ...], tangents: Any, directions: Directions
 ) -> Any:
     """The output's tangent, with None for a zero, as `eqx.filter_jvp` gives it."""
-    if primals[0].objective.has_branches:
+    equations = (each for program in primals[0].programs() for each in program.equations())
+    if any(equation.primitive.name == "cond" for equation in equations):
         function = _without_branches(function)
     if all(directions):
         if not jax.tree.leaves(tangents):

@@ -31,7 +31,7 @@ _KNOWN = frozenset(
     concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf exp expm1 ge gt integer_pow iota is_finite jit le
     log log1p logistic lt max min mul ne neg not or pad population_count pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum reshape rev rsqrt scan select_n
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev rsqrt scan select_n
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
     tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )

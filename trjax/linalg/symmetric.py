@@ -11,9 +11,12 @@ from .control import when
 from .quadratic import Operator
 
 
-def solve_dense(matrix: Matrix, right: Vector) -> Vector:
-    """Apply the inverse, or where `matrix` is singular a pseudo-inverse."""
-    unit = _equilibrate(lax.stop_gradient(matrix))
+def solve_dense(matrix: Matrix, right: Vector, saddle: bool = False) -> Vector:
+    """Apply the inverse, or where `matrix` is singular a pseudo-inverse.
+
+    The diagonal of a `saddle` point's matrix says nothing of units, so scale it roughly first.
+    """
+    unit = _equilibrate(lax.stop_gradient(matrix), saddle)
     matrix = unit[:, None] * matrix * unit
     inverse = _pseudo_inverse(lax.stop_gradient(matrix))
 
@@ -25,11 +28,11 @@ def solve_dense(matrix: Matrix, right: Vector) -> Vector:
     return unit * lax.custom_linear_solve(product, unit * right, solve, symmetric=True)
 
 
-def _equilibrate(matrix: Matrix) -> Vector:
+def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
     """Units in which the rows have like sizes, so that rank does not depend on the user's."""
     diagonal = jnp.abs(jnp.diagonal(matrix))
-    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    for _ in range(2):  # mends rows whose diagonal is small or zero
+    unit = lax.rsqrt(jnp.where((diagonal > 0) & (not saddle), diagonal, 1))
+    for _ in range(4 if saddle else 2):  # mends rows whose diagonal is small or zero
         rows = jnp.max(jnp.abs(unit[:, None] * matrix * unit), axis=1)
         unit *= lax.rsqrt(jnp.where(rows > 0, rows, 1))
     return unit

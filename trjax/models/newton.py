@@ -22,7 +22,7 @@ from ..linalg.arithmetic import (
 )
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Operator, Quadratic
-from ..problem.objective import Objective, SumOfLosses
+from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
 
@@ -132,15 +132,13 @@ class GaussNewton(_Autodiff):
     """J^T J for least squares, reweighted under a robust loss. It needs first derivatives only."""
 
     def check(self, objective: Objective) -> None:
-        if not isinstance(objective, SumOfLosses):
+        if not objective.has_residuals:
             raise TypeError(
                 "models.GaussNewton needs residuals. Use trjax.least_squares, or models.Newton."
             )
 
     def _expansion(self, objective: Objective, x: Vector) -> tuple[Scalar, Vector, Matrix]:
-        assert isinstance(objective, SumOfLosses)
         return objective.gauss_newton(x)
 
     def _operator(self, objective: Objective, x: Vector) -> Operator:
-        assert isinstance(objective, SumOfLosses)
         return objective.gauss_newton_operator(x)

@@ -19,6 +19,9 @@ class Directions(NamedTuple):
     forward: bool = True
     reverse: bool = True
 
+    def meet(self, other: "Directions") -> "Directions":
+        return Directions(self.forward and other.forward, self.reverse and other.reverse)
+
 
 def is_suspect(function: Closed) -> bool:
     names = {equation.primitive.name for equation in function.equations()}

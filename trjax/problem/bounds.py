@@ -14,7 +14,12 @@ from .variables import Layout
 
 
 def spread(
-    limit: PyTree, layout: Layout, name: str, absent: float, real_is_both: bool = True
+    limit: PyTree,
+    layout: Layout,
+    name: str,
+    absent: float,
+    real_is_both: bool = True,
+    owner: str = "x0",
 ) -> Any:
     """One entry of `limit` per flat variable: in NumPy, unless it is traced.
 
@@ -22,7 +27,7 @@ def spread(
     """
     indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
     found: dict[int, tuple[Any, str]] = {}
-    _match(limit, indices, name, found)
+    _match(limit, indices, name, owner, found)
     library: Any = jnp if is_traced(limit) else np
     parts = []
     for leaf in layout.leaves:
@@ -31,10 +36,10 @@ def spread(
         if leaf.is_complex:
             sides = (node, node if real_is_both else 0.0)
             sides = (node.real, node.imag) if np.iscomplexobj(node) else sides
-            pair = [_broadcast(side, leaf.shape, path, library) for side in sides]
+            pair = [_broadcast(side, leaf.shape, path, owner, library) for side in sides]
             parts.append(library.stack(pair, -1).ravel())
         else:
-            parts.append(_broadcast(node, leaf.shape, path, library).ravel())
+            parts.append(_broadcast(node, leaf.shape, path, owner, library).ravel())
     with np.errstate(over="ignore"):  # a limit beyond float32's range is none
         return library.concatenate([part.astype(layout.dtype) for part in parts])
 
@@ -52,7 +57,9 @@ def check_order(lower: Any, upper: Any, owner: str = "") -> None:
             )
 
 
-def _match(limit: Any, indices: Any, path: str, found: dict[int, tuple[Any, str]]) -> None:
+def _match(
+    limit: Any, indices: Any, path: str, owner: str, found: dict[int, tuple[Any, str]]
+) -> None:
     """Walk down both trees, and note the part of `limit` that applies to each leaf of x0."""
     if isinstance(indices, int) or limit is None or jax.tree_util.all_leaves([limit]):
         found.update({index: (limit, path) for index in jax.tree.leaves(indices)})
@@ -62,11 +69,12 @@ def _match(limit: Any, indices: Any, path: str, found: dict[int, tuple[Any, str]
     limits, children = _children(limit), _children(indices)
     if list(limits) != list(children):
         raise ValueError(
-            f"{path} must be a scalar, an array or a pytree prefix of x0, but it has the entries "
-            f"{list(limits)} where x0 has {list(children)}. Use None for an entry without a limit."
+            f"{path} must be a scalar, an array or a pytree prefix of {owner}, but it has the "
+            f"entries {list(limits)} where {owner} has {list(children)}. Use None for an entry "
+            "without a limit."
         )
     for key, child in children.items():
-        _match(limits[key], child, path + key, found)
+        _match(limits[key], child, path + key, owner, found)
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -83,13 +91,15 @@ def fill_absent(node: Any, absent: float) -> Any:
     return absent if node is None else node
 
 
-def _broadcast(node: Any, shape: tuple[int, ...], path: str, library: Any) -> Any:
+def _broadcast(node: Any, shape: tuple[int, ...], path: str, owner: str, library: Any) -> Any:
     if not isinstance(node, numbers.Number) and not hasattr(node, "shape"):
-        raise TypeError(f"{path} must be a number or an array, as x0 is there, but is {node!r}.")
+        raise TypeError(
+            f"{path} must be a number or an array, as {owner} is there, but is {node!r}."
+        )
     array = real_array(node, path)
     try:
         return library.broadcast_to(array, shape)
     except ValueError:
         raise ValueError(
-            f"{path} has shape {array.shape}, which does not match x0's shape {shape}."
+            f"{path} has shape {array.shape}, which does not match the shape {shape} of {owner}."
         ) from None

@@ -1,5 +1,6 @@
 """The objective as a function of a flat vector, with its data explicit, and its derivatives."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -18,18 +19,28 @@ _LEAST_WEIGHT = 1e-3
 
 
 class Objective(eqx.Module):
-    """A scalar function. `function` has no closure, and returns its output and `aux`."""
+    """A scalar function whose data are all leaves."""
 
-    function: Closed
-    first: Directions = eqx.field(static=True)  # for differentiating `function`
+    first: Directions = eqx.field(static=True)  # for differentiating the function
     second: Directions = eqx.field(static=True)  # for differentiating the gradient
 
-    @property
-    def has_branches(self) -> bool:
-        return any(equation.primitive.name == "cond" for equation in self.function.equations())
+    @abc.abstractmethod
+    def programs(self) -> tuple[Closed, ...]:
+        """The user's functions that it calls."""
 
-    def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
-        return self.function(x)
+    @abc.abstractmethod
+    def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]: ...
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether the two Gauss-Newton methods work."""
+        return False
+
+    def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        raise TypeError("This objective has no residuals.")
+
+    def gauss_newton_operator(self, x: Vector) -> Operator:
+        raise TypeError("This objective has no residuals.")
 
     def value(self, x: Vector) -> Scalar:
         return self.value_and_aux(x)[0]
@@ -56,11 +67,27 @@ class Objective(eqx.Module):
         return lambda vector: pull(vector)[0]
 
 
-class SumOfLosses(Objective):
+class Plain(Objective):
+    """The user's objective. `function` returns its output and `aux`."""
+
+    function: Closed
+
+    def programs(self) -> tuple[Closed, ...]:
+        return (self.function,)
+
+    def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
+        return self.function(x)
+
+
+class SumOfLosses(Plain):
     """Half the sum of the losses of the residuals that `function` returns."""
 
     loss_scale: Scalar
     loss: str = eqx.field(static=True)
+
+    @property
+    def has_residuals(self) -> bool:
+        return True
 
     def value_and_aux(self, x: Vector) -> tuple[Scalar, Any]:
         residuals, aux = self.function(x)

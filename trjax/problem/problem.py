@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
+from ..linalg.closures import Closed
 from ..options import cast_options, options_hold, real_scalar, require
 from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..sets.region import Region, make_region
+from .constraints import Constraint, Rows, Stated, trace_rows
 from .losses import LOSSES
 from .objective import Objective
 from .packing import Packed, as_arguments
@@ -89,8 +91,11 @@ def _read_constraints(constraints: Any) -> tuple[Any, ...]:
         return ()
     items = tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
     for index, item in enumerate(items):
-        if not isinstance(item, AbstractSet | Box):
-            raise TypeError(f"constraints[{index}] must be a set from trjax.sets, but is {item!r}.")
+        if not isinstance(item, AbstractSet | Box | Constraint):
+            raise TypeError(
+                f"constraints[{index}] must be a trjax.Equality, a trjax.Inequality or a set from "
+                f"trjax.sets, but is {item!r}."
+            )
     return items
 
 
@@ -99,6 +104,7 @@ class FlatProblem(eqx.Module):
 
     objective: Objective
     region: Region | None
+    rows: Rows | None
     valid: Flag  # its traced data are within their ranges
     precision: float = eqx.field(static=True)  # the machine epsilon of its coarsest number
 
@@ -106,6 +112,14 @@ class FlatProblem(eqx.Module):
     def is_coupled(self) -> bool:
         """Whether a constraint ties variables together, unlike bounds."""
         return self.region is not None and self.region.body is not None
+
+    def programs(self) -> tuple[Closed, ...]:
+        """The user's objective and constraint functions."""
+        return self.objective.programs() + (() if self.rows is None else (self.rows.function,))
+
+    def violation(self, x: Vector) -> Scalar:
+        parts = [each.violation(x) for each in (self.region, self.rows) if each is not None]
+        return jnp.max(jnp.stack([jnp.zeros_like(x, shape=()), *parts]))
 
     def project(self, x: Vector) -> Vector:
         return x if self.region is None else self.region.project(x)
@@ -139,12 +153,15 @@ class Posed(eqx.Module):
         objective, precision = trace_objective(
             self.call, layout, x, self.has_aux, self.loss, self.loss_scale
         )
-        box, items = cast_options((self.box, self.items), x.dtype)
+        stated = [item for item in self.items if isinstance(item, Stated)]
+        rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
+        sets = tuple(item for item in self.items if not isinstance(item, Stated))
+        box, items = cast_options((self.box, sets), x.dtype)
         valid = options_hold(items) & (self.loss is None or _is_scale(self.loss_scale))
-        for each in (box, *items):
+        for each in (box, *items, None if rows is None else rows.limits):
             valid &= each.is_valid() if isinstance(each, Bounds) else True
         region = make_region(box, items, layout, x) if box is not None or items else None
-        return FlatProblem(objective, region, valid, precision)
+        return FlatProblem(objective, region, rows, valid, max(precision, coarsest))
 
 
 def pose(problem: Problem, layout: Layout) -> Posed:
@@ -152,8 +169,12 @@ def pose(problem: Problem, layout: Layout) -> Posed:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a trjax.Problem, but got a {type(problem).__name__}.")
     box = None if problem._box is None else problem._box._bind(layout, "")
-    items = tuple(
-        item._bind(layout, f"constraints[{index}] ({type(item).__name__})")
-        for index, item in enumerate(problem._constraints)
-    )
+
+    def bind(index: int, item: Any) -> Any:
+        name = f"constraints[{index}] ({type(item).__name__})"
+        return item._bind(
+            problem._call.unpack()[1] if isinstance(item, Constraint) else layout, name
+        )
+
+    items = tuple(bind(*pair) for pair in enumerate(problem._constraints))
     return Posed(problem._call, box, items, problem._loss_scale, problem._loss, problem._has_aux)

@@ -1,6 +1,6 @@
 """Tracing a user's function: once, with its closure made explicit and its mistakes named."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.arithmetic import Vector
 from ..linalg.closures import Closed
 from .autodiff import Directions, is_suspect, probe
-from .objective import Objective, SumOfLosses
+from .objective import Objective, Plain, SumOfLosses
 from .packing import Packed
 from .variables import Layout, real_vector
 
@@ -46,12 +46,12 @@ def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(
             f"With has_aux=True, {name} must return a pair (output, aux), but it returned "
-            f"{_describe(output)}."
+            f"{describe(output)}."
         )
     return output[0], output[1]
 
 
-def _describe(output: Any) -> str:
+def describe(output: Any) -> str:
     if eqx.is_array(output):
         return f"an array of shape {output.shape} and dtype {output.dtype}"
     return "None" if output is None else f"a {type(output).__name__}"
@@ -65,7 +65,7 @@ def _as_scalar(output: Any) -> jax.Array:
             else "Sum it, or for residuals use trjax.least_squares."
         )
         raise ValueError(
-            f"The objective must return a scalar, but it returned {_describe(output)}. {advice}"
+            f"The objective must return a scalar, but it returned {describe(output)}. {advice}"
         )
     if jnp.iscomplexobj(output):
         raise TypeError("The objective must return a real scalar, but it returned a complex one.")
@@ -77,7 +77,7 @@ def output_arrays(output: Any, name: str) -> list[jax.Array]:
     if not all(map(eqx.is_array_like, leaves)) or not sum(map(np.size, leaves)):
         raise ValueError(
             f"{name} must return a non-empty array or pytree of arrays, but it returned "
-            f"{_describe(output)}. To return something else as well, pass has_aux=True."
+            f"{describe(output)}. To return something else as well, pass has_aux=True."
         )
     return [jnp.asarray(leaf) for leaf in leaves]
 
@@ -98,19 +98,27 @@ def trace_objective(
         return result, Packed(aux)
 
     function = Closed(flat, x)
-    objective = Objective(function, Directions(), Directions())
-    if loss is not None:
-        scale = jnp.asarray(loss_scale, x.dtype)
-        objective = SumOfLosses(function, Directions(), Directions(), scale, loss)
-    if is_suspect(function):
-        objective = dataclasses.replace(objective, first=probe(lambda x: function(x)[0], x))
-        if not any(objective.first):
-            raise TypeError(
-                f"JAX can differentiate {name.lower()} in neither direction. If it calls outside "
-                "JAX, give that call a derivative with jax.custom_jvp or jax.custom_vjp."
-            )
-        objective = dataclasses.replace(objective, second=probe(objective.gradient, x))
-    return objective, max(precisions)
+    directions = directions_of(function, lambda x: function(x)[0], x, name.lower())
+    if loss is None:
+        return Plain(*directions, function), max(precisions)
+    scale = jnp.asarray(loss_scale, x.dtype)
+    return SumOfLosses(*directions, function, scale, loss), max(precisions)
+
+
+def directions_of(
+    program: Closed, function: Callable[[Vector], Any], x: Vector, name: str
+) -> tuple[Directions, Directions]:
+    """The directions of autodiff that work on `function`, and those that work on its gradient."""
+    if not is_suspect(program):
+        return Directions(), Directions()
+    first = probe(function, x)
+    if not any(first):
+        raise TypeError(
+            f"JAX can differentiate {name} in neither direction. If it calls outside JAX, give "
+            "that call a derivative with jax.custom_jvp or jax.custom_vjp."
+        )
+    gradient = (jax.grad if first.reverse else jax.jacfwd)(lambda x: jnp.sum(function(x) ** 2))
+    return first, probe(gradient, x)
 
 
 def like_variables(output: Any, layout: Layout, name: str) -> Vector:
@@ -120,7 +128,7 @@ def like_variables(output: Any, layout: Layout, name: str) -> Vector:
         nodes = layout.structure.flatten_up_to(output)
         shapes: Any = [jnp.shape(nodes[leaf.position]) for leaf in layout.leaves]
     except (TypeError, ValueError):
-        shapes = _describe(output)
+        shapes = describe(output)
     if shapes != expected:
         raise ValueError(
             f"{name} must return a pytree like x0, with arrays of shapes {expected}, but it "

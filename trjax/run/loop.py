@@ -14,7 +14,6 @@ from ..linalg.kernel import can_run_natively, natively
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
-from ..status import Status
 from .history import History
 from .lanes import Loop, run_loop
 
@@ -37,12 +36,8 @@ def _begin(job: Job) -> _Progress:
     return _Progress(state, jnp.clip(job.max_steps, 0, 2**31 - 2) + 1)
 
 
-def _is_live(state: FlatState) -> Flag:
-    return state.fresh | (state.status == Status.RUNNING)
-
-
 def _running(job: Job, progress: _Progress) -> Flag:
-    return _is_live(progress.state) & (progress.left > 0)
+    return progress.state.is_live & (progress.left > 0)
 
 
 def _advance(job: Job, progress: _Progress) -> _Progress:
@@ -60,9 +55,8 @@ def run(job: Job) -> FlatState:
     """The final state, without derivatives."""
     job = lax.stop_gradient(job)
     # An objective on larger arrays is faster vectorised over the pool than as scalar code.
-    if not job.problem.is_coupled and can_run_natively(
-        job.problem.objective.function, LARGEST_SMALL
-    ):
+    small = all(can_run_natively(each, LARGEST_SMALL) for each in job.problem.programs())
+    if small and not job.problem.is_coupled:
         whole = Closed(jax.jit(_run_alone), job)
         if can_run_natively(whole):
             return natively(lambda whole, job: whole(job), whole, job)
@@ -84,7 +78,7 @@ def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple
     move = differentiable_advance if unrolled else advance
 
     def turn(state: FlatState, _: None) -> tuple[FlatState, History]:
-        live = _is_live(state)
+        live = state.is_live
         state = lax.cond(
             any_lane(live), lambda: move(job.solver, job.problem, state), lambda: state
         )

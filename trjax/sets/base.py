@@ -56,6 +56,10 @@ class AbstractSet(Checked):
     @abc.abstractmethod
     def _violation(self, x: Vector) -> Violation: ...
 
+    def _conditions(self, x: Vector) -> tuple[Vector, Bounds] | None:
+        """Smooth functions of `x`, and the limits on them that make the set, if there are any."""
+        return None
+
     def _present(self, multiplier: Any, layout: Layout) -> Any:
         """The multiplier as the user gets it."""
         return multiplier

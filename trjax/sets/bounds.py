@@ -35,6 +35,14 @@ class Bounds(eqx.Module):
             jnp.where(other.upper < self.upper, other.upper, self.upper),
         )
 
+    def joined(self, other: "Bounds") -> "Bounds":
+        """The limits of a longer vector: these, and then the other's."""
+        lower, upper = (
+            jnp.concatenate([self.lower, other.lower]),
+            jnp.concatenate([self.upper, other.upper]),
+        )
+        return Bounds(lower, upper)
+
     def clip(self, x: Vector) -> Vector:
         return clip(x, self.lower, self.upper)
 

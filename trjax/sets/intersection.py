@@ -40,6 +40,12 @@ class Group(AbstractSet):
         parts = [each._violation(x) for each in self.members]
         return jax.tree.map(lambda *each: jnp.concatenate([jnp.ravel(one) for one in each]), *parts)
 
+    def _conditions(self, x: Vector) -> Any:
+        parts = [each._conditions(x) for each in self.members]
+        if any(part is None for part in parts):
+            return None
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
     def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
         first, *rest = self.members
         if not rest and not (self.bounded and isinstance(first, Projection)):
@@ -68,13 +74,9 @@ class _Everything(AbstractSet):
         return Violation(x[:0], x[:0])
 
 
-def _rows(member: AbstractSet, y: Vector) -> tuple[Matrix, Any, Any]:
-    if isinstance(member, Polyhedron):
-        return member.A, member.lower, member.upper
-    if isinstance(member, Simplex):
-        return jnp.ones_like(y)[None], member.total[None], member.total[None]
-    differences = -jnp.diff(jnp.eye(len(y), dtype=y.dtype), axis=0)
-    return differences, jnp.full_like(y[1:], -jnp.inf), jnp.zeros_like(y[1:])
+def _rows(member: Any, y: Vector) -> tuple[Matrix, Vector, Vector]:
+    matrix, limits = jax.jacfwd(member._conditions, has_aux=True)(jnp.zeros_like(y))
+    return matrix, limits.lower, limits.upper
 
 
 def _stacked(

@@ -58,6 +58,10 @@ class Ball(AbstractSet):
         x = jnp.where(self.radius == 0, bounds.clip(self.center), x)
         return Projected(x, pull * self.radius, pull * (x - self.center))
 
+    def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
+        square = jnp.sum((x - self.center) ** 2, keepdims=True)
+        return square, Bounds(jnp.full_like(square, -jnp.inf), self.radius[None] ** 2)
+
     def _violation(self, x: Vector) -> Violation:
         return Violation(norm(x - self.center) - self.radius, self.radius + norm(x))
 
@@ -119,6 +123,9 @@ class Simplex(AbstractSet):
         )
         x = jnp.where(self.total == 0, bounds.lower, point(level))
         return Projected(x, level, jnp.full_like(y, level))
+
+    def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
+        return jnp.sum(x, keepdims=True), Bounds(self.total[None], self.total[None])
 
     def _violation(self, x: Vector) -> Violation:
         return Violation(jnp.abs(jnp.sum(x) - self.total), jnp.sum(jnp.abs(x)))

@@ -39,6 +39,9 @@ class Ordered(AbstractSet):
         # A block that misses its bounds means an empty set. Then the bounds are what holds.
         return Projected(bounds.clip(x), jnp.where(joined, jnp.cumsum(normal)[:-1], 0), normal)
 
+    def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
+        return x[:-1] - x[1:], Bounds(jnp.full_like(x[1:], -jnp.inf), jnp.zeros_like(x[1:]))
+
     def _violation(self, x: Vector) -> Violation:
         return Violation(x[:-1] - x[1:], jnp.abs(x[1:]))
 

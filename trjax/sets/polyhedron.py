@@ -93,6 +93,9 @@ class Polyhedron(AbstractSet):
         multiplier = unit * jnp.zeros_like(unit).at[rows].set(jnp.where(used, scaled, 0))
         return Projected(bounds.clip(x), multiplier, matmul(multiplier, self.A))
 
+    def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
+        return matmul(self.A, x), Bounds(self.lower, self.upper)
+
     def _violation(self, x: Vector) -> Violation:
         values, sizes = matmul(self.A, x), matmul(jnp.abs(self.A), jnp.abs(x))
         # A variable that should be zero carries the rounding errors of the others.

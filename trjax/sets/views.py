@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from ..linalg.arithmetic import (
     Flag,
+    Matrix,
     Scalar,
     Vector,
     divide,
@@ -177,13 +178,18 @@ class SetView(View):
                     return tangent(quadratic.product(image) + rest) + filler * rest
 
                 return Quadratic(tangent(tangent(slope)) if self.flat else tangent(slope), product)
-            identity = jnp.eye(len(target), dtype=target.dtype)
-            jacobian = jax.vmap(tangent)(identity)
-            rest = identity - jacobian
-            matrix = matmul(jacobian, matmul(quadratic.matrix, jacobian) + rest) + filler * rest
-            return Quadratic.dense(times(jacobian, slope), (matrix + matrix.T) / 2)
+            jacobian = jax.vmap(tangent)(jnp.eye(len(target), dtype=target.dtype))
+            matrix = face_matrix(jacobian, quadratic.matrix, filler)
+            return Quadratic.dense(times(jacobian, slope), matrix)
 
         return Face(tangent, model)
+
+
+def face_matrix(jacobian: Matrix, hessian: Matrix, filler: float) -> Matrix:
+    """J H J + J - J J, with the curvature `filler` for the moves that J ignores."""
+    rest = jnp.eye(len(jacobian), dtype=jacobian.dtype) - jacobian
+    matrix = matmul(jacobian, matmul(hessian, jacobian) + rest) + filler * rest
+    return (matrix + matrix.T) / 2
 
 
 class OracleView(View):

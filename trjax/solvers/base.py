@@ -1,22 +1,25 @@
 """What every solver offers: `init` and `step` to users, and flat methods to the loops."""
 
 import abc
-from typing import Any, Self
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from ..linalg.arithmetic import Flag, Scalar, Vector
-from ..linalg.control import reversible
+from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, all_finite, dot, select
+from ..linalg.control import cut_derivatives, is_reversible, reversible
 from ..options import Checked, cast_options, options_hold, real_scalar, require, usual_promotion
 from ..problem.packing import Packed
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..problem.variables import Layout, Start, read_start
 from ..status import Status
-from .state import FlatState, Point, State
+from .state import FlatState, Outcome, Point, State
 
 
 class Tolerance(eqx.Module):
@@ -50,7 +53,9 @@ class AbstractSolver(Checked):
         return id(self)
 
     @abc.abstractmethod
-    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+    def _prepare(
+        self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector
+    ) -> "AbstractSolver":
         """Fill in the defaults for this problem, and refuse it if it does not fit."""
 
     @abc.abstractmethod
@@ -58,22 +63,66 @@ class AbstractSolver(Checked):
         """A fresh state at the feasible point `x`, made without evaluating the objective."""
 
     @abc.abstractmethod
-    def _refresh(self, problem: FlatProblem, state: Any) -> Any:
-        """A fresh state that goes on from `state`, though the problem's data may have changed."""
+    def _refresh(self, problem: FlatProblem, state: Any, x: Vector) -> Any:
+        """`state`, set to evaluate the feasible `x` next. The problem's data may have changed."""
 
     @abc.abstractmethod
     def _advance(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Any:
         """One step if `live`, and else `state` as it is."""
 
-    def _answer(self, state: Any) -> Point:
-        return state.point
+    @abc.abstractmethod
+    def _outcome(self, problem: FlatProblem, state: Any) -> Outcome: ...
+
+    def _shortfall(self, problem: FlatProblem, state: Any) -> Scalar:
+        """A rough guess at how far the value can still fall."""
+        scale = self._outcome(problem, state).scale
+        descent = problem.descent(state.point.x, state.point.gradient, scale) / scale
+        return dot(descent, descent)
+
+
+def check_part(part: Any, kind: type, name: str, example: str) -> Any:
+    if part is not None and not isinstance(part, kind):
+        raise TypeError(f"{name} must be a part such as {example}, but is {part!r}.")
+    return part
+
+
+def evaluate_guarded(evaluate: Callable[..., Tree], *inputs: Any) -> Tree:
+    """`evaluate(*inputs)`. Rejected, a NaN would still reach a derivative, as 0 * NaN."""
+    if not is_reversible():
+        return evaluate(*inputs)
+    failed = ~all_finite(evaluate(*lax.stop_gradient(inputs)))
+    return cut_derivatives(failed, evaluate(*cut_derivatives(failed, inputs)))
+
+
+def restart(solver: AbstractSolver, problem: FlatProblem, state: Any, x: Vector) -> Any:
+    """A fresh state at the feasible `x` that keeps what `state` has learnt, unless it failed."""
+    status = jnp.full_like(state.status, Status.RUNNING)
+    resumed = solver._refresh(problem, state, x)
+    resumed = dataclasses.replace(resumed, status=status, fresh=status == 0)
+    return select(state.is_resumable, resumed, solver._blank(problem, x, state.tol))
+
+
+def outcome_within_region(problem: FlatProblem, state: Any, point: Point, scale: Vector) -> Outcome:
+    """The outcome of a solver that lands on its active bounds."""
+    x, sound = point.x, state.status <= Status.STALLED
+    gradient = jnp.where(sound, point.gradient, 0)
+    optimality = jnp.where(sound, problem.optimality(x, gradient), state.optimality)
+    if problem.region is None:
+        return Outcome(point, optimality, jnp.zeros_like(x), scale)
+    lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
+    gap = jnp.where(gradient > 0, x - lower, upper - x)
+    # A run can end a little short of a bound that its next step would have reached.
+    reach = jnp.where(state.status == Status.CONVERGED, jnp.abs(gradient) / scale**2, 0)
+    reach = jnp.where(state.tol < 0, reach, jnp.minimum(reach, state.tol))
+    active = sound & (((gap <= reach) & (gradient != 0)) | (lower == upper))
+    side = jnp.where(active, jnp.where(gradient < 0, 1, -1), 0)
+    return Outcome(point, optimality, side.astype(x.dtype), scale)
 
 
 def prepare(
-    solver: AbstractSolver, posed: Posed, layout: Layout, x: Vector
-) -> tuple[AbstractSolver, FlatProblem]:
-    problem = posed.flatten(layout, x)
-    return cast_options(solver._prepare(problem, posed, layout, x), x.dtype), problem
+    solver: AbstractSolver, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector
+) -> AbstractSolver:
+    return cast_options(solver._prepare(problem, posed, layout, x), x.dtype)
 
 
 def begin(
@@ -81,14 +130,14 @@ def begin(
 ) -> Any:
     """The fresh state for a flat start, or for a state to go on from."""
     resumes = isinstance(start, FlatState)
-    x = start.point.x if resumes else start
+    x = problem.project(start.point.x if resumes else start)
     limit = jnp.where(tol.given, jnp.asarray(tol.limit, x.dtype), start.tol if resumes else -1)
     if resumes:
-        state = eqx.tree_at(lambda each: each.tol, solver._refresh(problem, start), limit)
+        state = eqx.tree_at(lambda each: each.tol, restart(solver, problem, start, x), limit)
     else:
-        state = solver._blank(problem, problem.project(x), limit)
+        state = solver._blank(problem, x, limit)
     valid &= problem.valid & options_hold(solver) & (tol.limit >= 0)
-    status = jnp.where(problem.contains(state.proposal.x), state.status, int(Status.INFEASIBLE))
+    status = jnp.where(problem.contains(x), state.status, int(Status.INFEASIBLE))
     status = jnp.where(valid, status, int(Status.INVALID))
     return eqx.tree_at(lambda each: each.status, state, status)
 
@@ -108,8 +157,7 @@ def check_state(solver: AbstractSolver, problem: FlatProblem, state: FlatState) 
 
 def advance(solver: AbstractSolver, problem: FlatProblem, state: Any) -> Any:
     """One step, if the state is running or has yet to be evaluated."""
-    live = state.fresh | (state.status == Status.RUNNING)
-    return solver._advance(problem, state, live)
+    return solver._advance(problem, state, state.is_live)
 
 
 def differentiable_advance(solver: AbstractSolver, problem: FlatProblem, state: Any) -> Any:
@@ -132,7 +180,8 @@ def _advance_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 @usual_promotion()
 def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
     x = start.vector()
-    solver, problem = prepare(packed.unpack(), posed, start.layout, x)
+    problem = posed.flatten(start.layout, x)
+    solver = prepare(packed.unpack(), problem, posed, start.layout, x)
     with reversible():  # projecting the start is a loop too
         state = begin(solver, problem, x, tol)
     return State(start.layout, differentiable_advance(solver, problem, state))
@@ -141,7 +190,8 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
 @jax.jit
 @usual_promotion()
 def _step(packed: Packed, posed: Posed, state: State) -> State:
-    flat = state._flat
-    solver, problem = prepare(packed.unpack(), posed, state._layout, flat.point.x.ravel())
+    flat, x = state._flat, state._flat.point.x.ravel()
+    problem = posed.flatten(state._layout, x)
+    solver = prepare(packed.unpack(), problem, posed, state._layout, x)
     check_state(solver, problem, flat)
     return State(state._layout, differentiable_advance(solver, problem, flat))

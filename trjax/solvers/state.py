@@ -8,6 +8,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..problem.variables import Layout
+from ..status import Status
 
 
 class Point(NamedTuple):
@@ -16,6 +17,17 @@ class Point(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
+
+
+class Outcome(NamedTuple):
+    """What a run returns, and what its derivatives take as fixed."""
+
+    point: Point  # with general constraints, the gradient is the Lagrangian's
+    optimality: Scalar
+    side: Vector  # -1 at an active lower bound, 1 at an active upper one, 0 elsewhere
+    scale: Vector  # in the variables scale * x, curvature is about one
+    multipliers: Vector | None = None  # of the general constraints; zero where inactive
+    row_scale: Vector | None = None  # the same as `scale`, for the multipliers
 
 
 class FlatState(eqx.Module):
@@ -34,6 +46,34 @@ class FlatState(eqx.Module):
     # The next advance takes no step: it evaluates the start. So the objective has one call site
     # in the compiled program, and a lane of a batch can start while others are under way.
     fresh: Flag
+
+    @property
+    def is_live(self) -> Flag:
+        """Whether it is running, or has yet to be evaluated."""
+        return self.fresh | (self.status == Status.RUNNING)
+
+    @property
+    def is_resumable(self) -> Flag:
+        return (self.status <= Status.STALLED) & (self.evaluations > 0)
+
+    @staticmethod
+    def blank_fields(x: Vector, tol: Scalar, memory: int = 1) -> dict[str, Any]:
+        """The shared fields of a fresh state that keeps `memory` ratios."""
+        zero = jnp.zeros_like(x, shape=())
+        count = zero.astype(jnp.int32)
+        return {
+            "point": Point(x, zero, jnp.zeros_like(x)),
+            "optimality": zero,
+            "radius": zero,
+            "ratios": jnp.zeros_like(x, shape=memory),
+            "reference": zero,
+            "accepted": count > 0,
+            "tol": tol,
+            "steps": count,
+            "evaluations": count,
+            "status": count + int(Status.RUNNING),
+            "fresh": count == 0,
+        }
 
 
 class State(eqx.Module):

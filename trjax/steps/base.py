@@ -16,6 +16,9 @@ class Request(NamedTuple):
     shift: Scalar  # a guess at the multiplier of the radius
     residual: Scalar  # an iterative method may stop when the model's gradient is this short
     precondition: Operator | None = None
+    entries: Vector | float = 0.0  # or when no entry of that gradient exceeds these
+    # Or when its gain per iteration has fallen to this share of the average (Nash and Sofer 1990).
+    fading: Scalar | float = 0.0
 
 
 class Step(NamedTuple):

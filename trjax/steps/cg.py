@@ -13,6 +13,8 @@ from ..options import whole_number
 from ..problem.packing import Packed
 from .base import AbstractStep, Request, Step
 
+_FEWEST_TO_FADE = 30
+
 
 class KrylovStep(AbstractStep):
     """The options that the matrix-free steps share."""
@@ -44,6 +46,8 @@ class _Iteration(NamedTuple):
     residual: Vector
     direction: Vector
     energy: Scalar  # residual . preconditioned residual
+    gain: Scalar  # of the model so far, doubled
+    number: Scalar
     interior: Flag
     running: Flag
 
@@ -64,6 +68,7 @@ class CG(KrylovStep):
         gradient = divide(quadratic.gradient, unit)
         radius = jnp.minimum(divide(request.radius, unit), jnp.finfo(unit.dtype).max ** 0.4)
         enough = divide(request.residual, unit) ** 2
+        entries = divide(request.entries, unit)
 
         def iterate(last: _Iteration) -> _Iteration:
             image = quadratic.product(last.direction)
@@ -74,13 +79,21 @@ class CG(KrylovStep):
             residual = last.residual + length * image
             preconditioned = precondition(residual)
             energy = dot(residual, preconditioned)
+            gain, count = last.gain + length * last.energy, last.number + 1
+            # Early on, a small gain is a plateau between clusters of eigenvalues.
+            faded = (count >= _FEWEST_TO_FADE) & (
+                count * (gain - last.gain) < request.fading * gain
+            )
+            solved = (dot(residual, residual) <= enough) | jnp.all(jnp.abs(residual) <= entries)
             return _Iteration(
                 last.step + length * last.direction,
                 residual,
                 divide(energy, last.energy) * last.direction - preconditioned,
                 energy,
+                gain,
+                count,
                 interior,
-                interior & (dot(residual, residual) > enough) & (energy > 0),
+                interior & ~solved & ~faded & (energy > 0),
             )
 
         preconditioned = precondition(gradient)
@@ -90,6 +103,8 @@ class CG(KrylovStep):
             gradient,
             -preconditioned,
             energy,
+            jnp.zeros_like(unit),
+            jnp.zeros_like(unit),
             # A preconditioner that is not definite gives no step, which is not a minimiser.
             (energy > 0) | (unit == 0),
             request.wanted & (energy > 0),

@@ -11,7 +11,7 @@ from ...linalg.arithmetic import Vector
 from ...linalg.closures import Closed
 from ...models import BFGS, LBFGS, GaussNewton, Newton
 from ...models.base import AbstractModel
-from ...options import check_dense_size
+from ...options import LARGEST_DENSE_DEFAULT, check_dense_size
 from ...problem.objective import Objective, SumOfLosses
 from ...problem.problem import FlatProblem, Posed
 from ...problem.tracing import like_variables
@@ -20,14 +20,7 @@ from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
 
-_LARGEST_DENSE_DEFAULT = 300
 _MOST_JACOBIAN_ENTRIES = 50_000_000
-
-
-def check_part(part: Any, kind: type, name: str, example: str) -> Any:
-    if part is not None and not isinstance(part, kind):
-        raise TypeError(f"{name} must be a part such as {example}, but is {part!r}.")
-    return part
 
 
 def choose_parts(
@@ -39,6 +32,11 @@ def choose_parts(
     layout: Layout,
     x: Vector,
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
+    if problem.rows is not None:
+        raise ValueError(
+            "TrustRegion handles bounds and convex sets, but no Equality or Inequality. Use "
+            "trjax.SQP(), or trjax.AugmentedLagrangian(inner=solver)."
+        )
     small = _is_small(problem.objective, x)
     model = model or _default_model(problem.objective, small or (step is not None and step.dense))
     model.check(problem.objective)
@@ -56,7 +54,7 @@ def choose_parts(
 
 
 def _is_small(objective: Objective, x: Vector) -> bool:
-    if len(x) > _LARGEST_DENSE_DEFAULT:
+    if len(x) > LARGEST_DENSE_DEFAULT:
         return False
     if len(x) <= 32 or not isinstance(objective, SumOfLosses):
         return True
@@ -64,7 +62,7 @@ def _is_small(objective: Objective, x: Vector) -> bool:
 
 
 def _default_model(objective: Objective, dense: bool) -> AbstractModel:
-    if isinstance(objective, SumOfLosses):
+    if objective.has_residuals:
         return GaussNewton()
     if any(objective.second):
         return Newton()

@@ -27,8 +27,9 @@ def look_ahead(
 
     seeks_saddles = parts.step.dense and parts.model.sees_saddles
     wanted = running & (seeks_saddles | (survey.optimality > state.tol))
-    residual = _enough_residual(survey, state.journey.first_value, state.tol, secant)
-    request = Request(radius * jnp.min(survey.scale), wanted, state.shift, residual)
+    request = Request(radius * jnp.min(survey.scale), wanted, state.shift, 0 * radius)
+    if not parts.step.dense:
+        request = _with_accuracy(request, survey, state.journey.first_value, state.tol, secant)
     proposal, found = _propose(parts, problem, survey, request, noise)
 
     predicted, (x, value, _) = proposal.predicted, survey.point
@@ -104,17 +105,24 @@ def _first_radius(survey: Survey) -> Scalar:
     return jnp.where(radius > 0, radius / jnp.min(scale), 1)
 
 
-def _enough_residual(survey: Survey, first_value: Scalar, tol: Scalar, secant: bool) -> Scalar:
+def _with_accuracy(
+    request: Request, survey: Survey, first_value: Scalar, tol: Scalar, secant: bool
+) -> Request:
     """Iterative steps are loose far from the answer and tighter near it, but not past `tol`."""
     slope = norm(survey.descent / survey.scale)
     if secant:  # its products cost no derivatives
-        return 1e-4 * slope
+        return request._replace(residual=1e-4 * slope)
     forcing = root(divide(slope, slope + root(first_value - survey.point.value)))
     # A run that starts near the answer has not fallen far.
     forcing = jnp.minimum(
         forcing, 30 * root(divide(slope, norm(survey.terms() / survey.scale), 1.0))
     )
-    return slope * jnp.clip(forcing, jnp.minimum(0.3 * divide(tol, survey.optimality), 0.1), 0.1)
+    return request._replace(
+        residual=slope * jnp.minimum(forcing, 0.1),
+        entries=0.7 * tol / survey.scale,
+        # The test of tol=None takes a short step as evidence, so near the end it must be whole.
+        fading=jnp.where((tol > 0) | (forcing > 0.01), 0.15, 0).astype(tol.dtype),
+    )
 
 
 def _propose(

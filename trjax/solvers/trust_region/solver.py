@@ -20,11 +20,11 @@ from ...problem.variables import Layout
 from ...radius import AbstractRadius, Classic
 from ...status import Status
 from ...steps.base import AbstractStep
-from ..base import AbstractSolver
+from ..base import AbstractSolver, check_part, outcome_within_region
 from ..nonmonotone import Nonmonotone
-from ..state import Point
+from ..state import FlatState, Outcome
 from .acceptance import evaluate_trial, judge
-from .defaults import check_part, choose_parts
+from .defaults import choose_parts
 from .proposal import look_ahead
 from .records import Parts, Proposal, TrustRegionState
 from .stopping import Journey
@@ -79,20 +79,10 @@ class TrustRegion(AbstractSolver):
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
         parts = self._parts()
-        zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x)
-        count, point = zero.astype(jnp.int32), Point(x, zero, zeros)
+        shared = FlatState.blank_fields(x, tol, self._radius.memory)
+        zero, point = shared["radius"], shared["point"]
         return TrustRegionState(
-            point=point,
-            optimality=zero,
-            radius=zero,
-            ratios=jnp.zeros_like(x, shape=self._radius.memory),
-            reference=zero,
-            accepted=count > 0,
-            tol=tol,
-            steps=count,
-            evaluations=count,
-            status=count + int(Status.RUNNING),
-            fresh=count == 0,
+            **shared,
             proposal=Proposal.staying(x),
             memory=parts.model.blank(x, parts.step.dense),
             carry=self._radius.init(zero),
@@ -101,15 +91,11 @@ class TrustRegion(AbstractSolver):
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
             best=point if self._reference.memory else None,
             journey=Journey.start(x, zero),
-            renewing=count > 0,
+            renewing=zero > 0,
         )
 
-    def _refresh(self, problem: FlatProblem, state: TrustRegionState) -> TrustRegionState:
-        proposal = state.proposal._replace(x=problem.project(state.point.x))
-        status = jnp.full_like(state.status, Status.RUNNING)
-        resumed = dataclasses.replace(state, proposal=proposal, status=status, fresh=status == 0)
-        usable = (state.status <= Status.STALLED) & (state.evaluations > 0)
-        return select(usable, resumed, self._blank(problem, proposal.x, state.tol))
+    def _refresh(self, problem: FlatProblem, state: TrustRegionState, x: Vector) -> Any:
+        return dataclasses.replace(state, proposal=state.proposal._replace(x=x))
 
     def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag | bool) -> Any:
         parts = self._parts()
@@ -121,10 +107,9 @@ class TrustRegion(AbstractSolver):
 
         return update_where(live, decide, state)
 
-    def _answer(self, state: TrustRegionState) -> Point:
-        if state.best is None:
-            return state.point
-        return select(state.status == Status.CONVERGED, state.point, state.best)
+    def _outcome(self, problem: FlatProblem, state: TrustRegionState) -> Outcome:
+        point = select(state.status == Status.CONVERGED, state.point, state.best or state.point)
+        return outcome_within_region(problem, state, point, state.scale)
 
     def _parts(self) -> Parts:
         assert self._model is not None and self._step is not None and self._cauchy is not None

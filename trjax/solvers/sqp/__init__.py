@@ -1,0 +1,5 @@
+"""Trust-region SQP."""
+
+from .solver import SQP
+
+__all__ = ["SQP"]

@@ -1,0 +1,94 @@
+"""A point strictly inside its limits, and the logarithmic barrier there.
+
+Arrays of two rows hold the lower side and then the upper one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...linalg.arithmetic import Scalar, Vector, epsilon, huge
+from ...sets.bounds import Bounds
+
+Sides = Float[Array, "2 n"]
+
+# A one-sided barrier alone would push a variable that nothing else holds to infinity.
+_DAMPING = 1e-4
+
+
+class Place(NamedTuple):
+    z: Vector
+    # The distances to the limits, or one where there is none. They are carried, and not found by
+    # subtraction, so that they stay positive when z has reached a limit to rounding.
+    gaps: Sides
+
+
+class Barrier:
+    def __init__(self, limits: Bounds) -> None:
+        self.limits, self.fixed = limits, limits.lower == limits.upper
+        both = jnp.stack([limits.lower, limits.upper])
+        self.present = jnp.isfinite(both) & ~self.fixed
+        self.values = jnp.where(self.present, both, 0)
+        self.inward = np.array([[1], [-1]], both.dtype)
+        self.one_sided = self.present & (self.present[0] != self.present[1])
+
+    def gaps_at(self, z: Vector) -> Sides:
+        return jnp.where(self.present, self.inward * (z - self.values), 1)
+
+    def nearest(self, gaps: Sides, cap: Vector | float = np.inf) -> Vector:
+        gaps = jnp.where(self.present, gaps, cap)
+        return jnp.minimum(jnp.minimum(gaps[0], gaps[1]), cap)
+
+    def place(self, z: Vector, size: Vector) -> Place:
+        """The nearest point within the limits, which may be on them."""
+        z = self.limits.clip(z)
+        return Place(z, jnp.maximum(self.gaps_at(z), epsilon(z) ** 1.5 * size))
+
+    def move(self, place: Place, change: Vector, keep: Scalar | float) -> Place:
+        """Each gap keeps at least the share `keep`."""
+        carried = jnp.maximum(place.gaps + self.inward * change, keep * place.gaps)
+        close = self.present & (2 * carried < jnp.maximum(jnp.abs(self.values), place.gaps))
+        anchors = self.values + self.inward * carried
+        z = jnp.where(close[1], anchors[1], place.z + change)
+        z = jnp.where(close[0] & ~(close[1] & (carried[1] < carried[0])), anchors[0], z)
+        z = self.limits.clip(z)
+        return Place(z, jnp.where(close, carried, self.gaps_at(z)))
+
+    def pushed(self, place: Place, share: Vector, size: Vector) -> Place:
+        """At least `share` of `size`, or of the width between them, from each limit."""
+        width = jnp.where(self.present[0] & self.present[1], place.gaps[0] + place.gaps[1], size)
+        lacking = jnp.maximum(share * jnp.minimum(size, width) - place.gaps, 0)
+        return self.move(place, self.net(lacking), 0.5)
+
+    def reset(self, place: Place, z: Vector, price: Vector) -> Place:
+        """Take each entry of `z` that raises the barrier by less than `price` per distance."""
+        gaps = self.gaps_at(z)
+        old, new = self.nearest(place.gaps, huge(z)), self.nearest(gaps, huge(z))
+        inside = ((new >= old) | ((price * new >= 1) & (10 * new >= old))) & ~self.fixed
+        return Place(jnp.where(inside, z, place.z), jnp.where(inside, gaps, place.gaps))
+
+    def net(self, pushes: Sides) -> Vector:
+        """The sum of pushes away from each limit."""
+        pushes = jnp.where(self.present, pushes, 0)
+        return pushes[0] - pushes[1]
+
+    def value(self, gaps: Sides, unit: Vector) -> Scalar:
+        damping = jnp.where(self.one_sided, _DAMPING * gaps / unit, 0)
+        return jnp.sum(damping - jnp.log(jnp.where(self.present, gaps / unit, 1)))
+
+    def gradient(self, gaps: Sides, unit: Vector, widths: Vector) -> Vector:
+        """With respect to z / widths."""
+        return self.net(widths * (jnp.where(self.one_sided, _DAMPING / unit, 0) - 1 / gaps))
+
+    def curvature(self, gaps: Sides, widths: Vector, force: Vector, weight: Scalar) -> Vector:
+        """The primal-dual diagonal, with the Lagrangian's gradient `force` for the duals."""
+        products = jnp.maximum(self.inward * force * gaps, weight)
+        terms = jnp.where(self.present, products * (widths / gaps) ** 2, 0)
+        return terms[0] + terms[1]
+
+    def box(self, gaps: Sides, widths: Vector) -> Bounds:
+        """The moves of z / widths that reach the limits."""
+        reach = jnp.where(self.present, gaps / jnp.where(widths > 0, widths, 1), jnp.inf)
+        return Bounds(-reach[0], reach[1])

@@ -1,0 +1,106 @@
+"""How nearly a point meets the Karush-Kuhn-Tucker conditions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, times
+from ...models.base import Local
+from ..state import Outcome, Point
+from .barrier import Barrier
+from .program import Program
+from .records import Candidate, SQPState
+
+
+class Assessment(NamedTuple):
+    candidate: Candidate
+    complementarity: Scalar  # the largest product of a multiplier and its gap
+    infeasibility: Scalar  # beside the size of the constraints' terms
+    feasible: Flag  # to rounding
+    error: Scalar  # the same for all the conditions
+    slope: Vector  # of the Lagrangian, less what active bounds hold back
+    terms: Vector  # the size of the terms that each of its entries sums
+    weak: Flag  # some limit is reached without a multiplier
+
+
+def assess(program: Program, state: SQPState, local: Local, multipliers: Vector) -> Assessment:
+    """`multipliers` are estimates for all rows. Those of inactive rows become zero."""
+    sample, place, linear, space = state.iterate[:4]
+    (x, value, gradient), units, count = sample.point, state.units, program.size
+    barrier, size, precision = Barrier(program.limits), units.size(x), program.problem.precision
+
+    def side_of(multipliers: Vector, part: slice) -> Vector:
+        """A limit is active if the gap to it is less than its multiplier, both without units."""
+        force = -barrier.inward * multipliers * size[part] / units.objective
+        holds = barrier.present[:, part] & (
+            place.gaps[:, part] < size[part] * jnp.minimum(force, 0.1)
+        )
+        held = holds[0] | holds[1] | barrier.fixed[part]
+        return jnp.where(held, jnp.where(multipliers > 0, 1, -1), 0).astype(x.dtype)
+
+    row_side = side_of(multipliers, slice(count, None))
+    multipliers = jnp.where(row_side != 0, multipliers, 0)
+    slope = gradient + times(sample.jacobian.T, multipliers)
+    side = side_of(-slope, slice(count))
+
+    z, sides = jnp.concatenate([x, sample.values]), jnp.concatenate([side, row_side])
+    forces = jnp.concatenate([-slope, multipliers])
+    beyond = jnp.abs(z - program.limits.clip(z))
+    gaps = jnp.abs(barrier.gaps_at(z))
+    gaps = jnp.where((sides != 0) & ~barrier.fixed, jnp.where(sides > 0, gaps[1], gaps[0]), 0)
+    # For bounds, this is the infinity norm of P(x - g) - x.
+    room = jnp.where(barrier.present, barrier.gaps_at(z), jnp.inf)
+    unmet = jnp.minimum(jnp.abs(forces), jnp.abs(jnp.where(forces > 0, room[1], room[0])))
+    optimality = largest(jnp.maximum(jnp.where(barrier.fixed, 0, unmet), beyond))
+
+    terms = local.terms(size[:count], jnp.abs(value)) + jnp.abs(gradient)
+    terms += times(jnp.abs(sample.jacobian).T, jnp.abs(multipliers))
+    terms += precision**0.5 * units.objective / size[:count]
+    # The multipliers carry the rounding errors of one entry to all that share a row with it.
+    mixing, widths = jnp.abs(space.basis[:, :count]), linear.widths[:count]
+    terms += divide(
+        times(mixing.T, times(mixing, widths * terms)), jnp.maximum(widths, 1e-3 * size[:count])
+    )
+    row_terms = jnp.abs(sample.values) + times(jnp.abs(sample.jacobian), size[:count])
+    sizes = jnp.concatenate([size[:count], row_terms + precision**0.5 * units.rows])
+    slope_left = jnp.where(side == 0, slope, 0)
+    infeasibility = largest(beyond / sizes)
+    error = jnp.maximum(
+        largest(divide(slope_left, terms)), largest(jnp.maximum(gaps, beyond) / sizes)
+    )
+
+    general = multipliers[program.from_sets :]
+    if program.from_sets:
+        slope = gradient + times(sample.jacobian[program.from_sets :].T, general)
+    outcome = _outcome(program, state, local, Point(x, value, slope), optimality, side, general)
+    reached = barrier.nearest(place.gaps) <= precision**0.5 * size
+    faint = jnp.abs(forces) * size <= precision**0.5 * units.objective
+    return Assessment(
+        Candidate(outcome, norm(beyond[count:] / units.rows)),
+        largest(gaps * forces),
+        infeasibility,
+        (infeasibility <= 10 * precision ** (2 / 3))
+        & jnp.all(beyond[count:] <= 1e4 * precision * units.rows * (1 + linear.terms)),
+        error,
+        slope_left,
+        terms,
+        jnp.any(reached & faint),
+    )
+
+
+def _outcome(
+    program: Program,
+    state: SQPState,
+    local: Local,
+    point: Point,
+    optimality: Scalar,
+    side: Vector,
+    multipliers: Vector,
+) -> Outcome:
+    size = state.units.size(point.x)[: program.size]
+    height = jnp.maximum(largest(size * point.gradient), largest(size**2 * local.diagonal))
+    scale = jnp.sqrt(jnp.maximum(height, 1e-3 * state.units.objective)) / size
+    if program.problem.rows is None:
+        return Outcome(point, optimality, side, scale)
+    rows = jnp.max(jnp.abs(state.iterate.sample.jacobian[program.from_sets :]) / scale, axis=1)
+    return Outcome(point, optimality, side, scale, multipliers, jnp.where(rows > 0, rows, 1))

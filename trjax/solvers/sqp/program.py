@@ -1,0 +1,78 @@
+"""The nonlinear program: min f(x) with c(x) - s = 0 and limits on z = (x, s).
+
+Every row has a slack, which for an equality is fixed. Sets become rows too. So that they hold at
+every evaluation, the functions are evaluated at the projection of x and continued linearly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Matrix, Scalar, Vector, times
+from ...linalg.closures import Closed
+from ...problem.autodiff import Directions
+from ...problem.constraints import Rows
+from ...problem.lagrangian import Sum, Weighted
+from ...problem.objective import Objective
+from ...problem.problem import FlatProblem
+from ...sets.bounds import Bounds
+from ...sets.intersection import Group
+from ..state import Point
+
+
+class Sample(NamedTuple):
+    """The functions and their first derivatives at a point."""
+
+    point: Point
+    values: Vector
+    jacobian: Matrix
+
+    def values_at(self, x: Vector) -> Vector:
+        return self.values + times(self.jacobian, x - self.point.x)
+
+
+class Program:
+    def __init__(self, problem: FlatProblem, x: Vector) -> None:
+        self.problem, self.size = problem, len(x)
+        self.rows = _with_sets(problem, x) if problem.is_coupled else problem.rows
+        self.row_limits = Bounds.absent(x[:0]) if self.rows is None else self.rows.limits
+        self.bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds
+        self.limits = self.bounds.joined(self.row_limits)
+        self.count = len(self.row_limits.lower)
+        self.from_sets = self.count - (0 if problem.rows is None else len(problem.rows))
+        # A step has entries for x and for the slacks that may move.
+        self.columns = self.size + (0 if self.rows is None else self.rows.ranges)
+        self.has_barrier = problem.region is not None or self.columns > self.size
+
+    def sample(self, x: Vector) -> Sample:
+        gradient, value = self.problem.objective.gradient_and_value(x)
+        if self.rows is None:
+            return Sample(Point(x, value, gradient), x[:0], jnp.zeros_like(x, shape=(0, len(x))))
+        return Sample(Point(x, value, gradient), *self.rows.values_and_jacobian(x))
+
+    def lagrangian(self, multipliers: Vector, weight: Scalar | float) -> Objective:
+        if self.rows is None:
+            return self.problem.objective
+        return Sum(self.problem.objective, Weighted(self.rows, multipliers), weight)
+
+    def padded(self, step: Vector) -> Vector:
+        """With zeros for the entries of z that it lacks."""
+        return jnp.pad(step, (0, self.size + self.count - len(step)))
+
+
+def has_rows(problem: FlatProblem, x: Vector) -> bool:
+    """Whether each of the problem's sets is given by smooth conditions."""
+    body = None if problem.region is None else problem.region.body
+    return body is None or body._conditions(x) is not None
+
+
+def _with_sets(problem: FlatProblem, x: Vector) -> Rows:
+    assert problem.region is not None and isinstance(problem.region.body, Group)
+    body, rows = problem.region.body, problem.rows
+    limits = body._conditions(x)[1]
+    if rows is None:
+        function, both = Closed(lambda x: body._conditions(x)[0], x), Directions()
+        return Rows(function, limits, (), (), len(limits.lower), both, both)
+    function = Closed(lambda x: jnp.concatenate([body._conditions(x)[0], rows.function(x)]), x)
+    ranges = len(limits.lower) + rows.ranges
+    return Rows(function, limits.joined(rows.limits), (), (), ranges, rows.first, rows.second)
