@@ -1,12 +1,14 @@
 """Timing and tables for the benchmark scripts."""
 
 import platform
+import resource
 import time
 
 import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+MAC = platform.system() == "Darwin"
 
 
 def print_machine():
@@ -44,3 +46,8 @@ def time_in_turns(runs, rounds):
 
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def peak_gigabytes():
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if MAC else 2**20)

@@ -43,7 +43,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "no point was found that satisfies the constraints. Check that they, and the bounds, "
-        "do not contradict each other."
+        "do not contradict each other. If they are nonlinear, try another start."
     ),
     Status.INVALID: (
         "a traced input is out of range: lower > upper, a NaN bound, a negative tol or "

@@ -58,6 +58,18 @@ MISTAKES = {
     "loss must be one of": lambda: trjax.least_squares(jnp.sin, START, loss="l1"),
     "loss_scale must be": lambda: trjax.least_squares(jnp.sin, START, loss_scale=0),
     "more of them than": lambda: trjax.covariance(jnp.sin, START),
+    r"Inequality\(rosenbrock\) needs lower, upper": lambda: trjax.Inequality(rosenbrock),
+    r"constraints\[1\] \(Inequality\).upper has shape \(3,\).*\(2,\)": lambda: run(
+        constraints=[trjax.Equality(jnp.sum), trjax.Inequality(jnp.sin, upper=np.ones(3))]
+    ),
+    r"constraints\[0\].*comparison": lambda: run(constraints=trjax.Equality(lambda x: x > 0)),
+    r"constraints\[0\].*NumPy": lambda: run(constraints=trjax.Equality(lambda x: np.exp(x))),
+    r"Inequality\(sin\), lower > upper": lambda: trjax.Inequality(jnp.sin, lower=1, upper=0),
+    "no Equality.*SQP": lambda: run(constraints=trjax.Equality(jnp.sum), solver=TrustRegion()),
+    "smooth conditions": lambda: run(constraints=sets.L1Ball(1), solver=trjax.SQP()),
+    "10,000.*AugmentedLagrangian": lambda: minimize(
+        rosenbrock, np.zeros(6000), constraints=trjax.Equality(jnp.sin), solver=trjax.SQP()
+    ),
     "other parts": foreign_state,
     "needs residuals": lambda: run(solver=TrustRegion(models.GaussNewton())),
     r"model must be a part": lambda: TrustRegion(models.BFGS),

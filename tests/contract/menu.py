@@ -77,6 +77,7 @@ def solve(entry, data, branches=None, **keywords):
         data["start"],
         (data, branches),
         solver=entry.solver,
+        constraints=entry.constraints,
         has_aux=True,
         **limits,
         **keywords,

@@ -4,14 +4,29 @@ from typing import Any, NamedTuple
 
 import pytest
 
-from trjax import Nonmonotone, TrustRegion, cauchy, models, radius, steps
+from trjax import (
+    SQP,
+    AugmentedLagrangian,
+    Inequality,
+    Nonmonotone,
+    TrustRegion,
+    cauchy,
+    models,
+    radius,
+    steps,
+)
 
 
 class Entry(NamedTuple):
     name: str
     solver: Any
     leaves_saddles: bool = False
+    constraints: Any = ()
+    interior: bool = False  # its barrier centres the variables that nothing else decides
 
+
+# A row without limits changes no answer, but takes the path of general constraints.
+_IDLE = Inequality(lambda x, *args: x[0] - x[1], upper=float("inf"))
 
 ENTRIES = [
     Entry("default", TrustRegion(), leaves_saddles=True),
@@ -30,6 +45,8 @@ ENTRIES = [
             cauchy.InexactBisection(),
         ),
     ),
+    Entry("sqp", SQP(), leaves_saddles=True, interior=True, constraints=_IDLE),
+    Entry("augmented", AugmentedLagrangian(), leaves_saddles=True, constraints=_IDLE),
 ]
 
 every_solver = pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)

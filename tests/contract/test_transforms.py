@@ -52,7 +52,9 @@ def test_derivatives_at_and_off_bounds(entry):
     close(by_upper[0], (1, 1, -2, -2, 0))
     close(by_p[1:3], [(1, 1, 0, 0, 0)] * 2)
     close(by_p[3], (0.5, 0.5, -np.log(2), 0, 0))
-    close(by_p[4], (0.5, 0.5, 0, 0, 0), 1e-7)
+    # Which of the valley's minimisers it follows depends on the solver's scale.
+    share = by_p[4, 0] if entry.interior else 0.5
+    close(by_p[4], (share, 1 - share, 0, 0, 0), 1e-7)
     assert not np.any(by_upper[1:])
 
 
@@ -68,7 +70,9 @@ def test_a_lane_is_the_same_alone_and_in_a_batch(entry):
 def test_float32_with_x64_on_inside_scan(entry):
     def turn(_, offset):
         wide = lambda x: (rosenbrock(x) + offset).astype(jnp.float64)
-        solution = trjax.minimize(wide, jnp.float32([-1.2, 1]), solver=entry.solver)
+        solution = trjax.minimize(
+            wide, jnp.float32([-1.2, 1]), solver=entry.solver, constraints=entry.constraints
+        )
         return None, solution
 
     solution = jax.lax.scan(turn, None, jnp.float32([0, 1e4]))[1]
@@ -85,7 +89,7 @@ def test_steps_by_hand_compile_once_and_resume_exactly(entry):
         traces.append(None)
         return rosenbrock(x, a)
 
-    solver, problem = entry.solver, trjax.Problem(counted, 1.0)
+    solver, problem = entry.solver, trjax.Problem(counted, 1.0, constraints=entry.constraints)
     states, step = [solver.init(problem, [-1.2, 1.0])], jax.jit(solver.step)
     close(states[0].value, 24.2)
     while states[-1].status == Status.RUNNING:
@@ -101,7 +105,9 @@ def test_steps_by_hand_compile_once_and_resume_exactly(entry):
     resumed = trjax.solve(problem, states[7], solver, max_steps=5).state
     assert resumed.steps == 12 and resumed.status == Status.RUNNING
     close(resumed.x, states[12].x, 1e-9)
-    warm = trjax.solve(trjax.Problem(counted, 1.001), states[-1], solver)
+    warm = trjax.solve(
+        trjax.Problem(counted, 1.001, constraints=entry.constraints), states[-1], solver
+    )
     assert warm.success and 0 < warm.steps < states[-1].steps / 2
     close(warm.x, (1.001, 1.001**2), 1e-7)
     assert len(traces) == 1
@@ -113,7 +119,12 @@ def test_program_is_portable_and_does_not_grow_with_the_batch(entry):
 
     def total(a):
         lane = lambda a: trjax.minimize(
-            function, jnp.zeros(3, "f4"), a, upper=2, solver=entry.solver
+            function,
+            jnp.zeros(3, "f4"),
+            a,
+            upper=2,
+            solver=entry.solver,
+            constraints=entry.constraints,
         )
         return jnp.sum(jax.vmap(lane)(a).x)
 

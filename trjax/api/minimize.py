@@ -36,7 +36,8 @@ def minimize(
         args: further arguments of `fn`. Anything but a tuple is one argument.
         lower, upper: bounds, as scalars, arrays or pytree prefixes of `x0`. None or an infinity
             means no limit. They hold at every evaluation.
-        constraints: a convex set from `trjax.sets`, or a list of them.
+        constraints: a `trjax.Equality`, a `trjax.Inequality`, a convex set from `trjax.sets`, or
+            a list of them.
         solver: by default, one that suits the problem's kind and size.
         tol: an absolute limit on `Solution.optimality`. With None, the solver goes as far as the
             dtype reasonably allows, whatever the units.

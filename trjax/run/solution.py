@@ -24,8 +24,10 @@ class Solution(eqx.Module):
         steps: the trial steps, rejected ones included.
         evaluations: the points at which the solver evaluated the function.
         optimality: the infinity norm of P(x - g) - x, where P projects onto the feasible set.
+            With general constraints, that of the KKT residual.
         violation: how far `x` is from feasible.
-        multipliers: one entry for each item of `constraints`.
+        multipliers: one entry for each item of `constraints`; for a general constraint, in the
+            structure of its output.
         bound_multipliers: like `x`: positive at an upper bound, negative at a lower one.
         history: a `trjax.History` if it was asked for, and otherwise None.
         state: the solver's last state, from which `trjax.solve` can go on.

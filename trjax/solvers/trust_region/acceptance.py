@@ -74,6 +74,8 @@ def judge(
 
     earlier = jnp.concatenate([state.point.value[None], state.earlier])[:-1]
     earlier = jnp.where(restarted, point.value, jnp.where(accepted, earlier, state.earlier))
+    # A warm start keeps the variables' sizes, which an answer of zero no longer shows.
+    journey = Journey.start(point.x, point.value, jnp.where(anew, state.journey.extent, 0))
     failed = restarted & ~finite & (state.status == Status.RUNNING)
     judged = dataclasses.replace(
         state,
@@ -91,7 +93,7 @@ def judge(
         shift=jnp.where(stepped, proposal.shift, jnp.where(restarted, 0, state.shift)),
         earlier=earlier,
         best=state.best and select(anew | (point.value <= state.best.value), point, state.best),
-        journey=select(restarted, Journey.start(point.x, point.value), state.journey),
+        journey=select(restarted, journey, state.journey),
     )
     return judged, Event(step, stepped, accepted, restarted)
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...linalg.arithmetic import Scalar, Vector, divide, dot, largest, root, tiny
+from ...linalg.arithmetic import Scalar, Vector, divide, dot, epsilon, largest, root, tiny
 from ...models.base import Local
 
 _DEAD_ZONE = math.log(10)  # differences of scale within this factor of the typical one are ignored
@@ -32,13 +32,14 @@ def next_scale(
     logs = jnp.where(known, logs, typical)
     # A projection leaves variables at accidental sizes, and spreads errors according to the scale.
     if local.quadratic.matrix is not None and not coupled:
-        sized = extent > 0
+        # A variable that is zero to rounding has no size.
+        effects = root(local.diagonal) * extent
+        sized = (extent > 0) & ~(known & (effects < epsilon(extent) * jnp.max(effects)))
         from_size = -jnp.log(jnp.where(sized, extent, 1))
         from_size += _mean(logs - from_size, known & sized, _mean(logs - from_size, sized, typical))
         logs = jnp.where(sized, jnp.where(known, (logs + from_size) / 2, from_size), logs)
-    elif (
-        secant and local.quadratic.matrix is None
-    ):  # in its own diagonal's units it is a low-rank change of the identity
+    elif secant and local.quadratic.matrix is None:
+        # In its own diagonal's units it is a low-rank change of the identity.
         return jnp.exp(logs)
     return jnp.maximum(
         jnp.exp(logs - jnp.clip(logs - typical, -_DEAD_ZONE, _DEAD_ZONE)), _DECAY * previous

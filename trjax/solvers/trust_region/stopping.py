@@ -37,9 +37,9 @@ class Journey(eqx.Module):
     rejections: Int[Array, ""]
 
     @classmethod
-    def start(cls, x: Vector, value: Scalar) -> "Journey":
-        count = jnp.zeros_like(value, jnp.int32)
-        return cls(x, jnp.abs(x), value, value, jnp.full_like(value, huge(value)), count, count)
+    def start(cls, x: Vector, value: Scalar, extent: Vector | float = 0.0) -> "Journey":
+        count, extent = jnp.zeros_like(value, jnp.int32), jnp.maximum(jnp.abs(x), extent)
+        return cls(x, extent, value, value, jnp.full_like(value, huge(value)), count, count)
 
     def after(
         self, point: Point, optimality: Scalar, accepted: Flag, predicted: Scalar, noise: "Noise"

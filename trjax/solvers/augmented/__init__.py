@@ -1,0 +1,5 @@
+"""The augmented Lagrangian."""
+
+from .solver import AugmentedLagrangian
+
+__all__ = ["AugmentedLagrangian"]
