@@ -35,16 +35,30 @@ def exact_joints(links):
     return np.cumsum(moves(tension), axis=0)[:-1]
 
 
+def arc(along):
+    half = scipy.optimize.brentq(lambda angle: angle / np.sin(angle) - LENGTH, 0.1, 3)
+    angles, radius = half * (2 * along - 1), 0.5 / np.sin(half)
+    return np.stack([0.5 + radius * np.sin(angles), radius * (np.cos(half) - np.cos(angles))], 1)
+
+
+def parabola(along):
+    """Some links are far too long, and others slack."""
+    return np.stack([along, -2 * along * (1 - along)], axis=1)
+
+
+STARTS = {"arc": arc, "parabola": parabola}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variables", type=int, default=10_000)
     parser.add_argument("--tol", type=float, default=1e-6)
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--start", choices=STARTS, default="arc")
     options = parser.parse_args()
     print_machine()
     links = options.variables // 2 + 1
-    along = np.linspace(0, 1, links + 1)[1:-1]
-    start = np.stack([along, -2 * along * (1 - along)], axis=1)
+    start = STARTS[options.start](np.linspace(0, 1, links + 1)[1:-1])
     keywords = {"constraints": trjax.Equality(strains), "max_steps": options.steps}
     solve = lambda start: trjax.minimize(energy, start, tol=options.tol, **keywords)
     compiled, compiling = compile_timed(solve, start)

@@ -41,7 +41,7 @@ def cost(mass):
 
 def main():
     print_machine()
-    masses = np.linspace(0.8, 1.5, 8)
+    masses = np.linspace(0.55, 0.9, 8)
     cold, compiling = compile_timed(jax.vmap(jax.value_and_grad(cost, has_aux=True)), masses)
     started = time.perf_counter()
     (values, solutions), slopes = jax.block_until_ready(cold(masses))

@@ -70,5 +70,7 @@ def test_a_large_problem_forms_no_matrix():
     assert solution.success
     close(solution.x, 2 * directions, 1e-7)
     close(slope, np.sum(directions), 1e-7)
-    outputs = (each for equation in equations_of(function, np.array(2.0)) for each in equation.outvars)
+    outputs = (
+        each for equation in equations_of(function, np.array(2.0)) for each in equation.outvars
+    )
     assert max(each.aval.size for each in outputs) <= 4 * size

@@ -125,6 +125,12 @@ class Rows(eqx.Module):
         values = self.function(x)
         return largest(values - self.limits.clip(values))
 
+    def by_array(self, flat: Vector) -> list[Vector]:
+        """A number for each row, split into the arrays that the constraints return."""
+        order = np.argsort(self.offsets, kind="stable")
+        sizes = [leaf.size for index in order for leaf in self.layouts[index].leaves]
+        return jnp.split(flat, np.cumsum(sizes[:-1], dtype=int))
+
     def present(self, flat: Vector) -> list[PyTree]:
         """A number for each row, in the structure of each constraint's output."""
         pairs = zip(self.layouts, self.offsets, strict=True)

@@ -82,6 +82,10 @@ class Sum(Objective):
         value, aux = self.base.value_and_aux(x)
         return self.weight * value + self.term.value(x), aux
 
+    def hessian_operator(self, x: Vector) -> Operator:
+        base, term = self.base.hessian_operator(x), self.term.hessian_operator(x)
+        return lambda vector: self.weight * base(vector) + term(vector)
+
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         pairs = zip(self.base.gauss_newton(x), self.term.expansion(x), strict=True)
         value, gradient, matrix = (self.weight * base + term for base, term in pairs)

@@ -5,6 +5,7 @@ begins with new multipliers or a larger penalty.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,6 +38,7 @@ from .stopping import is_feasible, is_lost, is_outweighed, unmet_by_rows, with_v
 _GROWTH = 10
 _ENOUGH_FALL = 0.25  # of the violation, for the penalty to stay as it is
 _PROBES = 3
+_PATIENCE = 50  # inner steps, after which the violation must have begun to fall
 
 
 class AugmentedLagrangian(AbstractSolver):
@@ -117,8 +119,10 @@ class AugmentedLagrangian(AbstractSolver):
         violation = largest(excess / outer.row_units)
         gain = dot(outer.penalties * excess, excess) * jnp.minimum(violation, 1)
         left = self._inner._shortfall(subproblem, state.inner)
-        early = (left <= 1e-4 * gain) & (state.inner.steps > 0) & ~is_feasible(problem, state)
-        early &= ~is_outweighed(problem, state)
+        early = (left <= 1e-4 * gain) & (state.inner.steps > 0)
+        # A long way from the constraints, a subproblem may never be worth finishing.
+        early |= (state.inner.steps >= _PATIENCE) & (violation >= outer.violation)
+        early &= ~is_feasible(problem, state) & ~is_outweighed(problem, state)
         ended = state.inner.status != Status.RUNNING
         return ended | early | (outer.penalty == 0) | is_lost(problem, state)
 
@@ -155,7 +159,8 @@ class AugmentedLagrangian(AbstractSolver):
             return jnp.where(jnp.isfinite(change), change, 0) / length
 
         terms = jnp.max(lax.stop_gradient(lax.map(slopes, jnp.arange(2 * _PROBES))), axis=0)
-        row_units = unit_for(jnp.maximum(terms, distance_to_limits(state.values, rows.limits)), 10)
+        sizes = jnp.maximum(terms, distance_to_limits(state.values, rows.limits))
+        row_units = unit_for(jnp.concatenate([*map(_evened, rows.by_array(sizes))]), 10)
         scale = self._inner._outcome(subproblem_of(problem, state.outer), state.inner).scale
         height = jnp.maximum(dot(jnp.abs(gradient), size), 0.1 * largest(scale * size) ** 2)
         violation = largest((state.values - rows.limits.clip(state.values)) / row_units)
@@ -164,6 +169,7 @@ class AugmentedLagrangian(AbstractSolver):
             row_units=row_units,
             row_terms=terms / largest(size),
             unit=unit_for(height, 10),
+            violation=violation,
             ceiling=1e3 * jnp.maximum(violation, 1),
         )
 
@@ -184,3 +190,14 @@ class AugmentedLagrangian(AbstractSolver):
 def measure(problem: FlatProblem, x: Vector) -> tuple[Scalar, Vector]:
     assert problem.rows is not None
     return problem.objective.value(x), problem.rows.function(x)
+
+
+def _evened(sizes: Vector) -> Vector:
+    """The rows of one array share a size, unless they differ by more than a grid explains.
+
+    Uneven penalties would spoil the conditioning of a discretised problem.
+    """
+    known = sizes > 0
+    logs, zone = jnp.log(jnp.where(known, sizes, 1)), math.log(max(len(sizes), 1))
+    typical = divide(jnp.sum(logs), jnp.sum(known, dtype=sizes.dtype))
+    return jnp.exp(jnp.where(known, logs - jnp.clip(logs - typical, -zone, zone), typical))
