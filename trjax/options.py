@@ -76,9 +76,13 @@ class Checked(eqx.Module):
         """Each condition on the options, and its wording."""
         return iter(())
 
+    def _owner(self) -> str:
+        """The name under which users give the options."""
+        return type(self).__name__
+
     def __check_init__(self) -> None:
         for holds, wording in self._requirements():
-            require(holds, f"{type(self).__name__} needs {wording}.")
+            require(holds, f"{self._owner()} needs {wording}.")
 
 
 def options_hold(tree: object) -> Array:

@@ -47,7 +47,7 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "a traced input is out of range: lower > upper, a NaN bound, a negative tol or "
-        "max_steps, a loss_scale that is not positive, or an option of the solver or of a set. "
-        "Run this lane alone, outside jit and vmap, to see which."
+        "max_steps, a loss_scale that is not positive, or an option of the solver or of a set, "
+        "or an element's index. Run this lane alone, outside jit and vmap, to see which."
     ),
 }

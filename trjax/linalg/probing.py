@@ -46,3 +46,11 @@ def diagonal_size(product: Operator, guess: Vector, first: Flag) -> Vector:
 
     sweeps = jnp.where(first, _FIRST_SWEEPS, 1)
     return loop(lambda carry: carry[0] > 0, sweep, (sweeps, guess), _FIRST_SWEEPS)[1]
+
+
+def jacobi(diagonal: Vector, scale: Vector) -> Operator:
+    """The preconditioner from `diagonal`, for the variables scale * x."""
+    scaled = diagonal / scale / scale
+    # A diagonal entry can vanish by accident, as at a point of inflection.
+    inverse = 1 / jnp.where(scaled > 0, jnp.maximum(scaled, 1e-3), 1)
+    return lambda vector: inverse * vector

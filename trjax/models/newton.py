@@ -81,6 +81,8 @@ class _Autodiff(AbstractModel):
             value, gradient, matrix = self._expansion(objective, x)
             return value, gradient, _finite_part(matrix)
         gradient, value = objective.gradient_and_value(x)
+        if objective.knows_diagonal:
+            return value, gradient, _finite_part(objective.hessian_diagonal(x))
         return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
 
     def update(self, memory: Any, found: Array, move: Move) -> Any:

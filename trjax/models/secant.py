@@ -1,7 +1,7 @@
 """Quasi-Newton models, which learn curvature from changes of the gradient."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -71,28 +71,35 @@ class _Secant(AbstractModel):
 
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         quadratic, diagonal = self._quadratic(gradient, memory)
-
-        def terms(size: Vector, height: Scalar) -> Vector:
-            # The model may be far too stiff, and would then pass any gradient. So measure.
-            reach = size + divide(root(height), root(diagonal))
-            length = 4 * problem.precision**0.5
-            angles = np.arange(1, len(x) + 1) ** 1.5
-            signs = np.sign(np.cos(2.4 * angles))
-            # Opposite signs, so that one probe of each variable points away from its bound.
-            probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
-            points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
-            changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
-            measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
-            # A model that is too soft makes the probe reach too far.
-            curvature = divide(measured, reach)
-            own = curvature * size + root(curvature) * root(height)
-            return jnp.where(reach > 0, jnp.minimum(measured, own), measured)
-
-        return Local(quadratic, diagonal, terms)
+        return Local(quadratic, diagonal, measured_terms(problem, x, gradient, diagonal))
 
     @abc.abstractmethod
     def _quadratic(self, gradient: Vector, memory: Any) -> tuple[Quadratic, Vector]:
         """The model, and its diagonal."""
+
+
+def measured_terms(
+    problem: FlatProblem, x: Vector, gradient: Vector, diagonal: Vector
+) -> Callable[[Vector, Scalar], Vector]:
+    """`Local.terms`, from `PROBES` more gradients."""
+
+    def terms(size: Vector, height: Scalar) -> Vector:
+        # The model may be far too stiff, and would then pass any gradient. So measure.
+        reach = size + divide(root(height), root(diagonal))
+        length = 4 * problem.precision**0.5
+        angles = np.arange(1, len(x) + 1) ** 1.5
+        signs = np.sign(np.cos(2.4 * angles))
+        # Opposite signs, so that one probe of each variable points away from its bound.
+        probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
+        points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
+        changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
+        measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+        # A model that is too soft makes the probe reach too far.
+        curvature = divide(measured, reach)
+        own = curvature * size + root(curvature) * root(height)
+        return jnp.where(reach > 0, jnp.minimum(measured, own), measured)
+
+    return terms
 
 
 def _rescaling(diagonal: Vector, step: Vector, change: Vector) -> Scalar:

@@ -36,6 +36,15 @@ class Objective(eqx.Module):
         """Whether the two Gauss-Newton methods work."""
         return False
 
+    @property
+    def knows_diagonal(self) -> bool:
+        """Whether `hessian_diagonal` works."""
+        return False
+
+    def hessian_diagonal(self, x: Vector) -> Vector:
+        """At least |H_ii|, without probing."""
+        raise TypeError("This objective has no elements.")
+
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         raise TypeError("This objective has no residuals.")
 

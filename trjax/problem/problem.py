@@ -18,6 +18,7 @@ from .constraints import Constraint, Rows, Stated, trace_rows
 from .losses import LOSSES
 from .objective import Objective
 from .packing import Packed, as_arguments
+from .partitioned import Partitioned
 from .tracing import trace_objective
 from .variables import Layout
 
@@ -158,6 +159,7 @@ class Posed(eqx.Module):
         sets = tuple(item for item in self.items if not isinstance(item, Stated))
         box, items = cast_options((self.box, sets), x.dtype)
         valid = options_hold(items) & (self.loss is None or _is_scale(self.loss_scale))
+        valid &= objective.in_range if isinstance(objective, Partitioned) else True
         for each in (box, *items, None if rows is None else rows.limits):
             valid &= each.is_valid() if isinstance(each, Bounds) else True
         region = make_region(box, items, layout, x) if box is not None or items else None

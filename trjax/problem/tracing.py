@@ -13,6 +13,8 @@ from ..linalg.closures import Closed
 from .autodiff import Directions, is_suspect, probe
 from .objective import Objective, Plain, SumOfLosses
 from .packing import Packed
+from .partitioned import partition
+from .separable import Separable
 from .variables import Layout, real_vector
 
 
@@ -99,6 +101,9 @@ def trace_objective(
 
     function = Closed(flat, x)
     directions = directions_of(function, lambda x: function(x)[0], x, name.lower())
+    whole, args = call.unpack()
+    if loss is None and isinstance(whole, Separable) and not layout.leaves[0].is_complex:
+        return partition(whole, args, function, directions, layout), max(precisions)
     if loss is None:
         return Plain(*directions, function), max(precisions)
     scale = jnp.asarray(loss_scale, x.dtype)

@@ -86,6 +86,14 @@ def check_part(part: Any, kind: type, name: str, example: str) -> Any:
     return part
 
 
+def refuse_rows(problem: FlatProblem, name: str) -> None:
+    if problem.rows is not None:
+        raise ValueError(
+            f"{name} handles no Equality or Inequality. Leave the solver out, or use trjax.SQP() "
+            "or trjax.AugmentedLagrangian(inner=solver)."
+        )
+
+
 def evaluate_guarded(evaluate: Callable[..., Tree], *inputs: Any) -> Tree:
     """`evaluate(*inputs)`. Rejected, a NaN would still reach a derivative, as 0 * NaN."""
     if not is_reversible():

@@ -94,7 +94,10 @@ class State(eqx.Module):
 
     @property
     def radius(self) -> Array:
-        """The radius of the next step. No step is longer, in the 2-norm."""
+        """The radius of the next step, which is no longer in the 2-norm.
+
+        `StructuredTrustRegion` has one for each element, in its own norm.
+        """
         return self._flat.radius
 
     @property

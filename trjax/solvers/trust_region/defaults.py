@@ -19,6 +19,7 @@ from ...problem.variables import Layout
 from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
+from ..base import refuse_rows
 
 _MOST_JACOBIAN_ENTRIES = 50_000_000
 
@@ -32,11 +33,7 @@ def choose_parts(
     layout: Layout,
     x: Vector,
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
-    if problem.rows is not None:
-        raise ValueError(
-            "TrustRegion handles bounds and convex sets, but no Equality or Inequality. Use "
-            "trjax.SQP(), or trjax.AugmentedLagrangian(inner=solver)."
-        )
+    refuse_rows(problem, "TrustRegion")
     small = _is_small(problem.objective, x)
     model = model or _default_model(problem.objective, small or (step is not None and step.dense))
     model.check(problem.objective)

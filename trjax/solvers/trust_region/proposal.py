@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ...linalg.arithmetic import Scalar, Vector, divide, norm, root, select
 from ...linalg.control import when
+from ...linalg.probing import jacobi
 from ...models.secant import PROBES
 from ...problem.problem import FlatProblem
 from ...sets.views import view_from
@@ -29,7 +30,7 @@ def look_ahead(
     wanted = running & (seeks_saddles | (survey.optimality > state.tol))
     request = Request(radius * jnp.min(survey.scale), wanted, state.shift, 0 * radius)
     if not parts.step.dense:
-        request = _with_accuracy(request, survey, state.journey.first_value, state.tol, secant)
+        request = with_accuracy(request, survey, state.journey.first_value, state.tol, secant)
     proposal, found = _propose(parts, problem, survey, request, noise)
 
     predicted, (x, value, _) = proposal.predicted, survey.point
@@ -105,7 +106,7 @@ def _first_radius(survey: Survey) -> Scalar:
     return jnp.where(radius > 0, radius / jnp.min(scale), 1)
 
 
-def _with_accuracy(
+def with_accuracy(
     request: Request, survey: Survey, first_value: Scalar, tol: Scalar, secant: bool
 ) -> Request:
     """Iterative steps are loose far from the answer and tighter near it, but not past `tol`."""
@@ -139,6 +140,8 @@ def _propose(
     preconditioner = getattr(step, "preconditioner", None)
     if preconditioner is not None:
         request = request._replace(precondition=lambda v: scale * preconditioner(x, scale * v))
+    elif problem.objective.knows_diagonal and not (step.dense or parts.model.is_secant):
+        request = request._replace(precondition=jacobi(survey.local.diagonal, scale))
     if problem.region is None:
         found = step.solve(quadratic, request)
         trial = x + found.step / scale

@@ -1,0 +1,5 @@
+"""One trust region for each element of a sum."""
+
+from .solver import StructuredTrustRegion
+
+__all__ = ["StructuredTrustRegion"]
