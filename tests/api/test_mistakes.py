@@ -8,7 +8,19 @@ import numpy as np
 import pytest
 
 import trjax
-from trjax import Problem, TrustRegion, cauchy, minimize, models, radius, sets, steps
+from trjax import (
+    Elements,
+    Problem,
+    Separable,
+    StructuredTrustRegion,
+    TrustRegion,
+    cauchy,
+    minimize,
+    models,
+    radius,
+    sets,
+    steps,
+)
 
 from ..helpers import rosenbrock
 
@@ -70,6 +82,24 @@ MISTAKES = {
     "10,000.*AugmentedLagrangian": lambda: minimize(
         rosenbrock, np.zeros(6000), constraints=trjax.Equality(jnp.sin), solver=trjax.SQP()
     ),
+    "index 2 in group 0.*length 2": lambda: minimize(Separable(Elements(jnp.sum, [[1, 2]])), START),
+    "index -1 is out of range": lambda: Elements(jnp.sum, [[0, -1]]),
+    "must be integers.*float": lambda: Elements(jnp.sum, [[0.0, 1.0]]),
+    "differ in length": lambda: Elements(jnp.sum, [[0, 1], [1]]),
+    r"2 rows of indices.*\(3,\)": lambda: Elements(jnp.dot, [0, 1], {"weight": [1, 2, 3]}),
+    r"element must be a scalar.*\(2,\)": lambda: minimize(
+        Separable(Elements(jnp.sin, [[0, 1]])), START
+    ),
+    "one or more trjax.Elements": lambda: Separable(rosenbrock),
+    "must be one array": lambda: minimize(Separable(Elements(jnp.sin, [0])), {"a": START}),
+    "to be a trjax.Separable": lambda: run(solver=StructuredTrustRegion()),
+    r"StructuredTrustRegion needs eta2 - eta1 >= mu1 \+ mu2": lambda: StructuredTrustRegion(
+        eta2=0.1
+    ),
+    "0 < mu1 < mu2": lambda: StructuredTrustRegion(mu1=0.1, mu2=0.05),
+    "gamma2 < 1 <= gamma3": lambda: StructuredTrustRegion(gamma3=0.9),
+    "eta2 < eta3": lambda: StructuredTrustRegion(eta3=0.2),
+    r"Newton\(\), SR1": lambda: StructuredTrustRegion(models.LBFGS()),
     "other parts": foreign_state,
     "needs residuals": lambda: run(solver=TrustRegion(models.GaussNewton())),
     r"model must be a part": lambda: TrustRegion(models.BFGS),

@@ -73,7 +73,7 @@ def stack(cases):
 def solve(entry, data, branches=None, **keywords):
     limits = {"lower": data["lower"], "upper": data["upper"]}
     return trjax.minimize(
-        objective,
+        entry.pose(objective),
         data["start"],
         (data, branches),
         solver=entry.solver,

@@ -2,13 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytest
 
 from trjax import (
     SQP,
     AugmentedLagrangian,
+    Elements,
     Inequality,
     Nonmonotone,
+    Separable,
+    StructuredTrustRegion,
     TrustRegion,
     cauchy,
     models,
@@ -22,7 +26,12 @@ class Entry(NamedTuple):
     solver: Any
     leaves_saddles: bool = False
     constraints: Any = ()
+    separable: bool = False
     interior: bool = False  # its barrier centres the variables that nothing else decides
+
+    def pose(self, function, size=2):
+        """The objective in the form that the solver needs."""
+        return Separable(Elements(function, [np.arange(size)])) if self.separable else function
 
 
 # A row without limits changes no answer, but takes the path of general constraints.
@@ -47,6 +56,7 @@ ENTRIES = [
     ),
     Entry("sqp", SQP(), leaves_saddles=True, interior=True, constraints=_IDLE),
     Entry("augmented", AugmentedLagrangian(), leaves_saddles=True, constraints=_IDLE),
+    Entry("structured", StructuredTrustRegion(), separable=True),
 ]
 
 every_solver = pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)

@@ -132,7 +132,7 @@ def test_fields_agree_at_any_step_limit(entry):
         solution = solve(entry, data, max_steps=limit)
         assert solution.status == Status.MAX_STEPS and solution.steps == limit
         assert solution.evaluations == limit + 1
-        np.testing.assert_array_equal(solution.aux, solution.x)
+        np.testing.assert_array_equal(np.ravel(solution.aux), solution.x)
         values.append(solution.value)
         x, y = solution.x
         close(solution.value, 100 * (y - x**2) ** 2 + (1 - x) ** 2, 1e-13)

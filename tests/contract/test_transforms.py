@@ -71,7 +71,10 @@ def test_float32_with_x64_on_inside_scan(entry):
     def turn(_, offset):
         wide = lambda x: (rosenbrock(x) + offset).astype(jnp.float64)
         solution = trjax.minimize(
-            wide, jnp.float32([-1.2, 1]), solver=entry.solver, constraints=entry.constraints
+            entry.pose(wide),
+            jnp.float32([-1.2, 1]),
+            solver=entry.solver,
+            constraints=entry.constraints,
         )
         return None, solution
 
@@ -89,13 +92,16 @@ def test_steps_by_hand_compile_once_and_resume_exactly(entry):
         traces.append(None)
         return rosenbrock(x, a)
 
-    solver, problem = entry.solver, trjax.Problem(counted, 1.0, constraints=entry.constraints)
+    solver, problem = (
+        entry.solver,
+        trjax.Problem(entry.pose(counted), 1.0, constraints=entry.constraints),
+    )
     states, step = [solver.init(problem, [-1.2, 1.0])], jax.jit(solver.step)
     close(states[0].value, 24.2)
     while states[-1].status == Status.RUNNING:
         with jax.debug_nans():
             states.append(step(problem, states[-1]))
-        moved = np.linalg.norm(states[-1].x - states[-2].x)
+        moved = np.linalg.norm(states[-1].x - states[-2].x, np.inf if entry.separable else 2)
         assert moved <= states[-2].radius * (1 + 1e-9) and states[-1].reference >= states[-1].value
     assert len(traces) == 1 and states[-1].steps == len(states) - 1
     close(states[-1].x, 1, 1e-7)
@@ -106,7 +112,7 @@ def test_steps_by_hand_compile_once_and_resume_exactly(entry):
     assert resumed.steps == 12 and resumed.status == Status.RUNNING
     close(resumed.x, states[12].x, 1e-9)
     warm = trjax.solve(
-        trjax.Problem(counted, 1.001, constraints=entry.constraints), states[-1], solver
+        trjax.Problem(entry.pose(counted), 1.001, constraints=entry.constraints), states[-1], solver
     )
     assert warm.success and 0 < warm.steps < states[-1].steps / 2
     close(warm.x, (1.001, 1.001**2), 1e-7)
@@ -119,7 +125,7 @@ def test_program_is_portable_and_does_not_grow_with_the_batch(entry):
 
     def total(a):
         lane = lambda a: trjax.minimize(
-            function,
+            entry.pose(function, 3),
             jnp.zeros(3, "f4"),
             a,
             upper=2,

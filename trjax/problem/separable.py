@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..options import is_traced
+from .packing import Packed
 
 
 class Elements(eqx.Module):
@@ -46,12 +47,20 @@ class Elements(eqx.Module):
 
     def _element(self, variables: Array, data: PyTree, args: tuple[Any, ...]) -> tuple[Array, Any]:
         """The value, and a tuple that holds `aux` if there is one."""
-        output = self.fn(variables, *(() if data is None else (data,)), *args)
+        inputs = (variables,) if data is None else (variables, data)
+        output = _call(Packed((self.fn, inputs + args))).unpack()
         value, *aux = output if isinstance(output, tuple) and len(output) == 2 else (output,)
         if not eqx.is_array_like(value) or np.shape(value) != ():
             found = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
             raise ValueError(f"An element must be a scalar, but its function returned {found}.")
         return jnp.asarray(value), tuple(aux)
+
+
+# The cache of this jit lets the sum and its elements share one run of the user's Python.
+@jax.jit
+def _call(call: Packed) -> Packed:
+    function, inputs = call.unpack()
+    return Packed(function(*inputs))
 
 
 def _as_array(leaf: Any) -> Any:
@@ -92,7 +101,8 @@ class Separable(eqx.Module):
     def __call__(self, x: Any, *args: Any) -> Any:
         if not eqx.is_array(x) or x.ndim == 0:
             raise TypeError(f"A Separable indexes x, which must be one array, not {x!r}.")
-        total, auxes = 0, []
+        total: Any = 0
+        auxes: list[Any] = []
         for number, group in enumerate(self.groups):
             if group._highest >= len(x):
                 raise ValueError(

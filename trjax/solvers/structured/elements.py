@@ -70,7 +70,9 @@ class Models:
         """Of `move`, the gradients are left to the elements."""
         if not self.model.is_secant:
             return select(move.accepted, new, old)
-        learn = lambda memory, *fields: self.model.update(memory, None, Move(*fields, *move[4:]))
+        learn = lambda memory, *fields: self.model.update(
+            memory, None, Move._make(fields + move[4:])
+        )
         updated = []
         inputs = zip(self._own(old), new, self.gather(move.x), self.gather(move.step), strict=False)
         for before, after, x, step in inputs:

@@ -148,6 +148,8 @@ def look_ahead(
     zero = jnp.zeros_like(curvature)
     request = Request(zero, running & (survey.optimality > state.tol), zero, zero)
     request = with_accuracy(request, survey, journey.first_value, state.tol, secant)
+    # A loose step leaves some elements near their Cauchy points, where their radii cannot grow.
+    request = request._replace(residual=request.residual / 10)
     widths = settings.regions(models, survey.scale).widths(state.radius)
     proposal = within_box(problem, survey, widths, request)
     limits = (jnp.min(widths), curvature, settings.rules.kappa)

@@ -101,8 +101,9 @@ class StructuredTrustRegion(AbstractSolver):
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> StructuredState:
         expansions, shared = self._models(problem).blank(x), FlatState.blank_fields(x, tol)
         zero, radii = shared["radius"], jnp.concatenate([each.values for each in expansions])
+        shared["radius"] = radii
         return StructuredState(
-            **shared | {"radius": radii},
+            **shared,
             expansions=expansions,
             overall=zero[None],
             trial=x,

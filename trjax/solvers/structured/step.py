@@ -92,7 +92,7 @@ def with_enough_decrease(
     noise: Scalar,
     weak: bool,
 ) -> Proposal:
-    """`proposal` if it meets the paper's (2.36), and else the Cauchy step at the smallest radius."""
+    """`proposal` if it meets the paper's (2.36), or else the smallest radius's Cauchy step."""
     (x, _, gradient), ones = survey.point, jnp.ones_like(survey.scale)
     descent = problem.descent(x, gradient, ones)
     slope, reach = norm(descent), smallest if weak else jnp.maximum(smallest, norm(proposal.step))
