@@ -4,6 +4,7 @@ from . import cauchy, models, radius, sets, steps
 from .api.covariance import covariance
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
+from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
 from .problem.problem import Problem
 from .problem.separable import Elements, Separable
@@ -11,6 +12,7 @@ from .run.history import History
 from .run.solution import Solution
 from .solvers.augmented import AugmentedLagrangian
 from .solvers.nonmonotone import Nonmonotone
+from .solvers.search import GeneratingSetSearch
 from .solvers.sqp import SQP
 from .solvers.state import State
 from .solvers.structured import StructuredTrustRegion
@@ -24,6 +26,7 @@ __all__ = [
     "AugmentedLagrangian",
     "Elements",
     "Equality",
+    "GeneratingSetSearch",
     "History",
     "Inequality",
     "Nonmonotone",
@@ -34,6 +37,7 @@ __all__ = [
     "Status",
     "StructuredTrustRegion",
     "TrustRegion",
+    "blackbox",
     "cauchy",
     "covariance",
     "least_squares",

@@ -63,6 +63,17 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def step_count(value: Any, name: str) -> Any:
+    """A limit on steps or evaluations, as an int32. It may be traced, or infinite."""
+    library: Any = jnp if is_traced(value) else np
+    limit = library.asarray(value)
+    whole = library is np and limit.dtype.kind == "f" and np.all(limit == np.floor(limit))
+    if limit.ndim or not (whole or limit.dtype.kind in "iu"):
+        raise TypeError(f"{name} must be one integer, but is {value!r}.")
+    require(limit >= 0, f"{name} must not be negative.")
+    return library.asarray(library.minimum(limit, 2**31 - 1), np.int32)
+
+
 def require(holds: Any, message: str) -> None:
     """Raise if a condition is known to fail. A traced one is left to the solver."""
     if not is_traced(holds) and not np.all(holds):

@@ -25,13 +25,15 @@ _MESSAGES = {
     Status.RUNNING: "the solver has not finished. Step again, or call trjax.solve on the state.",
     Status.CONVERGED: "the point passes the optimality test.",
     Status.MAX_STEPS: (
-        "the step limit came before the optimality test was passed. Raise max_steps, start "
-        "nearer the answer, or resume with trjax.solve(problem, solution.state, solver)."
+        "the limit on steps, or on a search's evaluations, came before the optimality test was "
+        "passed. Raise max_steps or max_evaluations, start nearer the answer, or resume with "
+        "trjax.solve(problem, solution.state, solver)."
     ),
     Status.STALLED: (
         "no step makes progress, yet the point fails the optimality test. Either tol is below "
         "what the dtype can reach (use tol=None, or float64), or the function is noisy or not "
-        "smooth here, or a custom derivative is wrong."
+        "smooth here, or a custom derivative is wrong. A search also stalls beside points where "
+        "the function fails, and where its cone needs a larger capacity."
     ),
     Status.NONFINITE: (
         "the start, or the function or one of its derivatives there, is NaN or infinite. Check "

@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
 from ..linalg.control import cut_derivatives
-from ..options import is_traced, require, usual_promotion
+from ..options import is_traced, step_count, usual_promotion
+from ..problem.blackbox import raise_failures
 from ..problem.packing import Packed
 from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
@@ -25,6 +25,7 @@ from ..solvers.state import State
 from ..status import Status
 from .choice import default_solver
 from .multipliers import present_multipliers
+from .shapes import with_shapes
 
 DEFAULT_MAX_STEPS = 1000
 
@@ -58,7 +59,7 @@ def solve(
         raise ValueError(f'history must be False, True or "iterates", not {history!r}.')
     if isinstance(start, Solution):
         raise TypeError("To go on from a solution, pass solution.state or solution.x.")
-    limit = _read_max_steps(max_steps)
+    limit = step_count(DEFAULT_MAX_STEPS if max_steps is None else max_steps, "max_steps")
     length = None
     if history or diff == "unrolled":
         if is_traced(limit):
@@ -68,21 +69,10 @@ def solve(
         length = int(limit)
     start = start if isinstance(start, State) else read_start(start)
     posed = pose(problem, start._layout if isinstance(start, State) else start.layout)
+    posed = with_shapes(posed, start)
     packed = _solve(Packed(solver), posed, start, Tolerance.read(tol), limit, diff, history, length)
-    solution = packed.unpack()
+    solution = raise_failures(*packed.unpack())
     return _raise_on_failure(solution) if throw else solution
-
-
-def _read_max_steps(max_steps: ArrayLike | None) -> Any:
-    if max_steps is None:
-        return np.asarray(DEFAULT_MAX_STEPS, np.int32)
-    library: Any = jnp if is_traced(max_steps) else np
-    limit = library.asarray(max_steps)
-    whole = library is np and limit.dtype.kind == "f" and np.all(limit == np.floor(limit))
-    if limit.ndim or not (whole or limit.dtype.kind in "iu"):
-        raise TypeError(f"max_steps must be one integer, but is {max_steps!r}.")
-    require(limit >= 0, "max_steps must not be negative.")
-    return library.asarray(library.minimum(limit, 2**31 - 1), np.int32)
 
 
 @functools.partial(jax.jit, static_argnames=("diff", "history", "length"))
@@ -126,7 +116,7 @@ def _solve(
     if diff == "implicit":
         answer = attach(problem, answer, context)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
-    return Packed(
+    solution = (
         Solution(
             x=layout.unflatten(answer.x),
             value=answer.value,
@@ -143,6 +133,7 @@ def _solve(
             state=State(layout, state),
         )
     )
+    return Packed((problem.black_boxes, solution))
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -31,6 +31,11 @@ def attach(problem: FlatProblem, answer: Answer, context: Context) -> Answer:
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     problem, _, context = primals
     sound, directions = context.sound, Conditions(problem, context).objective.second
+    if problem.is_black_box:
+        raise TypeError(
+            "A solve with a trjax.blackbox has no derivative. Write the function with jax.numpy, "
+            'or pass diff="none" to treat the answer as a constant.'
+        )
     if not any(directions):
         raise TypeError(
             "An implicit derivative needs second derivatives of the objective and the constraints, "

@@ -33,8 +33,8 @@ class _Search(NamedTuple):
     running: Flag
 
 
-def active_sides(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
-    """1 for an active upper limit, -1 for a lower one and else 0. It has no derivative.
+def nearest_point(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The point, and 1 for each active upper limit and -1 for a lower one. It has no derivative.
 
     `matrix` has rows of length one or zero. The limits are those of its rows, then those of the
     variables. If they contradict each other, the result is the last independent set tried.
@@ -90,8 +90,8 @@ def active_sides(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> Vec
     identity = jnp.eye(size, dtype=y.dtype)
     held = _Held(jnp.full(size, none), zeros, zeros, 0 * identity, identity)
     start = _Search(y, held, jnp.zeros(len(lower), bool), none, zero, zero, none, none < 0)
-    held = lax.while_loop(lambda search: search.running, iterate, start).held
-    return jnp.zeros_like(lower).at[held.rows].add(jnp.where(held.rows >= 0, held.signs, 0))
+    x, held, *_ = lax.while_loop(lambda search: search.running, iterate, start)
+    return x, jnp.zeros_like(lower).at[held.rows].add(jnp.where(held.rows >= 0, held.signs, 0))
 
 
 def _add(

@@ -157,14 +157,13 @@ def trace_rows(stated: list[Stated], layout: Layout, x: Vector) -> tuple[Rows, f
     sizes = [layouts[index].size for index in order]
     starts = dict(zip(order, np.cumsum([0, *sizes]).tolist(), strict=False))
     limits = [_spread_limits(stated[index], layouts[index]) for index in order]
-    names = " and ".join(each.name for each in stated)
     rows = Rows(
         function,
         jax.tree.map(lambda *parts: jnp.concatenate(parts), *limits),
         tuple(layouts[index] for index in range(len(stated))),
         tuple(starts[index] for index in range(len(stated))),
         sum(layouts[index].size for index in order if stated[index].limits is not None),
-        *directions_of(function, function, x, names),
+        *directions_of(function, function, x),
     )
     return rows, max(precisions)
 

@@ -14,6 +14,7 @@ from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..sets.region import Region, make_region
+from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
 from .losses import LOSSES
 from .objective import Objective
@@ -114,12 +115,33 @@ class FlatProblem(eqx.Module):
         """Whether a constraint ties variables together, unlike bounds."""
         return self.region is not None and self.region.body is not None
 
+    @property
+    def is_differentiable(self) -> bool:
+        return any(self.objective.first) and (self.rows is None or any(self.rows.first))
+
+    @property
+    def black_boxes(self) -> tuple[str, ...]:
+        return boxes_in(self.programs())
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether the variables reach a black box."""
+        return not self.is_differentiable and bool(self.black_boxes)
+
+    def unless(self, dead: Flag, x: Vector) -> Vector:
+        """`x`, or where `dead` a point that a black box skips."""
+        return jnp.where(dead, jnp.nan, x) if self.is_black_box else x
+
     def programs(self) -> tuple[Closed, ...]:
         """The user's objective and constraint functions."""
         return self.objective.programs() + (() if self.rows is None else (self.rows.function,))
 
     def violation(self, x: Vector) -> Scalar:
-        parts = [each.violation(x) for each in (self.region, self.rows) if each is not None]
+        parts = [] if self.region is None else [self.region.violation(x)]
+        if self.rows is not None:
+            inside = self.valid & self.contains(x)
+            beyond = self.rows.violation(self.unless(~inside, x))
+            parts.append(jnp.where(inside, beyond, 0) if self.is_black_box else beyond)
         return jnp.max(jnp.stack([jnp.zeros_like(x, shape=()), *parts]))
 
     def project(self, x: Vector) -> Vector:
@@ -156,14 +178,20 @@ class Posed(eqx.Module):
         )
         stated = [item for item in self.items if isinstance(item, Stated)]
         rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
+        region, valid = self.region(layout, x)
+        valid &= self.loss is None or _is_scale(self.loss_scale)
+        valid &= objective.in_range if isinstance(objective, Partitioned) else True
+        valid &= rows is None or rows.limits.is_valid()
+        return FlatProblem(objective, region, rows, valid, max(precision, coarsest))
+
+    def region(self, layout: Layout, x: Vector) -> tuple[Region | None, Flag]:
+        """The bounds and sets, and whether their traced data are valid."""
         sets = tuple(item for item in self.items if not isinstance(item, Stated))
         box, items = cast_options((self.box, sets), x.dtype)
-        valid = options_hold(items) & (self.loss is None or _is_scale(self.loss_scale))
-        valid &= objective.in_range if isinstance(objective, Partitioned) else True
-        for each in (box, *items, None if rows is None else rows.limits):
+        valid = options_hold(items)
+        for each in (box, *items):
             valid &= each.is_valid() if isinstance(each, Bounds) else True
-        region = make_region(box, items, layout, x) if box is not None or items else None
-        return FlatProblem(objective, region, rows, valid, max(precision, coarsest))
+        return make_region(box, items, layout, x) if box is not None or items else None, valid
 
 
 def pose(problem: Problem, layout: Layout) -> Posed:

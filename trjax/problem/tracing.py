@@ -11,6 +11,7 @@ import numpy as np
 from ..linalg.arithmetic import Vector
 from ..linalg.closures import Closed
 from .autodiff import Directions, is_suspect, probe
+from .blackbox import Blackbox, in_solver
 from .objective import Objective, Plain, SumOfLosses
 from .packing import Packed
 from .partitioned import partition
@@ -28,17 +29,20 @@ def _call(call: Packed, layout: Layout, x: Vector) -> Packed:
 def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
     """The output of a packed pair of a function and its arguments."""
     try:
-        return _call(call, layout, x).unpack()
+        with in_solver():
+            return _call(call, layout, x).unpack()
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
-            "Write it with jax.numpy (jnp.exp for np.exp, and so on)."
+            "Write it with jax.numpy (jnp.exp for np.exp, and so on), or wrap it in "
+            "trjax.blackbox to solve without derivatives."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} needs the value of a traced array, as float(), the math module and Python's "
             "`if` do. Write it with jax.numpy, and branch with jnp.where. Floats in args are "
-            "traced too: close over one that must stay a Python number."
+            "traced too: close over one that must stay a Python number. A function that cannot "
+            "be rewritten goes in trjax.blackbox."
         ) from error
 
 
@@ -90,6 +94,8 @@ def trace_objective(
     """The objective, and the machine epsilon of the coarsest number that it works with."""
     name = "The objective" if loss is None else "The residual function"
     precisions = [layout.precision]
+    if has_aux and isinstance(call.unpack()[0], Blackbox):
+        raise TypeError("A black box returns only numbers, so it cannot be used with has_aux=True.")
 
     def flat(x: Vector) -> tuple[Any, Any]:
         output, aux = _split_aux(call_user(call, layout, x, name), has_aux, name.lower())
@@ -100,7 +106,7 @@ def trace_objective(
         return result, Packed(aux)
 
     function = Closed(flat, x)
-    directions = directions_of(function, lambda x: function(x)[0], x, name.lower())
+    directions = directions_of(function, lambda x: function(x)[0], x)
     whole, args = call.unpack()
     if loss is None and isinstance(whole, Separable) and not layout.leaves[0].is_complex:
         return partition(whole, args, function, directions, layout), max(precisions)
@@ -111,17 +117,14 @@ def trace_objective(
 
 
 def directions_of(
-    program: Closed, function: Callable[[Vector], Any], x: Vector, name: str
+    program: Closed, function: Callable[[Vector], Any], x: Vector
 ) -> tuple[Directions, Directions]:
     """The directions of autodiff that work on `function`, and those that work on its gradient."""
     if not is_suspect(program):
         return Directions(), Directions()
     first = probe(function, x)
     if not any(first):
-        raise TypeError(
-            f"JAX can differentiate {name} in neither direction. If it calls outside JAX, give "
-            "that call a derivative with jax.custom_jvp or jax.custom_vjp."
-        )
+        return first, first
     gradient = (jax.grad if first.reverse else jax.jacfwd)(lambda x: jnp.sum(function(x) ** 2))
     return first, probe(gradient, x)
 

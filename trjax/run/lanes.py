@@ -30,6 +30,7 @@ class Loop(NamedTuple):
     running: Callable[[Any, Any], Flag]
     advance: Callable[[Any, Any], Any]  # leaves a state that is not running as it is
     footprint: int  # the entries of the largest array that a step makes
+    refills: bool  # the empty places of a refilled pool repeat a lane, which a black box would see
 
 
 def run_loop(loop: Loop, inputs: Any) -> Any:
@@ -85,6 +86,7 @@ def _pool(
     total = math.prod(sizes)
     most_lanes, most_entries = _CPU_LIMITS if on_cpu() else _ACCELERATOR_LIMITS
     width = min(total, most_lanes, max(most_entries // loop.footprint, 4))
+    width = width if loop.refills else total
     axes = jax.tree.unflatten(structure, [0 if any(each) else None for each in owned])
     restart = lambda new, inputs, state: update_where(new, lambda _: loop.begin(inputs), state)
     running = jax.vmap(loop.running, (axes, 0))

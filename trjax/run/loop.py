@@ -68,6 +68,7 @@ def run(job: Job) -> FlatState:
         running=lambda inputs, progress: _running(inputs[2], progress),
         advance=lambda inputs, progress: inputs[1](inputs[2], progress),
         footprint=advance.largest_array(),
+        refills=not job.problem.black_boxes,
     )
     return run_loop(loop, (begin, advance, job)).state
 

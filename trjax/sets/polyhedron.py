@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..linalg.active_set import active_sides
+from ..linalg.active_set import nearest_point
 from ..linalg.arithmetic import Matrix, Vector, divide, largest, matmul, norm
 from ..options import check_dense_size, is_traced, real_array
 from ..problem.bounds import check_order, fill_absent
@@ -72,7 +72,7 @@ class Polyhedron(AbstractSet):
         lower = jnp.concatenate([self.lower, bounds.lower])
         upper = jnp.concatenate([self.upper, bounds.upper])
         factors = jnp.concatenate([unit, scale])
-        sides = active_sides(scale * y, matrix, factors * lower, factors * upper)
+        _, sides = nearest_point(scale * y, matrix, factors * lower, factors * upper)
 
         # With the active rows known, the projection is a smooth function of all its data.
         limits = jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, 0))

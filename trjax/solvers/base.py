@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, all_finite, dot, select
 from ..linalg.control import cut_derivatives, is_reversible, reversible
 from ..options import Checked, cast_options, options_hold, real_scalar, require, usual_promotion
+from ..problem.blackbox import raise_failures
 from ..problem.packing import Packed
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..problem.variables import Layout, Start, read_start
@@ -41,13 +42,14 @@ class AbstractSolver(Checked):
     def init(self, problem: Problem, x0: PyTree, tol: ArrayLike | None = None) -> State:
         """The state at `x0`, projected onto the feasible set. `tol` is that of `minimize`."""
         start = read_start(x0)
-        return _init(Packed(self), pose(problem, start.layout), start, Tolerance.read(tol))
+        packed = _init(Packed(self), pose(problem, start.layout), start, Tolerance.read(tol))
+        return raise_failures(*packed.unpack())
 
     def step(self, problem: Problem, state: State) -> State:
         """Try one step. A finished state comes back as it is."""
         if not isinstance(state, State):
             raise TypeError(f"step needs the state from init, not a {type(state).__name__}.")
-        return _step(Packed(self), pose(problem, state._layout), state)
+        return raise_failures(*_step(Packed(self), pose(problem, state._layout), state).unpack())
 
     def __hash__(self) -> int:  # arrays have no hash, and jax.jit(solver.step) needs one
         return id(self)
@@ -72,6 +74,9 @@ class AbstractSolver(Checked):
 
     @abc.abstractmethod
     def _outcome(self, problem: FlatProblem, state: Any) -> Outcome: ...
+
+    def _needs_derivatives(self) -> bool:
+        return True
 
     def _shortfall(self, problem: FlatProblem, state: Any) -> Scalar:
         """A rough guess at how far the value can still fall."""
@@ -130,6 +135,13 @@ def outcome_within_region(problem: FlatProblem, state: Any, point: Point, scale:
 def prepare(
     solver: AbstractSolver, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector
 ) -> AbstractSolver:
+    if solver._needs_derivatives() and not problem.is_differentiable:
+        name = "a constraint" if any(problem.objective.first) else "the objective"
+        raise TypeError(
+            f"{type(solver).__name__} needs derivatives, and JAX can differentiate {name} in "
+            "neither direction. Use trjax.GeneratingSetSearch(), or give its calls outside JAX a "
+            "derivative with jax.custom_jvp or jax.custom_vjp."
+        )
     return cast_options(solver._prepare(problem, posed, layout, x), x.dtype)
 
 
@@ -186,20 +198,22 @@ def _advance_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 
 @jax.jit
 @usual_promotion()
-def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> State:
+def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
     x = start.vector()
     problem = posed.flatten(start.layout, x)
     solver = prepare(packed.unpack(), problem, posed, start.layout, x)
     with reversible():  # projecting the start is a loop too
         state = begin(solver, problem, x, tol)
-    return State(start.layout, differentiable_advance(solver, problem, state))
+    state = differentiable_advance(solver, problem, state)
+    return Packed((problem.black_boxes, State(start.layout, state)))
 
 
 @jax.jit
 @usual_promotion()
-def _step(packed: Packed, posed: Posed, state: State) -> State:
+def _step(packed: Packed, posed: Posed, state: State) -> Packed:
     flat, x = state._flat, state._flat.point.x.ravel()
     problem = posed.flatten(state._layout, x)
     solver = prepare(packed.unpack(), problem, posed, state._layout, x)
     check_state(solver, problem, flat)
-    return State(state._layout, differentiable_advance(solver, problem, flat))
+    flat = differentiable_advance(solver, problem, flat)
+    return Packed((problem.black_boxes, State(state._layout, flat)))

@@ -71,7 +71,14 @@ class AugmentedLagrangian(AbstractSolver):
         inner = self._inner._prepare(
             subproblem_of(problem, first_outer(problem, x)), posed, layout, x
         )
-        return AugmentedLagrangian(inner, penalty=self._penalty)
+        if inner._needs_derivatives():
+            return AugmentedLagrangian(inner, penalty=self._penalty)
+        from .search import AugmentedSearch  # a subclass
+
+        return AugmentedSearch(inner, penalty=self._penalty)
+
+    def _needs_derivatives(self) -> bool:
+        return self._inner._needs_derivatives()
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> AugmentedState:
         outer = first_outer(problem, x)
@@ -84,15 +91,15 @@ class AugmentedLagrangian(AbstractSolver):
 
     def _advance(self, problem: FlatProblem, state: AugmentedState, live: Flag | bool) -> Any:
         turns = live & ~state.fresh & self._is_solved(problem, state)
-        outer = when(turns, lambda: self._next_outer(problem, state), state.outer)
+        outer = when(turns, lambda: self._next_outer(problem, state, turns), state.outer)
         subproblem = subproblem_of(problem, outer)
         inner = dataclasses.replace(state.inner, tol=state.tol)
         x = jnp.where(turns, outer.anchor, state.point.x)
-        inner = select(turns | state.fresh, restart(self._inner, subproblem, inner, x), inner)
+        inner = select(turns | state.fresh, self._restart(subproblem, inner, x), inner)
         spent = jnp.where(inner.fresh, 0, inner.evaluations)
         inner = self._inner._advance(subproblem, inner, live)
 
-        value, values = evaluate_guarded(measure, problem, inner.point.x)
+        value, values = self._measure(problem, outer, inner, live)
         # The inner solver counts from one again if it finds that the problem has changed.
         anew = state.fresh & (inner.evaluations <= 1)
         moved = dataclasses.replace(
@@ -110,7 +117,24 @@ class AugmentedLagrangian(AbstractSolver):
             outer=select(anew, forget(outer, inner.point.x), outer),
             values=values,
         )
-        return select(jnp.asarray(live), with_verdict(problem, moved), state)
+        return select(jnp.asarray(live), self._verdict(problem, moved), state)
+
+    def _restart(self, subproblem: FlatProblem, inner: Any, x: Vector) -> Any:
+        return restart(self._inner, subproblem, inner, x)
+
+    def _measure(self, problem: FlatProblem, outer: Outer, inner: Any, live: Flag | bool) -> Any:
+        """The objective and the rows at the inner solver's point."""
+        return evaluate_guarded(measure, problem, inner.point.x)
+
+    def _judged(self, problem: FlatProblem) -> FlatProblem:
+        """The problem, with the precision that the inner solver can reach."""
+        return problem
+
+    def _verdict(self, problem: FlatProblem, state: AugmentedState) -> AugmentedState:
+        return with_verdict(problem, state)
+
+    def _has_units(self, state: AugmentedState) -> Flag | bool:
+        return True
 
     def _is_solved(self, problem: FlatProblem, state: AugmentedState) -> Flag:
         """Whether the subproblem has little left to give beside a change of the multipliers."""
@@ -122,11 +146,13 @@ class AugmentedLagrangian(AbstractSolver):
         early = (left <= 1e-4 * gain) & (state.inner.steps > 0)
         # A long way from the constraints, a subproblem may never be worth finishing.
         early |= (state.inner.steps >= _PATIENCE) & (violation >= outer.violation)
-        early &= ~is_feasible(problem, state) & ~is_outweighed(problem, state)
+        judged = self._judged(problem)
+        early &= ~is_feasible(judged, state) & ~is_outweighed(judged, state)
         ended = state.inner.status != Status.RUNNING
-        return ended | early | (outer.penalty == 0) | is_lost(problem, state)
+        solved = ended | early | is_lost(problem, state)
+        return jnp.where(outer.penalty == 0, self._has_units(state), solved)
 
-    def _next_outer(self, problem: FlatProblem, state: AugmentedState) -> Outer:
+    def _next_outer(self, problem: FlatProblem, state: AugmentedState, live: Flag) -> Outer:
         outer, penalty = state.outer, penalty_of(problem, state.outer)
         violation = largest(penalty.excess(state.values) / outer.row_units)
         fell = violation <= _ENOUGH_FALL * outer.violation
@@ -135,54 +161,63 @@ class AugmentedLagrangian(AbstractSolver):
         moved = outer._replace(
             # If nothing helps, the multipliers would run off with the penalty.
             multipliers=jnp.where(helped, penalty.estimates(state.values), outer.multipliers),
-            penalty=jnp.where(fell | is_feasible(problem, state), 1, _GROWTH) * outer.penalty,
+            penalty=jnp.where(fell | is_feasible(self._judged(problem), state), 1, _GROWTH) * outer.penalty,
             anchor=state.point.x,
             violation=violation,
             failures=jnp.where(stalled & ~(helped & (violation > 0)), outer.failures + 1, 0),
         )
         retreat = outer._replace(penalty=_GROWTH**2 * outer.penalty)
         moved = select(is_lost(problem, state), retreat, moved)
-        return when(outer.penalty == 0, lambda: self._with_units(problem, state), moved)
+        first = live & (outer.penalty == 0)
+        return when(first, lambda: self._with_units(problem, state, first), moved)
 
-    def _with_units(self, problem: FlatProblem, state: AugmentedState) -> Outer:
+    def _with_units(self, problem: FlatProblem, state: AugmentedState, live: Flag) -> Outer:
         """The rows' units come from differences, so that no derivative is needed."""
         assert problem.rows is not None
-        rows, (x, _, gradient) = problem.rows, state.point
+        rows, x = problem.rows, state.point.x
         typical = divide(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1.0)
         size, length = jnp.where(x != 0, jnp.abs(x), typical), 1e-3
 
         def slopes(probe: Array) -> Vector:
             sides = signs(probe // 2, x) * (1 - 2 * (probe % 2)).astype(x.dtype)
-            change = jnp.abs(
-                rows.function(problem.project(x + length * size * sides)) - state.values
-            )
+            point = problem.unless(~live, problem.project(x + length * size * sides))
+            change = jnp.abs(rows.function(point) - state.values)
             return jnp.where(jnp.isfinite(change), change, 0) / length
 
         terms = jnp.max(lax.stop_gradient(lax.map(slopes, jnp.arange(2 * _PROBES))), axis=0)
         sizes = jnp.maximum(terms, distance_to_limits(state.values, rows.limits))
         row_units = unit_for(jnp.concatenate([*map(_evened, rows.by_array(sizes))]), 10)
-        scale = self._inner._outcome(subproblem_of(problem, state.outer), state.inner).scale
-        height = jnp.maximum(dot(jnp.abs(gradient), size), 0.1 * largest(scale * size) ** 2)
         violation = largest((state.values - rows.limits.clip(state.values)) / row_units)
         return state.outer._replace(
             penalty=self._penalty,
             row_units=row_units,
             row_terms=terms / largest(size),
-            unit=unit_for(height, 10),
+            unit=unit_for(self._height(problem, state, size), 10),
             violation=violation,
             ceiling=1e3 * jnp.maximum(violation, 1),
         )
+
+    def _height(self, problem: FlatProblem, state: AugmentedState, size: Vector) -> Scalar:
+        """How much the objective changes over a move of `size`."""
+        scale = self._inner._outcome(subproblem_of(problem, state.outer), state.inner).scale
+        slope = dot(jnp.abs(state.point.gradient), size)
+        return jnp.maximum(slope, 0.1 * largest(scale * size) ** 2)
+
+    def _final_measure(self, problem: FlatProblem, state: AugmentedState, outcome: Outcome) -> Any:
+        """The value, the rows and the optimality at the point that the inner solver returns."""
+        value, values = evaluate_guarded(measure, problem, outcome.point.x)
+        unmet = unmet_by_rows(problem, values, penalty_of(problem, state.outer).estimates(values))
+        return value, values, jnp.maximum(outcome.optimality, unmet)
 
     def _outcome(self, problem: FlatProblem, state: AugmentedState) -> Outcome:
         outer = state.outer
         inner = dataclasses.replace(state.inner, status=state.status)
         outcome = self._inner._outcome(subproblem_of(problem, outer), inner)
-        value, values = evaluate_guarded(measure, problem, outcome.point.x)
-        multipliers = penalty_of(problem, outer).estimates(values)
+        value, values, optimality = self._final_measure(problem, state, outcome)
         return outcome._replace(
             point=outcome.point._replace(value=value),
-            optimality=jnp.maximum(outcome.optimality, unmet_by_rows(problem, values, multipliers)),
-            multipliers=multipliers,
+            optimality=optimality,
+            multipliers=penalty_of(problem, outer).estimates(values),
             row_scale=jnp.where(outer.penalty > 0, outer.penalties, 1) ** -0.5,
         )
 

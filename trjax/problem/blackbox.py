@@ -1,0 +1,237 @@
+"""Functions that JAX cannot trace, called on the host.
+
+A compiled program computes every slot of a batch, live or not. So the search puts NaN in the dead
+ones, and the host skips those. An exception cannot cross the program without losing its state. So
+it is held, later calls fail at once, and it is raised when the solver has stopped.
+"""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..linalg.closures import Closed
+from ..options import is_traced
+from .environment import Identity
+
+Tree = TypeVar("Tree")
+
+_PREFIX, _PARALLEL = "trjax_blackbox_", "_parallel"
+_IN_SOLVER = contextvars.ContextVar("in_solver", default=False)
+_FAILURES: dict[str, BaseException] = {}
+_KNOWN: dict[Any, tuple[bytes, Any]] = {}  # outputs of `sized`, each good for one call
+
+
+class Blackbox:
+    __slots__ = ("_executor", "_function", "_key", "_shape")
+
+    def __init__(self, function: Callable[..., Any], shape: Any, executor: Any) -> None:
+        self._function, self._shape, self._executor = function, shape, executor
+        try:
+            hash(function)
+            self._key: Any = function
+        except TypeError:
+            self._key = Identity(function)
+
+    def __hash__(self) -> int:
+        return hash((self._key, self._shape))
+
+    def __eq__(self, other: object) -> bool:
+        fields = lambda box: (box._key, box._shape, id(box._executor))
+        return isinstance(other, Blackbox) and fields(self) == fields(other)
+
+    def __repr__(self) -> str:
+        return f"blackbox({self._function!r})"
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if not is_traced((x, args)):
+            return self._function(*jax.tree.map(_on_host, (x, *args)))
+        arrays, rest = eqx.partition((x, *args), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        floats = [leaf.real for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf)]
+        dtype, shape = jnp.result_type(float, *floats), self._shape or ()
+        name = f"{_PREFIX}{id(self._function)}{'' if self._executor is None else _PARALLEL}"
+        rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+        kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
+        host = functools.partial(self._serve, name if _IN_SOLVER.get() else None, rebuild, kinds, dtype)
+
+        @jax.custom_jvp
+        def call(*leaves: jax.Array) -> jax.Array:
+            result = jax.eval_shape(_as_words, jax.ShapeDtypeStruct(shape, dtype))
+            words = jax.pure_callback(host, result, *map(_as_words, leaves), vmap_method="expand_dims")
+            return lax.bitcast_convert_type(words, dtype) if dtype.itemsize == 8 else words
+
+        call.defjvp(_no_derivative)
+        named = lambda *leaves: call(*leaves)
+        named.__name__ = name
+        return jax.jit(named)(*leaves)
+
+    def _serve(
+        self, name: str | None, rebuild: Callable[..., Any], kinds: list[Any], dtype: Any, *words: Any
+    ) -> np.ndarray:
+        """Call the function at each live point of a batch."""
+        leaves = [_from_words(each, kind[0]) for each, kind in zip(words, kinds, strict=True)]
+        axes = leaves[0].ndim - len(kinds[0][1])
+        batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in leaves))
+        leaves = [np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf in leaves]
+        outputs, calls = np.full(batch + (self._shape or ()), np.nan, dtype), {}
+        for index in np.ndindex(batch) if name not in _FAILURES else ():
+            inputs = rebuild([_on_host(leaf[index]) for leaf in leaves])
+            point = filter(eqx.is_inexact_array, jax.tree.leaves(inputs[0]))
+            if name is None or not any(np.isnan(each).any() for each in point):
+                calls[index] = self._begin(inputs)
+        for index, finish in calls.items():
+            # Calls that are already under way still count, and may hold the best point.
+            if name not in _FAILURES or self._executor is not None:
+                try:
+                    with np.errstate(over="ignore"):
+                        outputs[index] = self._checked(finish())
+                except BaseException as error:
+                    if name is None:
+                        raise
+                    _FAILURES.setdefault(name, error)
+        return outputs[..., None].view(np.uint32) if dtype.itemsize == 8 else outputs
+
+    def _begin(self, inputs: tuple[Any, ...]) -> Callable[[], Any]:
+        known = _KNOWN.pop(self._key, None)
+        if known is not None and known[0] == _fingerprint(inputs[0]):
+            return lambda: known[1]
+        if self._executor is None:
+            return lambda: self._function(*inputs)
+        return lambda future=_submit(self._executor, self._function, inputs): future.result()  # type: ignore[misc]
+
+    def _checked(self, output: Any) -> np.ndarray:
+        array, shape = np.asarray(output), self._shape or ()
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{self!r} must return real numbers, but it returned {output!r}.")
+        if array.shape != shape and not (array.size == 1 and shape == ()):
+            raise ValueError(
+                f"{self!r} returned an array of shape {array.shape}, where {shape} was expected. "
+                "An objective is a scalar. For residuals or constraints, pass blackbox(fn, shape=...)."
+            )
+        return array.reshape(shape)
+
+    def sized(self, point: Callable[[], Any], args: tuple[Any, ...]) -> "Blackbox":
+        """With the shape of its output at a point. The next call there is not made again."""
+        if self._shape is not None:
+            return self
+        x = point()
+        if x is None:
+            return self
+        output = self(x, *jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, args))
+        _KNOWN[self._key] = _fingerprint(x), output
+        return Blackbox(self._function, np.shape(output), self._executor)
+
+
+def blackbox(
+    fn: Callable[..., Any],
+    *,
+    shape: int | tuple[int, ...] | None = None,
+    executor: concurrent.futures.Executor | None = None,
+) -> Callable[..., Any]:
+    """Wrap a function that JAX cannot trace, for use as an objective, residuals or a constraint.
+
+    `fn(x, *args)` gets NumPy arrays, and is called only at points that the search needs. NaN or
+    infinity marks a failed point. If it raises, the solve raises that exception, with the best
+    point so far as its `best_x` and `best_value`. Under `jit` or `vmap`, JAX raises an error of its
+    own, whose message holds both.
+
+    Args:
+        fn: returns a real number, or an array of them.
+        shape: that of its output. `minimize` and `least_squares` find it from the first call,
+            unless their inputs are traced; elsewhere the default is a scalar.
+        executor: spreads the points of a poll, and the lanes of a batch, over its workers.
+    """
+    if not callable(fn):
+        raise TypeError(f"blackbox needs a function fn(x, *args), not a {type(fn).__name__}.")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
+    if isinstance(fn, Blackbox):
+        fn, shape, executor = fn._function, fn._shape if shape is None else shape, executor or fn._executor
+    return Blackbox(fn, None if shape is None else np.broadcast_shapes(shape), executor)
+
+
+def _submit(executor: Any, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+    try:
+        return executor.submit(function, *inputs)
+    except RuntimeError as error:  # it is shut down or broken
+        failed: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _no_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError("A trjax.blackbox has no derivative. Write the function with jax.numpy.")
+
+
+def _on_host(leaf: Any) -> Any:
+    """A copy that the function may change, and a NumPy scalar in place of an array of no axes."""
+    return np.array(leaf)[()] if eqx.is_array(leaf) else leaf
+
+
+def _fingerprint(x: Any) -> bytes:
+    return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(x) if eqx.is_array(leaf))
+
+
+# The callback's thread does not see `with jax.enable_x64()`, and would round to 32 bits.
+def _as_words(array: jax.Array) -> jax.Array:
+    is_wide = array.dtype.kind in "iuf" and array.dtype.itemsize == 8
+    return lax.bitcast_convert_type(array, jnp.uint32) if is_wide else array
+
+
+def _from_words(words: Any, dtype: Any) -> np.ndarray:
+    is_wide = dtype.kind in "iuf" and dtype.itemsize == 8
+    return np.ascontiguousarray(words).view(dtype)[..., 0] if is_wide else np.asarray(words)
+
+
+@contextlib.contextmanager
+def in_solver() -> Iterator[None]:
+    """Black boxes traced here skip dead points, and leave their exceptions to `raise_failures`."""
+    token = _IN_SOLVER.set(True)
+    try:
+        yield
+    finally:
+        _IN_SOLVER.reset(token)
+
+
+def boxes_in(programs: Iterable[Closed]) -> tuple[str, ...]:
+    names = (each.params.get("name") for program in programs for each in program.equations())
+    return tuple(sorted({name for name in names if str(name).startswith(_PREFIX)}))
+
+
+def has_executor(names: tuple[str, ...]) -> bool:
+    return any(name.endswith(_PARALLEL) for name in names)
+
+
+def raise_failures(names: tuple[str, ...], result: Tree) -> Tree:
+    """Raise what these black boxes raised on the way to `result`, which has `x` and `value`."""
+    if not names:
+        return result
+    found: Any = result
+    x, value = eqx.filter(found.x, eqx.is_array), found.value
+
+    def check(x: Any, value: Any) -> np.ndarray:
+        errors = [_FAILURES.pop(name) for name in names if name in _FAILURES]
+        if errors:
+            best = jax.tree.map(np.array, x), np.array(value)
+            errors[0].add_note(f"trjax: the best point so far is {best[0]}, with value {best[1]}.")
+            with contextlib.suppress(AttributeError):
+                errors[0].best_x, errors[0].best_value = best  # type: ignore[attr-defined]
+            raise errors[0]
+        return np.ones(np.shape(value), bool)
+
+    if not is_traced(value):
+        check(*jax.block_until_ready((x, value)))
+        return result
+    flag = jax.ShapeDtypeStruct((), bool)
+    fine = jax.pure_callback(check, flag, *lax.stop_gradient((x, value)), vmap_method="broadcast_all")
+    gate = lambda leaf: jnp.where(fine, leaf, jnp.zeros_like(leaf)) if is_traced(leaf) else leaf
+    return jax.tree.map(gate, result)

@@ -1,0 +1,62 @@
+"""The search's options and state."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
+from ...options import Checked
+from ..state import FlatState
+
+
+class Rules(Checked):
+    initial: Scalar | None
+    max_epsilon: Scalar
+    forcing: Scalar | None
+    expansion: Scalar
+    contraction: Scalar
+    budget: Int[Array, ""]
+    forcing_function: Callable[[Scalar], Scalar] | None = eqx.field(static=True)
+    sequential: bool | None = eqx.field(static=True)
+    model: bool = eqx.field(static=True)
+    normals: bool = eqx.field(static=True)
+    capacity: int | None = eqx.field(static=True)
+
+    def _owner(self) -> str:
+        return "GeneratingSetSearch"
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        if self.initial is not None:
+            yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
+        if self.forcing is not None:
+            yield (self.forcing >= 0) & (self.forcing < jnp.inf), "0 <= forcing < inf"
+        yield self.max_epsilon > 0, "max_epsilon > 0"
+        yield (self.expansion >= 1) & (self.expansion < jnp.inf), "1 <= expansion < inf"
+        yield (self.contraction > 0) & (self.contraction < 1), "0 < contraction < 1"
+        yield self.budget >= 1, "max_evaluations >= 1"
+
+
+class Model(NamedTuple):
+    """A quadratic in the scaled variables, learnt from complete polls."""
+
+    matrix: Matrix  # zero until a poll gives it a size
+    x: Vector  # where the last gradient was estimated
+    gradient: Vector
+    paired: Flag  # the matrix has been fitted to a change of gradient
+    reach: Scalar  # the longest step to try
+    pays: Flag  # its last step was accepted
+
+
+class SearchState(FlatState):
+    sizes: Vector  # the variables' units
+    length: Scalar  # the step length in those units
+    streak: Int[Array, ""]  # successful polls in a row
+    winner: Int[Array, ""]  # of the last successful poll, where a sequential one begins
+    spread: Scalar  # the largest change in the last complete poll
+    spent: Int[Array, ""]  # evaluations since this solve began
+    shortfall: Scalar
+    floor: Scalar  # a value below this means that there is no minimum
+    model: Model
