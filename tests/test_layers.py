@@ -8,7 +8,7 @@ from pathlib import Path
 import trjax
 
 LAYERS = [
-    {"__init__", "__main__", "demo"},
+    {"__init__", "__main__", "demo", "optax", "plot", "scipy"},
     {"api"},
     {"diff"},
     {"run"},

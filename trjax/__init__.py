@@ -1,6 +1,10 @@
 """Trust-region optimisation as a JAX function."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from . import cauchy, models, radius, sets, steps
+from .api.batch import batch
 from .api.covariance import covariance
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
@@ -37,6 +41,7 @@ __all__ = [
     "Status",
     "StructuredTrustRegion",
     "TrustRegion",
+    "batch",
     "blackbox",
     "cauchy",
     "covariance",
@@ -48,3 +53,10 @@ __all__ = [
     "solve",
     "steps",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These bring in large libraries, so they load on first use.
+    if name in ("optax", "plot", "scipy"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,14 +1,10 @@
 """Many problems in two variables as one function, so that each solver compiles once for all."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import trjax
-
-from .solvers import ENTRIES
 
 
 @jax.custom_jvp
@@ -84,10 +80,10 @@ def solve(entry, data, branches=None, **keywords):
     )
 
 
-@functools.cache
-def _batched_with_derivatives(name):
-    entry = next(entry for entry in ENTRIES if entry.name == name)
+_BATCHED = {}
 
+
+def _batched_with_derivatives(entry):
     def total(moving, data, weights):
         def lane(p, upper, start, data):
             fields = {"p": p * moving["shared"], "upper": upper, "start": start}
@@ -105,5 +101,6 @@ def batch_gradient(entry, cases, weights):
     data = stack(cases)
     moving = {name: data[name] for name in ("p", "upper", "start")} | {"shared": np.array(1.0)}
     weights = np.broadcast_to(np.asarray(weights, float), (5, 5))
-    gradient, (x, status) = _batched_with_derivatives(entry.name)(moving, data, weights)
+    function = _BATCHED.setdefault(entry.name, _batched_with_derivatives(entry))
+    gradient, (x, status) = function(moving, data, weights)
     return gradient, x, status

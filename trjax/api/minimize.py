@@ -25,6 +25,7 @@ def minimize(
     has_aux: bool = False,
     diff: Diff = "implicit",
     history: Record = False,
+    progress: bool = False,
     throw: bool = False,
 ) -> Solution:
     """Find a local minimiser of `fn`. It works under `jit`, `vmap` and `grad`.
@@ -46,11 +47,20 @@ def minimize(
         diff: `"implicit"` differentiates the optimality conditions, `"unrolled"` the steps
             themselves, and `"none"` makes the solution a constant.
         history: True keeps the scalars of every step, and `"iterates"` the points too.
+        progress: show a bar, which counts steps, or under `vmap` finished lanes.
         throw: raise on failure, instead of only reporting it in `Solution.status`.
     """
     problem = Problem(fn, args, lower=lower, upper=upper, constraints=constraints, has_aux=has_aux)
     return solve(
-        problem, x0, solver, tol=tol, max_steps=max_steps, diff=diff, history=history, throw=throw
+        problem,
+        x0,
+        solver,
+        tol=tol,
+        max_steps=max_steps,
+        diff=diff,
+        history=history,
+        progress=progress,
+        throw=throw,
     )
 
 
@@ -70,6 +80,7 @@ def least_squares(
     has_aux: bool = False,
     diff: Diff = "implicit",
     history: Record = False,
+    progress: bool = False,
     throw: bool = False,
 ) -> Solution:
     """Minimise `sum(loss_scale**2 * rho((r / loss_scale)**2)) / 2` over the residuals `r`.
@@ -93,5 +104,13 @@ def least_squares(
         has_aux=has_aux,
     )
     return solve(
-        problem, x0, solver, tol=tol, max_steps=max_steps, diff=diff, history=history, throw=throw
+        problem,
+        x0,
+        solver,
+        tol=tol,
+        max_steps=max_steps,
+        diff=diff,
+        history=history,
+        progress=progress,
+        throw=throw,
     )

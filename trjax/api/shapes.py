@@ -1,10 +1,11 @@
 """The shapes of black boxes' outputs, from their first call."""
 
+import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..options import is_traced, usual_promotion
@@ -18,11 +19,10 @@ from ..solvers.state import State
 
 def with_shapes(posed: Posed, start: Start | State) -> Posed:
     """`posed`, in which black boxes for residuals and constraints know their shapes."""
-    calls = lambda posed: [posed.call] * (posed.loss is not None) + [
-        item.call for item in posed.items if isinstance(item, Stated)
-    ]
-    pairs = [call.unpack() for call in calls(posed)]
-    if not any(isinstance(function, Blackbox) for function, _ in pairs) or is_traced((posed, start)):
+    calls = [posed.call, *(item.call for item in posed.items if isinstance(item, Stated))]
+    if not any(isinstance(call.unpack()[0], Blackbox) for call in calls) or is_traced(
+        (posed, start)
+    ):
         return posed
 
     @functools.cache
@@ -32,11 +32,18 @@ def with_shapes(posed: Posed, start: Start | State) -> Posed:
         x, feasible = _projected(posed, layout, x)
         return layout.unflatten(x) if not is_traced(x) and feasible else None
 
-    sized = [
-        Packed((function.sized(point, args) if isinstance(function, Blackbox) else function, args))
-        for function, args in pairs
-    ]
-    return eqx.tree_at(calls, posed, sized)
+    def sized(call: Packed) -> Packed:
+        function, args = call.unpack()
+        return (
+            Packed((function.sized(point, args), args)) if isinstance(function, Blackbox) else call
+        )
+
+    items = tuple(
+        dataclasses.replace(item, call=sized(item.call)) if isinstance(item, Stated) else item
+        for item in posed.items
+    )
+    call = posed.call if posed.loss is None else sized(posed.call)
+    return dataclasses.replace(posed, call=call, items=items)
 
 
 @jax.jit
@@ -44,4 +51,4 @@ def with_shapes(posed: Posed, start: Start | State) -> Posed:
 def _projected(posed: Posed, layout: Layout, x: Array) -> tuple[Array, Any]:
     region, valid = posed.region(layout, x)
     x = x if region is None else region.project(x)
-    return x, valid & jax.numpy.all(jax.numpy.isfinite(x)) & (region is None or region.contains(x))
+    return x, valid & jnp.all(jnp.isfinite(x)) & (region is None or region.contains(x))

@@ -20,7 +20,7 @@ from ..problem.problem import Posed, Problem, pose
 from ..problem.variables import Start, read_start
 from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
-from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare
+from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare, stamp_of
 from ..solvers.state import State
 from ..status import Status
 from .choice import default_solver
@@ -42,6 +42,7 @@ def solve(
     max_steps: ArrayLike | None = None,
     diff: Diff = "implicit",
     history: Record = False,
+    progress: bool = False,
     throw: bool = False,
 ) -> Solution:
     """Solve a `Problem` from a start, or go on from a state.
@@ -70,12 +71,22 @@ def solve(
     start = start if isinstance(start, State) else read_start(start)
     posed = pose(problem, start._layout if isinstance(start, State) else start.layout)
     posed = with_shapes(posed, start)
-    packed = _solve(Packed(solver), posed, start, Tolerance.read(tol), limit, diff, history, length)
+    packed = _solve(
+        Packed(solver),
+        posed,
+        start,
+        Tolerance.read(tol),
+        limit,
+        diff,
+        history,
+        length,
+        bool(progress),
+    )
     solution = raise_failures(*packed.unpack())
     return _raise_on_failure(solution) if throw else solution
 
 
-@functools.partial(jax.jit, static_argnames=("diff", "history", "length"))
+@functools.partial(jax.jit, static_argnames=("diff", "history", "length", "progress"))
 @usual_promotion()
 def _solve(
     packed: Packed,
@@ -86,6 +97,7 @@ def _solve(
     diff: Diff,
     history: Record,
     length: int | None,
+    progress: bool,
 ) -> Packed:
     if isinstance(start, State):
         layout, origin, x = start._layout, start._flat, start._flat.point.x
@@ -95,12 +107,12 @@ def _solve(
     problem = posed.flatten(layout, x)
     solver = prepare(packed.unpack() or default_solver(problem, x), problem, posed, layout, x)
     if isinstance(start, State):
-        check_state(solver, problem, origin)
+        check_state(solver, problem, start)
     job = Job(solver, problem, origin, tol, max_steps)
     if length is None:
-        state, rows = run(job), None
+        state, rows = run(job, progress), None
     else:
-        state, rows = run_recorded(job, length, history == "iterates", diff == "unrolled")
+        state, rows = run_recorded(job, length, history == "iterates", diff == "unrolled", progress)
     if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
 
@@ -116,22 +128,20 @@ def _solve(
     if diff == "implicit":
         answer = attach(problem, answer, context)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
-    solution = (
-        Solution(
-            x=layout.unflatten(answer.x),
-            value=answer.value,
-            aux=answer.aux.unpack(),
-            success=status == Status.CONVERGED,
-            status=status,
-            steps=state.steps,
-            evaluations=state.evaluations,
-            optimality=lax.stop_gradient(outcome.optimality),
-            violation=fixed_problem.violation(lax.stop_gradient(point.x)),
-            multipliers=multipliers,
-            bound_multipliers=bound_multipliers,
-            history=rows if history else None,
-            state=State(layout, state),
-        )
+    solution = Solution(
+        x=layout.unflatten(answer.x),
+        value=answer.value,
+        aux=answer.aux.unpack(),
+        success=status == Status.CONVERGED,
+        status=status,
+        steps=state.steps,
+        evaluations=state.evaluations,
+        optimality=lax.stop_gradient(outcome.optimality),
+        violation=fixed_problem.violation(lax.stop_gradient(point.x)),
+        multipliers=multipliers,
+        bound_multipliers=bound_multipliers,
+        history=rows if history else None,
+        state=State(stamp_of(solver, layout), layout, state),
     )
     return Packed((problem.black_boxes, solution))
 

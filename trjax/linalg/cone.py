@@ -40,10 +40,10 @@ def unit_rows(matrix: Matrix) -> Matrix:
 
 def most_rays(rows: int, size: int) -> int:
     """The upper bound theorem (McMullen 1970), for a section of the cone."""
-    if size <= 2 or rows <= size:
-        return size
-    low, high = (size - 1) // 2, size // 2
-    return math.comb(rows - high, low) + math.comb(rows - low - 1, high - 1)
+    at_rank = lambda low, high: math.comb(rows - high, low) + math.comb(rows - low - 1, high - 1)
+    return max(
+        [size] + [at_rank((rank - 1) // 2, rank // 2) for rank in range(3, min(size, rows) + 1)]
+    )
 
 
 def positions(mask: Mask, first: Array | int, count: int) -> Int[Array, " count"]:
@@ -119,7 +119,9 @@ def _cut(cone: _Partial, normals: Matrix, rank: Array) -> _Partial:
     outside, inside = heights > flatness(normals), heights < -flatness(normals)
     kept = jnp.any(cone.rays != 0, axis=1) & ~outside
     tight = cone.tight | (here & (kept & ~inside)[:, None])
-    trimmed = _Partial(cone.rays * kept[:, None], tight & kept[:, None], cone.done | here, cone.overflow)
+    trimmed = _Partial(
+        cone.rays * kept[:, None], tight & kept[:, None], cone.done | here, cone.overflow
+    )
 
     def join(carry: tuple[Mask, _Partial]) -> tuple[Mask, _Partial]:
         waiting, (rays, tight, done, overflow) = carry

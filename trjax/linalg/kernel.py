@@ -25,6 +25,7 @@ from ..options import usual_promotion
 from .arithmetic import LARGEST_SMALL, Flag, Tree, entry, select
 from .closures import Closed
 from .control import is_reversible
+from .ticker import Reading, Ticker, watched_while
 
 _KNOWN = frozenset(
     """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp closed_call
@@ -69,12 +70,27 @@ def update_where(live: Flag | bool, update: Callable[[Tree], Tree], state: Tree)
     return natively(branch, live, state, closed)
 
 
-def natively(function: Callable[..., Tree], *inputs: Any) -> Tree:
-    """Call a function that `can_run_natively`, and has no traced closure. It has no derivative."""
-    return _batchable(function, functools.partial(_marked, function))(*inputs)
+def natively(
+    function: Callable[..., Tree], *inputs: Any, read: Callable[[Tree], Reading] | None = None
+) -> Tree:
+    """Call a function that `can_run_natively`, and has no traced closure. It has no derivative.
+
+    With `read`, a bar shows the result of one call, or counts the lanes of a batch.
+    """
+
+    def alone(*inputs: Any) -> Tree:
+        result = _marked(function, *inputs)
+        if read is None:
+            return result
+        exists = Ticker.start().tick("step", read(result), jnp.asarray(True)).exists
+        return select(exists, result, jax.tree.map(jnp.zeros_like, result))
+
+    return _batchable(function, alone, read is not None)(*inputs)
 
 
-def _batchable(bare: Callable[..., Any], marked: Callable[..., Any]) -> Callable[..., Any]:
+def _batchable(
+    bare: Callable[..., Any], marked: Callable[..., Any], shown: bool
+) -> Callable[..., Any]:
     run = custom_vmap(lambda *inputs: marked(*inputs))
 
     @run.def_vmap
@@ -95,16 +111,19 @@ def _batchable(bare: Callable[..., Any], marked: Callable[..., Any]) -> Callable
                 lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width), inputs
             )
 
-            def store(chunk: Array, outputs: Any) -> Any:
-                put = lambda all, new: lax.dynamic_update_slice_in_dim(all, new, chunk * width, 0)
-                return jax.tree.map(put, outputs, call(*cut(chunk * width)))
+            def store(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+                start, outputs = carry
+                put = lambda all, new: lax.dynamic_update_slice_in_dim(all, new, start, 0)
+                return start + width, jax.tree.map(put, outputs, call(*cut(start)))
 
             shapes = jax.eval_shape(lambda: call(*cut(0)))
             outputs = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-            return lax.fori_loop(0, -(-size // width), store, outputs)
+            read = (lambda carry: Reading(jnp.minimum(carry[0], size), size)) if shown else None
+            first = (jnp.zeros((), jnp.int32), outputs)
+            return watched_while(lambda carry: carry[0] < size, store, first, "lane", read)[1]
 
         if size:
-            outputs = _batchable(functools.partial(each_lane, size), in_chunks)(*inputs)
+            outputs = _batchable(functools.partial(each_lane, size), in_chunks, shown)(*inputs)
         else:
             lane = on_batched(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
             shapes = jax.eval_shape(bare, *lane)

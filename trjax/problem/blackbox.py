@@ -61,12 +61,16 @@ class Blackbox:
         name = f"{_PREFIX}{id(self._function)}{'' if self._executor is None else _PARALLEL}"
         rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), rest)
         kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
-        host = functools.partial(self._serve, name if _IN_SOLVER.get() else None, rebuild, kinds, dtype)
+        host = functools.partial(
+            self._serve, name if _IN_SOLVER.get() else None, rebuild, kinds, dtype
+        )
 
         @jax.custom_jvp
         def call(*leaves: jax.Array) -> jax.Array:
             result = jax.eval_shape(_as_words, jax.ShapeDtypeStruct(shape, dtype))
-            words = jax.pure_callback(host, result, *map(_as_words, leaves), vmap_method="expand_dims")
+            words = jax.pure_callback(
+                host, result, *map(_as_words, leaves), vmap_method="expand_dims"
+            )
             return lax.bitcast_convert_type(words, dtype) if dtype.itemsize == 8 else words
 
         call.defjvp(_no_derivative)
@@ -75,7 +79,12 @@ class Blackbox:
         return jax.jit(named)(*leaves)
 
     def _serve(
-        self, name: str | None, rebuild: Callable[..., Any], kinds: list[Any], dtype: Any, *words: Any
+        self,
+        name: str | None,
+        rebuild: Callable[..., Any],
+        kinds: list[Any],
+        dtype: Any,
+        *words: Any,
     ) -> np.ndarray:
         """Call the function at each live point of a batch."""
         leaves = [_from_words(each, kind[0]) for each, kind in zip(words, kinds, strict=True)]
@@ -106,7 +115,7 @@ class Blackbox:
             return lambda: known[1]
         if self._executor is None:
             return lambda: self._function(*inputs)
-        return lambda future=_submit(self._executor, self._function, inputs): future.result()  # type: ignore[misc]
+        return _submit(self._executor, self._function, inputs).result
 
     def _checked(self, output: Any) -> np.ndarray:
         array, shape = np.asarray(output), self._shape or ()
@@ -115,7 +124,8 @@ class Blackbox:
         if array.shape != shape and not (array.size == 1 and shape == ()):
             raise ValueError(
                 f"{self!r} returned an array of shape {array.shape}, where {shape} was expected. "
-                "An objective is a scalar. For residuals or constraints, pass blackbox(fn, shape=...)."
+                "An objective is a scalar. For residuals or constraints, pass "
+                "blackbox(fn, shape=...)."
             )
         return array.reshape(shape)
 
@@ -155,7 +165,8 @@ def blackbox(
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
     if isinstance(fn, Blackbox):
-        fn, shape, executor = fn._function, fn._shape if shape is None else shape, executor or fn._executor
+        shape, executor = fn._shape if shape is None else shape, executor or fn._executor
+        fn = fn._function
     return Blackbox(fn, None if shape is None else np.broadcast_shapes(shape), executor)
 
 
@@ -232,6 +243,8 @@ def raise_failures(names: tuple[str, ...], result: Tree) -> Tree:
         check(*jax.block_until_ready((x, value)))
         return result
     flag = jax.ShapeDtypeStruct((), bool)
-    fine = jax.pure_callback(check, flag, *lax.stop_gradient((x, value)), vmap_method="broadcast_all")
+    fine = jax.pure_callback(
+        check, flag, *lax.stop_gradient((x, value)), vmap_method="broadcast_all"
+    )
     gate = lambda leaf: jnp.where(fine, leaf, jnp.zeros_like(leaf)) if is_traced(leaf) else leaf
     return jax.tree.map(gate, result)

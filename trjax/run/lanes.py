@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import Flag
 from ..linalg.kernel import on_cpu, update_where
+from ..linalg.ticker import Reading, watched_while
 from ..options import usual_promotion
 
 # The most lanes in the pool, and the most entries that one array may then have.
@@ -30,6 +31,7 @@ class Loop(NamedTuple):
     running: Callable[[Any, Any], Flag]
     advance: Callable[[Any, Any], Any]  # leaves a state that is not running as it is
     footprint: int  # the entries of the largest array that a step makes
+    read: Callable[[Any], Reading] | None  # for a progress bar
     refills: bool  # the empty places of a refilled pool repeat a lane, which a black box would see
 
 
@@ -52,10 +54,12 @@ def _over_axes(
         if sizes:
             return _pool(loop, structure, sizes, owned, leaves)
         inputs = jax.tree.unflatten(structure, leaves)
-        return lax.while_loop(
+        return watched_while(
             lambda state: loop.running(inputs, state),
             lambda state: loop.advance(inputs, state),
             loop.begin(inputs),
+            "step",
+            loop.read,
         )
 
     @run.def_vmap
@@ -136,5 +140,9 @@ def _pool(
     zeros = lambda rows: jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     pool = _Pool(lanes, lanes >= 0, zeros(width), jnp.asarray(width, jnp.int32), zeros(total))
     if total:
-        pool = lax.while_loop(lambda pool: jnp.any(pool.lanes < total), refill, pool)
+        finished = lambda pool: Reading(
+            jnp.minimum(pool.queued, total) - jnp.sum(pool.lanes < total), total
+        )
+        busy = lambda pool: jnp.any(pool.lanes < total)
+        pool = watched_while(busy, refill, pool, "lane", loop.read and finished)
     return jax.tree.map(lambda x: x.reshape(sizes + x.shape[1:]), pool.results)

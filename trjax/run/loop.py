@@ -1,5 +1,6 @@
 """Running any solver to its end: freely, or for a fixed number of recorded steps."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from ..linalg.arithmetic import LARGEST_SMALL, Flag
 from ..linalg.closures import Closed
 from ..linalg.control import any_lane, reversible
 from ..linalg.kernel import can_run_natively, natively
+from ..linalg.ticker import Reading, Ticker
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
@@ -51,7 +53,11 @@ def _run_alone(job: Job) -> FlatState:
     return lax.while_loop(lambda progress: _running(job, progress), step, _begin(job)).state
 
 
-def run(job: Job) -> FlatState:
+def _read(state: FlatState) -> Reading:
+    return Reading(state.steps, 0, state.point.value, state.optimality)
+
+
+def run(job: Job, shown: bool) -> FlatState:
     """The final state, without derivatives."""
     job = lax.stop_gradient(job)
     # An objective on larger arrays is faster vectorised over the pool than as scalar code.
@@ -59,7 +65,9 @@ def run(job: Job) -> FlatState:
     if small and not job.problem.is_coupled:
         whole = Closed(jax.jit(_run_alone), job)
         if can_run_natively(whole):
-            return natively(lambda whole, job: whole(job), whole, job)
+            return natively(
+                lambda whole, job: whole(job), whole, job, read=_read if shown else None
+            )
     # The plain loop is traced even under vmap, so both share one trace of their parts.
     begin = Closed(jax.jit(_begin), job)
     advance = Closed(jax.jit(_advance), job, begin(job))
@@ -68,12 +76,15 @@ def run(job: Job) -> FlatState:
         running=lambda inputs, progress: _running(inputs[2], progress),
         advance=lambda inputs, progress: inputs[1](inputs[2], progress),
         footprint=advance.largest_array(),
+        read=(lambda progress: _read(progress.state)) if shown else None,
         refills=not job.problem.black_boxes,
     )
     return run_loop(loop, (begin, advance, job)).state
 
 
-def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple[Any, History]:
+def run_recorded(
+    job: Job, length: int, iterates: bool, unrolled: bool, shown: bool
+) -> tuple[Any, History]:
     """The final state and the history of `length` steps, with derivatives if `unrolled`."""
     job = job if unrolled else lax.stop_gradient(job)
     move = differentiable_advance if unrolled else advance
@@ -91,5 +102,16 @@ def run_recorded(job: Job, length: int, iterates: bool, unrolled: bool) -> tuple
     turn = jax.checkpoint(turn) if unrolled else turn
     with reversible():  # projecting the start is a loop too
         first = _begin(job).state
-    state, rows = lax.scan(turn, first, length=length + 1)
+
+    def shown_turn(carry: tuple[FlatState, Ticker], number: Array) -> tuple[Any, History]:
+        state, row = turn(carry[0], None)
+        finished = ~any_lane(state.is_live) | (number == length)
+        ticker = carry[1].tick("step", Reading(number, 0), finished)
+        status = jnp.where(ticker.exists, state.status, 0)
+        return (dataclasses.replace(state, status=status), ticker), row
+
+    if shown:
+        (state, _), rows = lax.scan(shown_turn, (first, Ticker.start()), jnp.arange(length + 1))
+    else:
+        state, rows = lax.scan(turn, first, length=length + 1)
     return state, jax.tree.map(lambda column: column[1:], rows)

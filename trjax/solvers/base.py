@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, all_finite, dot, select
 from ..linalg.control import cut_derivatives, is_reversible, reversible
@@ -21,6 +22,9 @@ from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..problem.variables import Layout, Start, read_start
 from ..status import Status
 from .state import FlatState, Outcome, Point, State
+
+# Of the leaves of every state, which users save. To change them is to need a migration.
+STATE_FORMAT = 1
 
 
 class Tolerance(eqx.Module):
@@ -162,13 +166,29 @@ def begin(
     return eqx.tree_at(lambda each: each.status, state, status)
 
 
-def check_state(solver: AbstractSolver, problem: FlatProblem, state: FlatState) -> None:
+def stamp_of(solver: AbstractSolver, layout: Layout) -> Array:
+    """An empty array whose shape identifies the state of this prepared solver."""
+    text = repr((_names_in(solver), [leaf.shape for leaf in layout.leaves]))
+    return jnp.zeros((0, STATE_FORMAT, zlib.crc32(text.encode()) >> 8), bool)
+
+
+def _names_in(tree: Any) -> list[str]:
+    """Those of the parts that users choose."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked))
+    parts = [node for node in nodes if isinstance(node, Checked)]
+    inside = (_names_in(eqx.tree_flatten_one_level(part)[0]) for part in parts)
+    return sorted({part._owner() for part in parts}.union(*inside))
+
+
+def check_state(solver: AbstractSolver, problem: FlatProblem, state: State) -> None:
     """Refuse a state that another solver made."""
-    if state.point.x.ndim != 1:
+    flat = state._flat
+    if flat.point.x.ndim != 1:
         raise ValueError("This is a batch of states. Step or resume it under jax.vmap.")
-    expected = jax.eval_shape(lambda: solver._blank(problem, state.point.x, state.tol))
+    expected = jax.eval_shape(lambda: solver._blank(problem, flat.point.x, flat.tol))
     describe = lambda tree: (jax.tree.structure(tree), [x.shape for x in jax.tree.leaves(tree)])
-    if describe(expected) != describe(state):
+    stamp = stamp_of(solver, state._layout)
+    if describe((stamp, expected)) != describe((state._same_solver_and_variables, flat)):
         raise ValueError(
             "This state comes from a solver with other parts, or from another kind of problem. "
             "Use the solver that made it, or start again from state.x."
@@ -205,7 +225,7 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
     with reversible():  # projecting the start is a loop too
         state = begin(solver, problem, x, tol)
     state = differentiable_advance(solver, problem, state)
-    return Packed((problem.black_boxes, State(start.layout, state)))
+    return Packed((problem.black_boxes, State(stamp_of(solver, start.layout), start.layout, state)))
 
 
 @jax.jit
@@ -214,6 +234,6 @@ def _step(packed: Packed, posed: Posed, state: State) -> Packed:
     flat, x = state._flat, state._flat.point.x.ravel()
     problem = posed.flatten(state._layout, x)
     solver = prepare(packed.unpack(), problem, posed, state._layout, x)
-    check_state(solver, problem, flat)
+    check_state(solver, problem, state)
     flat = differentiable_advance(solver, problem, flat)
-    return Packed((problem.black_boxes, State(state._layout, flat)))
+    return Packed((problem.black_boxes, dataclasses.replace(state, _flat=flat)))

@@ -79,6 +79,8 @@ class FlatState(eqx.Module):
 class State(eqx.Module):
     """Where a solver stands: a pytree of arrays, made by `solver.init` and `solver.step`."""
 
+    # Empty. Its shape names the format, the solver and the variables, so a loader checks them.
+    _same_solver_and_variables: Array
     _layout: Layout
     _flat: Any
 

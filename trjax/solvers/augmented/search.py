@@ -17,6 +17,12 @@ from .stopping import with_verdict
 class AugmentedSearch(AugmentedLagrangian):
     """The step length takes the place of the gradient test (Kolda, Lewis and Torczon 2006)."""
 
+    def __init__(self, inner: Any, penalty: Scalar) -> None:
+        super().__init__(inner, penalty=penalty)
+
+    def _owner(self) -> str:
+        return "AugmentedLagrangian"
+
     def _refresh(self, problem: FlatProblem, state: AugmentedState, x: Vector) -> AugmentedState:
         inner = dataclasses.replace(state.inner, spent=0 * state.inner.spent)
         return super()._refresh(problem, dataclasses.replace(state, inner=inner), x)

@@ -161,7 +161,8 @@ class AugmentedLagrangian(AbstractSolver):
         moved = outer._replace(
             # If nothing helps, the multipliers would run off with the penalty.
             multipliers=jnp.where(helped, penalty.estimates(state.values), outer.multipliers),
-            penalty=jnp.where(fell | is_feasible(self._judged(problem), state), 1, _GROWTH) * outer.penalty,
+            penalty=jnp.where(fell | is_feasible(self._judged(problem), state), 1, _GROWTH)
+            * outer.penalty,
             anchor=state.point.x,
             violation=violation,
             failures=jnp.where(stalled & ~(helped & (violation > 0)), outer.failures + 1, 0),

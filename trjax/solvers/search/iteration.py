@@ -36,7 +36,7 @@ _SHARES = (1.0, 0.25, 0.0625)  # of the model step, tried in turn
 class Best(NamedTuple):
     x: Vector
     value: Scalar
-    count: Int[Array, ""]  # of the evaluations that it took
+    calls: Int[Array, ""]  # that finding it took
 
 
 def poll_at(rules: Rules, problem: FlatProblem, state: SearchState) -> tuple[Walls, Poll]:
@@ -57,9 +57,11 @@ def iterate(rules: Rules, problem: FlatProblem, state: SearchState, live: Flag |
     hurried = bool(rules.sequential) & ~(rules.model & (state.model.pays | (state.streak >= 2)))
     width = 1 if rules.sequential else len(points) if problem.is_black_box else 4 * len(x)
     left, enough = rules.budget - state.spent, jnp.where(hurried, target, -jnp.inf)
-    trials = evaluate(problem, x, points, wanted, left, min(width, len(points)), enough, state.winner)
+    trials = evaluate(
+        problem, x, points, wanted, left, min(width, len(points)), enough, state.winner
+    )
     winner = jnp.argmin(trials.values).astype(jnp.int32)
-    polled = Best(points[winner], trials.values[winner], trials.count)
+    polled = Best(points[winner], trials.values[winner], trials.calls)
 
     complete = running & ~state.fresh & jnp.all(trials.tried == poll.used)
     changes = trials.values - jnp.where(complete, value, 0)
@@ -70,16 +72,24 @@ def iterate(rules: Rules, problem: FlatProblem, state: SearchState, live: Flag |
     modelled, step = Best(x, jnp.full_like(value, jnp.inf), 0 * left), 0 * x
     if rules.model:
         step = jnp.where(complete, model_step(model, walls, complete), 0)
-        modelled, model = _try_model(problem, state, model, step, target, left - polled.count)
+        modelled, model = _try_model(
+            problem, state, model, step, target, complete * (left - polled.calls)
+        )
         model = select(complete, model, state.model)
 
     by_model = (modelled.value < target) & (modelled.value <= polled.value)
     best, by_poll = select(by_model, modelled, polled), polled.value < target
     accepted, spread = by_model | by_poll, largest(jnp.where(jnp.isfinite(changes), changes, 0))
-    point = Point(jnp.where(accepted, best.x, x), jnp.where(accepted, best.value, value), model.gradient / state.sizes)
+    point = Point(
+        jnp.where(accepted, best.x, x),
+        jnp.where(accepted, best.value, value),
+        model.gradient / state.sizes,
+    )
     moved, sizes = norm((point.x - x) / state.sizes), state.sizes
     if rules.initial is None:
-        larger = boosted(problem, sizes, poll.steps, jnp.where(trials.tried, changes, 0), state.length, noise)
+        larger = boosted(
+            problem, sizes, poll.steps, jnp.where(trials.tried, changes, 0), state.length, noise
+        )
         sizes = following(problem, jnp.where(complete, larger, sizes), point.x)
     steady, limit = jnp.all(sizes == state.sizes), _final_length(problem, state)
 
@@ -103,7 +113,7 @@ def iterate(rules: Rules, problem: FlatProblem, state: SearchState, live: Flag |
     status = jnp.where(ends | blurred, status, Status.RUNNING)
     escaped = (point.value < state.floor) | (largest(point.x) > huge(x) ** 0.5)
     status = jnp.where(accepted & escaped, Status.UNBOUNDED, status)
-    count = polled.count + modelled.count
+    count = polled.calls + modelled.calls
     stepped = dataclasses.replace(
         state,
         point=point,
@@ -141,7 +151,7 @@ def _required_decrease(rules: Rules, state: SearchState) -> Scalar:
         return jnp.asarray(rules.forcing_function(radius), radius.dtype)
     if rules.forcing is not None:
         return rules.forcing * radius**2
-    return 1e-4 * state.spread * jnp.minimum(state.length, 1)
+    return 1e-4 * state.spread * jnp.clip(state.length, 1e-3, 1)
 
 
 def _final_length(problem: FlatProblem, state: SearchState) -> Scalar:
@@ -152,24 +162,35 @@ def _final_length(problem: FlatProblem, state: SearchState) -> Scalar:
 
 
 def _try_model(
-    problem: FlatProblem, state: SearchState, model: Model, step: Vector, target: Scalar, left: Array
+    problem: FlatProblem,
+    state: SearchState,
+    model: Model,
+    step: Vector,
+    target: Scalar,
+    left: Array,
 ) -> tuple[Best, Model]:
     x, shares = state.point.x, jnp.asarray(_SHARES, step.dtype)
     points = points_of(problem, x, state.sizes, shares[:, None] * step)
     # Backtracking within the poll's own range would tell nothing new.
-    wanted = jnp.any(points != x, axis=1) & ((shares == 1) | (shares * norm(step) > 0.1 * state.length))
+    wanted = jnp.any(points != x, axis=1) & (
+        (shares == 1) | (shares * norm(step) > 0.1 * state.length)
+    )
     trials = evaluate(problem, x, points, wanted, left, 1, target)
     index = jnp.argmin(trials.values)
     pays, taken = trials.values[index] < target, shares[index] * norm(step)
     reach = jnp.where(pays & (index == 0), jnp.maximum(model.reach, 4 * taken), model.reach / 2)
     model = model._replace(pays=pays, reach=jnp.maximum(reach, 4 * state.length))
-    return Best(points[index], trials.values[index], trials.count), model
+    return Best(points[index], trials.values[index], trials.calls), model
 
 
 def _shortfall(model: Model, step: Vector, length: Scalar, changes: Vector) -> Scalar:
     """After a failed poll: what the model promises, or what curvature hides within the length."""
     least = jnp.min(jnp.abs(changes))
-    return jnp.where(jnp.any(step != 0), jnp.abs(dot(model.gradient, step)), jnp.where(jnp.isfinite(least), least, 0))
+    return jnp.where(
+        jnp.any(step != 0),
+        jnp.abs(dot(model.gradient, step)),
+        jnp.where(jnp.isfinite(least), least, 0),
+    )
 
 
 def _started(state: SearchState, found: Best) -> SearchState:
@@ -177,7 +198,9 @@ def _started(state: SearchState, found: Best) -> SearchState:
     same = (state.evaluations > 0) & (found.value == state.point.value)
     failed = (state.status == Status.RUNNING) & ~jnp.isfinite(found.value)
     size = jnp.where(failed, 1, jnp.maximum(jnp.abs(found.value), 1))
-    model = state.model._replace(x=state.point.x, pays=jnp.ones_like(same), reach=jnp.maximum(state.model.reach, 1))
+    model = state.model._replace(
+        x=state.point.x, pays=jnp.ones_like(same), reach=jnp.maximum(state.model.reach, 1)
+    )
     anew = dataclasses.replace(
         state,
         point=state.point._replace(value=found.value),
@@ -191,5 +214,5 @@ def _started(state: SearchState, found: Best) -> SearchState:
     )
     state = select(same, state, anew)
     return dataclasses.replace(
-        state, evaluations=state.evaluations + found.count, fresh=jnp.zeros_like(same)
+        state, evaluations=state.evaluations + found.calls, fresh=jnp.zeros_like(same)
     )

@@ -53,10 +53,14 @@ def learn(model: Model, x: Vector, sizes: Vector, gradient: Vector, noise: Scala
     matrix = jnp.where(curved & ~model.paired, guess, model.matrix)
     matrix = jnp.where(informs, bfgs_update(matrix, step, change), matrix)
     # Where the slope stays the same, only the reach should limit the step.
-    matrix = jnp.where(known & ~informs & model.pays & (noise < 1e-3 * norm(gradient)), matrix / 4, matrix)
+    matrix = jnp.where(
+        known & ~informs & model.pays & (noise < 1e-3 * norm(gradient)), matrix / 4, matrix
+    )
     sound = known & all_finite(matrix)
     matrix = jnp.where(sound, matrix, norm(gradient) / model.reach * identity)
-    return model._replace(matrix=matrix, x=x, gradient=gradient, paired=sound & (model.paired | curved))
+    return model._replace(
+        matrix=matrix, x=x, gradient=gradient, paired=sound & (model.paired | curved)
+    )
 
 
 def rescaled(model: Model, growth: Vector) -> Model:

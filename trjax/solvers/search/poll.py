@@ -31,7 +31,7 @@ class Trials(NamedTuple):
     tried: Bool[Array, " steps"]
 
     @property
-    def count(self) -> Int[Array, ""]:
+    def calls(self) -> Int[Array, ""]:
         return jnp.sum(self.tried, dtype=jnp.int32)
 
 
@@ -61,7 +61,9 @@ def points_of(problem: FlatProblem, x: Vector, sizes: Vector, steps: Matrix) -> 
         return points
     lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
     error = 8 * jnp.finfo(x.dtype).eps * jnp.abs(sizes * steps)
-    return jnp.where(points <= lower + error, lower, jnp.where(points >= upper - error, upper, points))
+    return jnp.where(
+        points <= lower + error, lower, jnp.where(points >= upper - error, upper, points)
+    )
 
 
 def evaluate(
@@ -80,11 +82,11 @@ def evaluate(
     total = jnp.minimum(jnp.sum(wanted, dtype=jnp.int32), budget)
     # Every slot is computed, so a dead one gets a feasible point, or one that a black box skips.
     filler = problem.unless(jnp.asarray(True), x)
-    running = lambda trials: (trials.count < total) & ~jnp.any(trials.values < enough)
+    running = lambda trials: (trials.calls < total) & ~jnp.any(trials.values < enough)
 
     def more(trials: Trials) -> Trials:
-        live = running(trials) & (trials.count + jnp.arange(width) < total)
-        picks = order[positions(wanted, trials.count, width)]
+        live = running(trials) & (trials.calls + jnp.arange(width) < total)
+        picks = order[positions(wanted, trials.calls, width)]
         values = jax.vmap(problem.objective.value)(jnp.where(live[:, None], points[picks], filler))
         hits = (picks == jnp.arange(len(points))[:, None]) & live
         found = jnp.min(jnp.where(hits & jnp.isfinite(values), values, jnp.inf), axis=1)

@@ -22,7 +22,12 @@ def first_sizes(problem: FlatProblem, x: Vector) -> Vector:
 
 
 def boosted(
-    problem: FlatProblem, sizes: Vector, steps: Matrix, changes: Vector, length: Scalar, noise: Scalar
+    problem: FlatProblem,
+    sizes: Vector,
+    steps: Matrix,
+    changes: Vector,
+    length: Scalar,
+    noise: Scalar,
 ) -> Vector:
     """Larger units for variables whose steps had almost no effect, as a tiny start causes."""
     changes = jnp.where(jnp.isfinite(changes), jnp.abs(changes), jnp.inf)[:, None]
@@ -32,8 +37,12 @@ def boosted(
     factor = jnp.where(effects < 1e-2 * jnp.minimum(length, 1) * strongest, 10.0, 1.0)
     factor = jnp.where((effects <= noise) & (length > 0.1), 1e3, factor)
     flat = (strongest <= noise) & (length > 0.1)
-    cap = _within_ranges(problem, jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > 1e-3))))
-    grown = jnp.where(jnp.any(moved, axis=0), jnp.minimum(factor.astype(sizes.dtype) * sizes, cap), 0)
+    cap = _within_ranges(
+        problem, jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > 1e-3)))
+    )
+    grown = jnp.where(
+        jnp.any(moved, axis=0), jnp.minimum(factor.astype(sizes.dtype) * sizes, cap), 0
+    )
     return jnp.maximum(sizes, grown)
 
 

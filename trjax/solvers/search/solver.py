@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -85,10 +85,12 @@ class GeneratingSetSearch(AbstractSolver):
         refuse_rows(problem, "GeneratingSetSearch")
         check_dense_size(len(x), "GeneratingSetSearch", "At this size, a solver needs derivatives.")
         for item in posed.items:
-            if isinstance(item, AbstractSet) and not isinstance(item, Polyhedron | Simplex | Ordered):
+            if isinstance(item, AbstractSet) and not isinstance(
+                item, Polyhedron | Simplex | Ordered
+            ):
                 raise ValueError(
-                    f"GeneratingSetSearch keeps only bounds and linear sets, not {type(item).__name__}. "
-                    "State it as a trjax.Inequality, and use "
+                    f"GeneratingSetSearch keeps only bounds and linear sets, not "
+                    f"{type(item).__name__}. State it as a trjax.Inequality, and use "
                     "trjax.AugmentedLagrangian(inner=trjax.GeneratingSetSearch())."
                 )
         if self._rules.sequential is not None:
@@ -100,7 +102,9 @@ class GeneratingSetSearch(AbstractSolver):
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SearchState:
         shared, initial = FlatState.blank_fields(x, tol), self._rules.initial
         zero, count = shared["radius"], shared["steps"]
-        sizes = first_sizes(problem, x) if initial is None else jnp.full_like(x, initial / FIRST_LENGTH)
+        sizes = (
+            first_sizes(problem, x) if initial is None else jnp.full_like(x, initial / FIRST_LENGTH)
+        )
         return SearchState(
             **shared,
             sizes=sizes,

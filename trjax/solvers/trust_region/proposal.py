@@ -20,10 +20,15 @@ from .stopping import Noise, Outlook, Survey, noise_at, size_of, verdict
 
 
 def look_ahead(
-    parts: Parts, problem: FlatProblem, state: TrustRegionState, event: Event
+    parts: Parts,
+    problem: FlatProblem,
+    state: TrustRegionState,
+    event: Event,
+    max_radius: Scalar | None = None,
 ) -> TrustRegionState:
     running, secant = state.status == Status.RUNNING, parts.model.is_secant
     survey, radius = _survey(parts, problem, state, event)
+    radius = radius if max_radius is None else jnp.minimum(radius, max_radius)
     noise = noise_at(survey, state.journey, problem.precision)
 
     seeks_saddles = parts.step.dense and parts.model.sees_saddles
