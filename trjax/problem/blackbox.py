@@ -9,6 +9,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -229,18 +230,24 @@ def raise_failures(names: tuple[str, ...], result: Tree) -> Tree:
     found: Any = result
     x, value = eqx.filter(found.x, eqx.is_array), found.value
 
-    def check(x: Any, value: Any) -> np.ndarray:
+    def take(x: Any, value: Any) -> BaseException | None:
         errors = [_FAILURES.pop(name) for name in names if name in _FAILURES]
-        if errors:
-            best = jax.tree.map(np.array, x), np.array(value)
-            errors[0].add_note(f"trjax: the best point so far is {best[0]}, with value {best[1]}.")
-            with contextlib.suppress(AttributeError):
-                errors[0].best_x, errors[0].best_value = best  # type: ignore[attr-defined]
-            raise errors[0]
+        if not errors:
+            return None
+        best = jax.tree.map(np.array, x), np.array(value)
+        errors[0].add_note(f"trjax: the best point so far is {best[0]}, with value {best[1]}.")
+        with contextlib.suppress(AttributeError):
+            errors[0].best_x, errors[0].best_value = best  # type: ignore[attr-defined]
+        return errors[0]
+
+    def check(x: Any, value: Any) -> np.ndarray:
+        if error := take(x, value):  # only its text gets through JAX, and that without the notes
+            raise RuntimeError("".join(traceback.format_exception(error))) from error
         return np.ones(np.shape(value), bool)
 
     if not is_traced(value):
-        check(*jax.block_until_ready((x, value)))
+        if error := take(*jax.block_until_ready((x, value))):
+            raise error
         return result
     flag = jax.ShapeDtypeStruct((), bool)
     fine = jax.pure_callback(

@@ -1,6 +1,10 @@
 """The record of a run."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 
@@ -26,3 +30,26 @@ class History(eqx.Module):
     ratio: Float[Array, " steps"]
     accepted: Bool[Array, " steps"]
     x: PyTree
+    # With the iterates, for pictures: where each step began, and its region's semi-axes.
+    _origin: Float[Array, "steps n"] | None = eqx.field(default=None, repr=False)
+    _semi_axes: Float[Array, "steps n"] | None = eqx.field(default=None, repr=False)
+
+    def to_pandas(self) -> Any:
+        """A table of the valid rows, indexed by step, and for a batch by lane first.
+
+        A field with several numbers, as `x` has, gets a column for each.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError('to_pandas needs pandas, which the extra "plot" installs.') from error
+        valid, columns = np.asarray(self.valid), {}
+        for name in ("value", "optimality", "radius", "ratio", "accepted", "x"):
+            for keys, leaf in jax.tree.leaves_with_path(getattr(self, name)):
+                rows, label = np.asarray(leaf)[valid], name + jax.tree_util.keystr(keys)
+                for index in np.ndindex(rows.shape[1:]):
+                    columns[f"{label}{list(index) or ''}"] = rows[:, *index]
+        *lanes, steps = np.nonzero(valid)
+        names = ["lane"] if len(lanes) == 1 else [f"lane {axis}" for axis in range(len(lanes))]
+        index = pandas.MultiIndex.from_arrays([*lanes, steps + 1], names=[*names, "step"])
+        return pandas.DataFrame(columns, index if lanes else index.get_level_values("step"))

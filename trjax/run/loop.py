@@ -91,12 +91,15 @@ def run_recorded(
 
     def turn(state: FlatState, _: None) -> tuple[FlatState, History]:
         live = state.is_live
+        region = (state.point.x, job.solver._semi_axes(state)) if iterates else ()
         state = lax.cond(
             any_lane(live), lambda: move(job.solver, job.problem, state), lambda: state
         )
         x = state.point.x if iterates else None
         value, ratio = state.point.value, state.ratios[0]
-        row = History(live, value, state.optimality, state.radius, ratio, live & state.accepted, x)
+        row = History(
+            live, value, state.optimality, state.radius, ratio, live & state.accepted, x, *region
+        )
         return state, row
 
     turn = jax.checkpoint(turn) if unrolled else turn

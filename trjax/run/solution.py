@@ -3,12 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..options import is_traced
 from ..solvers.state import State
 from ..status import Status
+from .display import as_html, as_text
 from .history import History
 
 
@@ -46,6 +48,29 @@ class Solution(eqx.Module):
     bound_multipliers: PyTree
     history: History | None
     state: State = eqx.field(repr=False)
+
+    def lane(self, index: Any) -> "Solution":
+        """The solution of one lane of a batch, or of those that an array of indices picks."""
+        if not np.ndim(self.status):
+            raise ValueError("This is the solution of one problem, so it has no lanes.")
+        if not is_traced(index):
+            np.broadcast_to(False, np.shape(self.status))[index]  # JAX would clamp a wrong index
+        return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
+
+    def _is_readable(self) -> bool:
+        fields = (self.status, self.value, self.steps, self.optimality, self.violation)
+        known = all(map(eqx.is_array, fields)) and not is_traced(self)
+        return (
+            known
+            and self.status.dtype.kind == "i"
+            and bool(np.all(np.isin(self.status, list(Status))))
+        )
+
+    def __repr__(self) -> str:
+        return as_text(self) if self._is_readable() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self) if self._is_readable() else None
 
     @property
     def message(self) -> str:

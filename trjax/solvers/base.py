@@ -79,6 +79,10 @@ class AbstractSolver(Checked):
     @abc.abstractmethod
     def _outcome(self, problem: FlatProblem, state: Any) -> Outcome: ...
 
+    def _semi_axes(self, state: Any) -> Vector:
+        """Those of the next step's region, or zero if it is no ellipsoid in x."""
+        return jnp.zeros_like(state.point.x)
+
     def _needs_derivatives(self) -> bool:
         return True
 

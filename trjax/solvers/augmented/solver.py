@@ -77,6 +77,9 @@ class AugmentedLagrangian(AbstractSolver):
 
         return AugmentedSearch(inner, penalty=self._penalty)
 
+    def _semi_axes(self, state: AugmentedState) -> Vector:
+        return self._inner._semi_axes(state.inner)
+
     def _needs_derivatives(self) -> bool:
         return self._inner._needs_derivatives()
 

@@ -129,6 +129,9 @@ class GeneratingSetSearch(AbstractSolver):
             )
         return iterate(self._rules, problem, state, live)
 
+    def _semi_axes(self, state: SearchState) -> Vector:
+        return state.length * state.sizes
+
     def _needs_derivatives(self) -> bool:
         return False
 

@@ -111,6 +111,9 @@ class TrustRegion(AbstractSolver):
         point = select(state.status == Status.CONVERGED, state.point, state.best or state.point)
         return outcome_within_region(problem, state, point, state.scale)
 
+    def _semi_axes(self, state: TrustRegionState) -> Vector:
+        return state.radius * jnp.min(state.scale) / state.scale
+
     def _parts(self) -> Parts:
         assert self._model is not None and self._step is not None and self._cauchy is not None
         return Parts(

@@ -1,0 +1,75 @@
+"""Ten million small fits through `trjax.batch`, and the cost of a progress bar."""
+
+import argparse
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import trjax
+
+from . import batches
+from .common import peak_gigabytes, print_machine, print_table, time_in_turns
+
+TIMES = np.linspace(0, 3, 8)
+
+
+def decay(p, measured):
+    return p[0] * jnp.exp(-p[1] * TIMES) - measured
+
+
+def fit(measured):
+    solution = trjax.least_squares(decay, jnp.ones(2), measured)
+    return solution.x, solution.success
+
+
+def curves(lanes):
+    random, data = np.random.default_rng(0), np.empty((lanes, len(TIMES)))
+    for part in np.array_split(data, 200):
+        heights, rates = random.uniform(0.5, 2, (2, len(part), 1))
+        part[:] = heights * np.exp(-rates * TIMES) + 0.01 * random.normal(size=part.shape)
+    return data
+
+
+def stream(lanes, chunk_size):
+    data, small = curves(lanes), jax.jit(jax.vmap(fit))
+    batched = trjax.batch(fit, chunk_size=chunk_size)
+    reference = lambda: 4096 / time_in_turns({"": lambda: small(data[:4096])}, 21)[1][""]
+    before, started = reference(), time.perf_counter()
+    x, success = batched(data)
+    rate, base = lanes / (time.perf_counter() - started), (before + reference()) / 2
+    beyond = peak_gigabytes() - (data.nbytes + x.nbytes + success.nbytes) / 2**30
+    row = [lanes, np.sum(success), f"{rate:,.0f}", f"{rate / base:.2f}", f"{beyond:.2f}"]
+    header = ["fits", "solved", "a second, with compiling", "over 4096 lanes", "GB beyond the data"]
+    print_table(header, [row])
+
+
+def progress():
+    rows = []
+    for name in batches.BATCHES:
+        batch = batches.make(name)
+        solve = trjax.least_squares if batch.is_fit else trjax.minimize
+        runs = {}
+        for shown in (False, True):
+            lane = lambda x, data, f=batch.function, s=solve, p=shown: (
+                s(f, x, (data,), progress=p).x
+            )
+            runs[shown] = jax.tree_util.Partial(jax.jit(jax.vmap(lane)), batch.starts, batch.data)
+        seconds = time_in_turns(runs, 15)[1]
+        rows.append([name, f"{seconds[False]:.3f}", f"{seconds[True] / seconds[False]:.2f}"])
+    print_table(["batch", "seconds", "with progress=True, over that"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lanes", type=int, default=10_000_000)
+    parser.add_argument("--chunk-size", type=int, default=65_536)
+    options = parser.parse_args()
+    print_machine()
+    stream(options.lanes, options.chunk_size)
+    progress()
+
+
+if __name__ == "__main__":
+    main()
