@@ -77,3 +77,14 @@ def test_history_under_jit_and_vmap():
         "3 of 4 lanes CONVERGED" in solution.message
         and "1 of 4 lanes NONFINITE" in solution.message
     )
+
+
+def test_constants_reach_the_native_path():
+    """Under the caller's jit they are folded, and XLA aborts on a parameter left unread."""
+    data = np.random.default_rng(0).normal(size=(64, 30))
+
+    def energy(z, noisy, weight):
+        return jnp.sum((z - noisy) ** 2) + weight * jnp.sum(z**2)
+
+    lanes = lambda weight: jax.vmap(lambda y: trjax.minimize(energy, y, (y, weight)).x)(data)
+    close(jax.jit(lanes)(3.0), data / 4)

@@ -144,6 +144,7 @@ def _marked(function: Callable[..., Any], *inputs: Any) -> Any:
         witness = jnp.stack([leaf.ravel()[0] != 0 for leaf in passed])
         return function(*jax.tree.unflatten(structure, whole)), witness
 
-    outputs = call(*(leaf for leaf in leaves if leaf.size))
+    # XLA would copy a constant into the call, and so leave its parameter unread.
+    outputs = call(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(outputs)[0]  # or JAX would prune the witness
