@@ -7,16 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import trjax
+
 
 class Batch(NamedTuple):
     function: Callable
     starts: Any
     data: Any
     is_fit: bool = False
+    lower: Any = None
+    upper: Any = None
 
     def objective(self, x, data):
         output = self.function(x, data)
         return 0.5 * jnp.sum(output**2) if self.is_fit else output
+
+    def solve(self, start, data, **options):
+        solve = trjax.least_squares if self.is_fit else trjax.minimize
+        return solve(self.function, start, (data,), lower=self.lower, upper=self.upper, **options)
+
+    def optimality(self, x, data):
+        """The projected gradient's largest entry, computed in float64 whatever the solver used."""
+        x, data = jax.tree.map(lambda array: array.astype(float), (x, data))
+        descent = -jax.grad(self.objective)(x, data)
+        if self.lower is not None:
+            descent = jnp.clip(descent, self.lower - x, self.upper - x)
+        return jnp.max(jnp.abs(descent))
 
 
 def rosenbrock(size, random, lanes=4096):
@@ -39,9 +55,8 @@ def logistic(random, lanes=512):
 
 
 def peak(random, lanes=4096):
-    times = np.linspace(-4, 4, 64)
-
     def function(p, measured):
+        times = jnp.linspace(-4, 4, 64, dtype=p.dtype)
         return p[0] * jnp.exp(-0.5 * ((times - p[1]) / p[2]) ** 2) + p[3] - measured
 
     truth = random.uniform((1, -1, 0.4, 0), (5, 1, 1.2, 1), (lanes, 4))
@@ -49,15 +64,81 @@ def peak(random, lanes=4096):
     return Batch(function, np.tile([2.0, 0.0, 1.0, 0.5], (lanes, 1)), measured, is_fit=True)
 
 
+def diffusion(random, lanes=4096):
+    """Diffusion MRI: two decays in each voxel (the IVIM model). Some end on a bound."""
+    weightings = np.array([0, 10, 20, 30, 40, 60, 80, 100, 150, 200, 300, 400, 500, 600, 800, 1e3])
+
+    def function(p, measured):
+        b = jnp.asarray(weightings / 1000, p.dtype)
+        return p[0] * (p[1] * jnp.exp(-b * p[2]) + (1 - p[1]) * jnp.exp(-b * p[3])) - measured
+
+    truth = random.uniform((0.8, 0.05, 10, 0.5), (1.2, 0.3, 60, 2), (lanes, 4))
+    measured = jax.vmap(function, (0, None))(truth, 0.0) + 0.01 * random.normal(size=(lanes, 16))
+    starts = np.tile([1.0, 0.1, 20.0, 1.0], (lanes, 1))
+    return Batch(function, starts, measured, True, [0.0, 0.0, 5.0, 0.0], [2.0, 0.5, 80.0, 3.0])
+
+
+def volatility(random, lanes=1024, days=250):
+    """Finance: the likelihood of GARCH(1, 1), a recursion over a year of daily returns."""
+
+    def function(p, returns):
+        persistence, share = jax.nn.sigmoid(p[1]), jax.nn.sigmoid(p[2])
+
+        def day(variance, today):
+            mixed = share * today**2 + (1 - share) * variance
+            return (1 - persistence) * jnp.exp(p[0]) + persistence * mixed, variance
+
+        variances = jax.lax.scan(day, jnp.exp(p[0]), returns)[1]
+        return jnp.mean(jnp.log(variances) + returns**2 / variances) + 1e-3 * jnp.sum(p**2)
+
+    returns, variance = np.empty((lanes, days)), np.ones(lanes)
+    for day in range(days):
+        returns[:, day] = np.sqrt(variance) * random.normal(size=lanes)
+        variance = 0.1 + 0.15 * returns[:, day] ** 2 + 0.75 * variance
+    return Batch(function, np.tile([0.0, 1.0, -1.0], (lanes, 1)), returns)
+
+
+def arm(random, lanes=4096):
+    """Robotics: a planar arm of 7 links reaches for a target. Step counts are very uneven."""
+
+    def function(joints, target):
+        angles = jnp.cumsum(joints)
+        hand = jnp.stack([jnp.sum(jnp.cos(angles)), jnp.sum(jnp.sin(angles))])
+        return jnp.sum((hand - target) ** 2) + 1e-4 * jnp.sum(joints**2)
+
+    return Batch(function, random.uniform(-1, 1, (lanes, 7)), random.normal(0, 5, (lanes, 2)))
+
+
+def cluster(random, lanes=512):
+    """Chemistry: 8 atoms under a Morse potential relax from a shaken cube."""
+    first, second = np.triu_indices(8, 1)
+
+    def function(x, stiffness):
+        atoms = x.reshape(8, 3)
+        distances = jnp.sqrt(jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1))
+        return jnp.sum((1 - jnp.exp(stiffness * (1 - distances))) ** 2)
+
+    cube = np.indices((2, 2, 2)).reshape(3, 8).T.ravel()
+    return Batch(
+        function, cube + 0.15 * random.normal(size=(lanes, 24)), random.uniform(3, 6, lanes)
+    )
+
+
 BATCHES = {
     "rosenbrock2": lambda random: rosenbrock(2, random),
     "rosenbrock8": lambda random: rosenbrock(8, random),
     "logistic16": logistic,
     "peak4": peak,
+    "diffusion4": diffusion,
+    "volatility3": volatility,
+    "arm7": arm,
+    "cluster24": cluster,
 }
 
 
-def make(name, seed=0):
+def make(name, dtype="float64", seed=0):
     batch = BATCHES[name](np.random.default_rng(seed))
-    starts, data = jax.tree.map(jnp.asarray, (batch.starts, batch.data))
-    return batch._replace(starts=starts, data=data)
+    cast = lambda array: jnp.asarray(array, dtype)
+    starts, data = jax.tree.map(cast, (batch.starts, batch.data))
+    lower, upper = (side and cast(side) for side in (batch.lower, batch.upper))
+    return batch._replace(starts=starts, data=data, lower=lower, upper=upper)

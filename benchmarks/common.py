@@ -9,6 +9,7 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 MAC = platform.system() == "Darwin"
+ENOUGH_SECONDS = 5  # a run that has taken this long in all is not repeated
 
 
 def print_machine():
@@ -38,6 +39,8 @@ def time_in_turns(runs, rounds):
     results, seconds = {}, {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
+            if sum(seconds[name]) > ENOUGH_SECONDS:
+                continue
             start = time.perf_counter()
             results[name] = jax.block_until_ready(run())
             seconds[name].append(time.perf_counter() - start)

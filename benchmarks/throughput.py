@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import optax
 import optimistix
 
-import trjax
-
 from . import batches
 from .common import compile_timed, geometric_mean, print_machine, print_table, time_in_turns
 
@@ -18,32 +16,59 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     import jaxopt
 
-TOL = 1e-6
+TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
+# Optimistix stops on the change of x and f. These let nearly all of its lanes reach the above.
+CHANGES = {"float64": 1e-8, "float32": 1e-5}
 MOST_STEPS = 1000
 
 
-def with_trjax(batch, start, data, tol):
-    solve = trjax.least_squares if batch.is_fit else trjax.minimize
-    return solve(batch.function, start, (data,), tol=tol).x
+def with_trjax(batch, start, data):
+    return batch.solve(start, data, tol=TOLERANCES[start.dtype.name]).x
+
+
+def with_trjax_defaults(batch, start, data):
+    return batch.solve(start, data).x
+
+
+def with_optimistix(kind, solve, function, start, data):
+    solver = kind(CHANGES[start.dtype.name], CHANGES[start.dtype.name])
+    return solve(function, solver, start, data, max_steps=MOST_STEPS, throw=False).value
 
 
 def with_optimistix_bfgs(batch, start, data):
-    solver, function = optimistix.BFGS(1e-8, 1e-8), lambda x, data: batch.objective(x, data)
-    return optimistix.minimise(
-        function, solver, start, data, max_steps=MOST_STEPS, throw=False
-    ).value
+    function = lambda x, data: batch.objective(x, data)
+    return with_optimistix(optimistix.BFGS, optimistix.minimise, function, start, data)
 
 
 def with_optimistix_lm(batch, start, data):
-    solver, limits = optimistix.LevenbergMarquardt(1e-8, 1e-8), {"max_steps": MOST_STEPS}
-    return optimistix.least_squares(
-        batch.function, solver, start, data, throw=False, **limits
-    ).value
+    kind = optimistix.LevenbergMarquardt
+    return with_optimistix(kind, optimistix.least_squares, batch.function, start, data)
 
 
 def with_jaxopt_lm(batch, start, data):
-    options = {"solver": "cholesky", "materialize_jac": True, "tol": TOL, "maxiter": MOST_STEPS}
-    return jaxopt.LevenbergMarquardt(batch.function, **options).run(start, data).params
+    options = {"tol": TOLERANCES[start.dtype.name], "maxiter": MOST_STEPS}
+    solver = jaxopt.LevenbergMarquardt(
+        batch.function, solver="cholesky", materialize_jac=True, **options
+    )
+    return solver.run(start, data).params
+
+
+def with_jaxopt_bounds(batch, start, data):
+    options = {"tol": TOLERANCES[start.dtype.name], "maxiter": MOST_STEPS}
+    solver = jaxopt.LBFGSB(lambda x, data: batch.objective(x, data), **options)
+    return solver.run(start, (batch.lower, batch.upper), data).params
+
+
+def by_sine(solve):
+    """A solver without bounds gets them by MINUIT's change of variables."""
+
+    def bounded(batch, start, data):
+        middle, half = (batch.upper + batch.lower) / 2, (batch.upper - batch.lower) / 2
+        inside = lambda angles: middle + half * jnp.sin(angles)
+        free = batch._replace(function=lambda angles, data: batch.function(inside(angles), data))
+        return inside(solve(free, jnp.arcsin((start - middle) / half), data))
+
+    return bounded
 
 
 def optax_lbfgs(function, start, tol, most_steps=MOST_STEPS):
@@ -65,35 +90,42 @@ def optax_lbfgs(function, start, tol, most_steps=MOST_STEPS):
 
 
 def with_optax(batch, start, data):
-    return optax_lbfgs(lambda x: batch.objective(x, data), start, TOL)[0]
+    return optax_lbfgs(lambda x: batch.objective(x, data), start, TOLERANCES[start.dtype.name])[0]
 
 
-OURS = {
-    "trjax, tol=1e-6": functools.partial(with_trjax, tol=TOL),
-    "trjax, tol=None": functools.partial(with_trjax, tol=None),
-}
-PEERS = {"Optimistix BFGS": with_optimistix_bfgs, "Optax L-BFGS": with_optax}
-FITTING_PEERS = {"Optimistix LM": with_optimistix_lm, "JAXopt LM": with_jaxopt_lm}
+OURS = {"trjax": with_trjax, "trjax, tol=None": with_trjax_defaults}
 
 
-def measure(name, rounds):
+def peers_for(batch):
+    peers = {"Optimistix BFGS": with_optimistix_bfgs, "Optax L-BFGS": with_optax}
+    if batch.is_fit:
+        peers |= {"Optimistix LM": with_optimistix_lm, "JAXopt LM": with_jaxopt_lm}
+    if batch.lower is None:
+        return peers
+    changed = {f"{label}, by sine": by_sine(solve) for label, solve in peers.items()}
+    return changed | {"JAXopt L-BFGS-B": with_jaxopt_bounds}
+
+
+def measure(name, dtype, rounds):
     """Print the batch's table, and return each trjax row's ratio to the best peer."""
-    batch = batches.make(name)
+    batch = batches.make(name, dtype)
     inputs, runs, compile_seconds = (batch.starts, batch.data), {}, {}
-    for label, solve in (PEERS | (FITTING_PEERS if batch.is_fit else {}) | OURS).items():
-        lanes = jax.vmap(functools.partial(solve, batch))
-        compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
-        runs[label] = functools.partial(compiled, *inputs)
-    answers, seconds = time_in_turns(runs, rounds)
-    gradients = jax.jit(jax.vmap(jax.grad(batch.objective)))
+    with jax.enable_x64(dtype == "float64"):  # or some peers would mix the two
+        for label, solve in (peers_for(batch) | OURS).items():
+            jax.clear_caches()
+            lanes = jax.vmap(functools.partial(solve, batch))
+            compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
+            runs[label] = functools.partial(compiled, *inputs)
+        answers, seconds = time_in_turns(runs, rounds)
+    optimality = jax.jit(jax.vmap(batch.optimality))
     counts = {
-        label: int(jnp.sum(jnp.max(jnp.abs(gradients(x, batch.data)), axis=1) <= TOL))
+        label: int(jnp.sum(optimality(x, batch.data) <= TOLERANCES[dtype]))
         for label, x in answers.items()
     }
     rates = {label: counts[label] / seconds[label] for label in runs}
     best = max(rate for label, rate in rates.items() if label not in OURS)
     print_table(
-        (name, "lanes that count", "solves/s", "over best peer", "compile s"),
+        (f"{name}, {dtype}", "lanes that count", "solves/s", "over best peer", "compile s"),
         [
             (
                 label,
@@ -111,12 +143,15 @@ def measure(name, rounds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batches", nargs="+", choices=batches.BATCHES, default=batches.BATCHES)
+    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=TOLERANCES)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     print_machine()
-    ratios = [measure(name, options.rounds) for name in options.batches]
-    for label in OURS:
-        print(f"{label}: geometric mean {geometric_mean(each[label] for each in ratios):.2f}")
+    for dtype in options.dtypes:
+        ratios = [measure(name, dtype, options.rounds) for name in options.batches]
+        for label in OURS:
+            mean = geometric_mean(each[label] for each in ratios)
+            print(f"{label}, {dtype}: geometric mean {mean:.2f}\n")
 
 
 if __name__ == "__main__":
