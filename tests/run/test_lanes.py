@@ -21,6 +21,8 @@ def test_the_pool_gives_each_lane_its_own_result_under_nested_vmap(lanes):
             state[1] + jnp.where(state[0] < inputs["limit"], inputs["rate"], 0),
         ),
         footprint=10**9,  # the narrowest pool
+        read=None,
+        refills=True,
     )
 
     def lane(limit, rate):
