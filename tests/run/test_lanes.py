@@ -5,7 +5,6 @@ import pytest
 
 import trjax
 from trjax import Status
-from trjax.linalg import kernel
 from trjax.run.lanes import Loop, run_loop
 
 from ..helpers import close, rosenbrock
@@ -44,7 +43,7 @@ def test_the_native_path_is_taken_and_agrees_with_the_plain_one(monkeypatch):
     batch = lambda: jax.jit(lambda *inputs: fields(jax.vmap(solve_lane)(*inputs)))
     native = batch().lower(starts, limits).compile()
     assert 'xla_cpu_small_call="true"' in native.as_text()
-    monkeypatch.setattr(kernel, "on_cpu", lambda: False)
+    monkeypatch.setenv("TRJAX_NATIVE", "0")
     jax.clear_caches()
     assert "xla_cpu_small_call" not in batch().lower(starts, limits).as_text()
     x, status, steps = batch()(starts, limits)

@@ -29,7 +29,7 @@ def times(matrix: Matrix, right: Array) -> Array:
     """`matmul`, in operations that the native path knows if the arrays are small."""
     if right.ndim == 2 and len(right) <= LARGEST_SMALL >= len(matrix) * right.shape[1]:
         return jnp.sum(matrix[:, None] * right.T, axis=-1)
-    if right.ndim == 1 and max(matrix.shape) <= LARGEST_SMALL:
+    if right.ndim == 1 and matrix.size <= 2 * LARGEST_SMALL:
         return jnp.sum(matrix * right, axis=-1)
     return matmul(matrix, right)
 

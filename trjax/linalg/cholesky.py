@@ -1,14 +1,14 @@
 """A Cholesky factorisation that reports failure, and is fast for batches of small matrices."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..options import usual_promotion
 from .arithmetic import (
@@ -45,8 +45,7 @@ def cholesky(matrix: Matrix) -> Cholesky:
 
 def _eliminate(matrix: Matrix) -> Cholesky:
     """Form L^-1 itself, so that a solve is one product instead of a sequential substitution."""
-    work = _reduce_by_blocks(matrix) if is_reversible() else _reduce_by_rows(matrix)
-    pivots = diagonal_of(work)
+    work, pivots = _reduce_by_blocks(matrix) if is_reversible() else _reduce_by_rows(matrix)
     below = work * np.tri(len(matrix), k=-1, dtype=matrix.dtype)  # of the unit triangle's inverse
     definite = jnp.all(pivots > tiny(matrix))
     roots = jnp.sqrt(jnp.where(definite, pivots, 1))
@@ -65,45 +64,53 @@ def _eliminate(matrix: Matrix) -> Cholesky:
     )
 
 
-def _pivot_row(work: Matrix, column: ArrayLike) -> tuple[Vector, Vector]:
-    """The multiple of the pivot row that each row loses, and that row.
+def _inverse(pivot: Scalar) -> Scalar:
+    return divide(1.0, jnp.where(pivot > tiny(pivot), pivot, 0))
 
-    The extra one leaves the inverse of the unit triangle in the entries that get cleared. It is
-    exact enough, since the callers scale their matrices to entries of size one.
+
+def _plus_one(row: Vector, column: Array) -> Vector:
+    """The extra one leaves the inverse of the unit triangle in the entries that get cleared.
+
+    It is exact enough, since the callers scale their matrices to entries of size one.
     """
-    row = entry(work, column)
-    pivot = entry(row, column)
-    factors = row * divide(1.0, jnp.where(pivot > tiny(work), pivot, 0))
-    return factors, row + (jnp.arange(len(work)) == column).astype(work.dtype)
+    return row + (jnp.arange(len(row)) == column).astype(row.dtype)
 
 
-def _reduce_by_blocks(matrix: Matrix) -> Matrix:
+def _reduce_by_blocks(matrix: Matrix) -> tuple[Matrix, Vector]:
+    """The rows after Gaussian elimination, and the pivots."""
+
     def clear(column: Array, work: Matrix) -> Matrix:
-        factors, row = _pivot_row(work, column)
-        return work - jnp.where(jnp.arange(len(work)) > column, factors, 0)[:, None] * row
+        row = entry(work, column)
+        factors = jnp.where(jnp.arange(len(work)) > column, row * _inverse(entry(row, column)), 0)
+        return work - factors[:, None] * _plus_one(row, column)
 
-    return lax.fori_loop(0, len(matrix) - 1, clear, matrix)
+    work = lax.fori_loop(0, len(matrix) - 1, clear, matrix)
+    return work, diagonal_of(work)
 
 
 @custom_vmap
-def _reduce_by_rows(matrix: Matrix) -> Matrix:
-    """The same in half the work, but in more operations than suit a batch."""
+def _reduce_by_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
+    """The same, a row at a time: each is one product, which XLA vectorises."""
 
-    def clear(column: Array, work: Matrix) -> Matrix:
-        factors, row = _pivot_row(work, column)
+    def finish(row: Array, done: tuple[Matrix, Vector, Vector]) -> tuple[Matrix, Vector, Vector]:
+        rows, pivots, inverses = done
+        factors = lax.dynamic_index_in_dim(rows, row, 1, False, allow_negative_indices=False)
+        reduced = entry(matrix, row) - times(rows.T, factors * inverses)
+        pivot = entry(reduced, row)
+        return (
+            with_entry(rows, row, _plus_one(reduced, row)),
+            with_entry(pivots, row, pivot),
+            with_entry(inverses, row, _inverse(pivot)),
+        )
 
-        def subtract(below: Array, work: Matrix) -> Matrix:
-            return with_entry(work, below, entry(work, below) - entry(factors, below) * row)
-
-        return lax.fori_loop(column + 1, len(matrix), subtract, work)
-
-    return lax.fori_loop(0, len(matrix) - 1, clear, matrix)
+    empty = jnp.zeros_like(matrix)
+    return lax.fori_loop(0, len(matrix), finish, (empty, empty[0], empty[0]))[:2]
 
 
 @_reduce_by_rows.def_vmap
 @usual_promotion()
-def _reduce_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-    return jax.vmap(_reduce_by_blocks)(matrices), True
+def _reduce_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+    return jax.vmap(_reduce_by_blocks)(matrices), (True, True)
 
 
 def _lapack(matrix: Matrix) -> Cholesky:

@@ -1,5 +1,6 @@
 """Closure conversion: a traced function whose leaves are all the arrays that it closes over."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -39,6 +40,13 @@ class Closed(eqx.Module):
     def __call__(self, *arguments: Any) -> Any:
         leaves = jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.output, leaves)
+
+    def rewritten(self, rewrite: Callable[[Any], Any]) -> "Closed":
+        """The same function, with an equivalent jaxpr."""
+        changed = copy.copy(self)
+        program = _Program(rewrite(self.program.jaxpr), self.program.output)
+        object.__setattr__(changed, "program", program)
+        return changed
 
     def equations(self) -> Iterator[Any]:
         """Those of the program, and of every program inside it."""

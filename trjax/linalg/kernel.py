@@ -10,7 +10,7 @@ program, and any other platform, takes the plain path, which gives the same resu
 """
 
 import functools
-import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -25,17 +25,9 @@ from ..options import usual_promotion
 from .arithmetic import LARGEST_SMALL, Flag, Tree, entry, select
 from .closures import Closed
 from .control import is_reversible
+from .native_form import in_native_form, is_known
 from .ticker import Reading, Ticker, watched_while
 
-_KNOWN = frozenset(
-    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp closed_call
-    concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq erf exp expm1 ge gt integer_pow iota is_finite jit le
-    log log1p logistic lt max min mul ne neg not or pad population_count pow reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev rsqrt scan select_n
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh transpose unstack while xor""".split()  # noqa: SIM905
-)
 # XLA cannot drop the unused outputs of a native call, so it gets this many lanes at a time.
 _CHUNK = 512
 
@@ -44,15 +36,12 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def can_run_natively(function: Closed, most_entries: int = LARGEST_SMALL**2) -> bool:
-    # XLA hands larger reductions to a library, which the native function cannot call.
-    return on_cpu() and all(
-        equation.primitive.name in _KNOWN
-        and all(
-            math.prod(each.aval.shape) <= most_entries
-            for each in (*equation.invars, *equation.outvars)
-        )
-        for equation in function.equations()
+def can_run_natively(function: Closed, most_entries: int) -> bool:
+    allowed = on_cpu() and os.environ.get("TRJAX_NATIVE") != "0"
+    return (
+        allowed
+        and function.largest_array() <= most_entries
+        and all(map(is_known, function.equations()))
     )
 
 
@@ -64,10 +53,10 @@ def update_where(live: Flag | bool, update: Callable[[Tree], Tree], state: Tree)
         return select(live, update(state), state)
     # This finds the arrays that it really reads, and keeps the user's other data out.
     closed = Closed(jax.jit(update), state)
-    if not can_run_natively(closed):
+    if not can_run_natively(closed, LARGEST_SMALL**2):
         return select(live, closed(state), state)
     branch = lambda live, state, update: lax.cond(live, lambda: update(state), lambda: state)
-    return natively(branch, live, state, closed)
+    return natively(branch, live, state, in_native_form(closed))
 
 
 def natively(

@@ -97,7 +97,7 @@ def _minimum_residual(product: Operator, right: Vector) -> Vector:
         solution = last.solution + new_cosine * last.residual * direction
         fallback = jnp.where(nearness < last.nearness, last.solution, last.fallback)
         # If part of `right` lies in the null space, the iterates blow up once the rest is solved.
-        singular = (nearness <= precision * size) | (largest(solution) * size * precision > 1)
+        singular = (nearness <= precision * size) | (largest(solution) * size > precision**-0.85)
         return _Lanczos(
             jnp.where(singular, fallback, solution),
             fallback,

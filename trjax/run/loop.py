@@ -12,12 +12,16 @@ from ..linalg.arithmetic import LARGEST_SMALL, Flag
 from ..linalg.closures import Closed
 from ..linalg.control import any_lane, reversible
 from ..linalg.kernel import can_run_natively, natively
+from ..linalg.native_form import in_native_form
 from ..linalg.ticker import Reading, Ticker
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
 from .history import History
 from .lanes import Loop, run_loop
+
+# An objective with larger arrays gains more from XLA's libraries and threads.
+_LARGEST_NATIVE = 4096
 
 
 class Job(NamedTuple):
@@ -57,17 +61,21 @@ def _read(state: FlatState) -> Reading:
     return Reading(state.steps, 0, state.point.value, state.optimality)
 
 
+def _as_native(job: Job) -> Closed | None:
+    """The whole solve as a program for the native path, where that is the faster route."""
+    small = all(can_run_natively(each, _LARGEST_NATIVE) for each in job.problem.programs())
+    if job.problem.is_coupled or not small:
+        return None
+    whole = Closed(jax.jit(_run_alone), job)
+    fits = can_run_natively(whole, LARGEST_SMALL * _LARGEST_NATIVE)
+    return in_native_form(whole) if fits else None
+
+
 def run(job: Job, shown: bool) -> FlatState:
     """The final state, without derivatives."""
     job = lax.stop_gradient(job)
-    # An objective on larger arrays is faster vectorised over the pool than as scalar code.
-    small = all(can_run_natively(each, LARGEST_SMALL) for each in job.problem.programs())
-    if small and not job.problem.is_coupled:
-        whole = Closed(jax.jit(_run_alone), job)
-        if can_run_natively(whole):
-            return natively(
-                lambda whole, job: whole(job), whole, job, read=_read if shown else None
-            )
+    if whole := _as_native(job):
+        return natively(lambda whole, job: whole(job), whole, job, read=_read if shown else None)
     # The plain loop is traced even under vmap, so both share one trace of their parts.
     begin = Closed(jax.jit(_begin), job)
     advance = Closed(jax.jit(_advance), job, begin(job))
