@@ -17,8 +17,7 @@ import scipy.optimize
 import trjax
 
 from .common import print_machine
-from .cutest import MOST_STEPS, TOL, Result, compare, into
-from .cutest_problems import load
+from .cutest import MOST_STEPS, TOL, Result, add_arguments, compare, into
 
 
 class Program:
@@ -148,15 +147,13 @@ def is_solved(case, program, x):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", help="only these, by name")
-    parser.add_argument("--seconds", type=float, default=20, help="IPOPT's time for a problem")
+    add_arguments(parser)
     options = parser.parse_args()
     print_machine()
     solvers = {"trjax": with_trjax, "IPOPT": with_ipopt, "SLSQP": with_slsqp}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        cases = load("constrained", options.problems)
-        compare("constrained", cases, solvers, Program, is_solved, options.seconds)
+        compare("constrained", solvers, Program, is_solved, options)
 
 
 if __name__ == "__main__":

@@ -135,42 +135,59 @@ def measure(kind, options):
     solvers = {"trjax": with_trjax, "IPOPT": with_ipopt}
     for method in ("trust-exact", "L-BFGS-B")[kind == "bounded" :]:
         solvers[method] = lambda *inputs, method=method: with_scipy(method, *inputs)
-    compare(kind, load(kind, options.problems), solvers, Derivatives, is_solved, options.seconds)
+    compare(kind, solvers, Derivatives, is_solved, options)
 
 
-def compare(kind, cases, solvers, differentiate, judge, seconds):
-    """Print a line for each problem, and then the totals. The first solver is trjax."""
-    records = {label: [] for label in solvers}
-    for case in cases:
-        derivatives, cells = differentiate(case), []
-        for label, solve in solvers.items():
-            derivatives.restart(seconds)
-            result = solve(case, derivatives)
-            solved = judge(case, derivatives, result.x)
-            records[label].append((solved, result.claimed and not solved, result.evaluations))
-            verdict = "solved" if solved else "FALSE" if result.claimed else "failed"
-            cells.append(f"{label} {verdict} {result.evaluations:<5}")
-        print(f"{case.name:11}", *cells, flush=True)
+def scatter(case, random):
+    """The case from a start moved by about a fifth, within its bounds."""
+    noise = 0.2 * random.normal(size=len(case.start))
+    start = np.where(case.start == 0, noise, case.start * np.exp(noise))
+    return case._replace(start=start if case.lower is None else start.clip(case.lower, case.upper))
+
+
+def compare(kind, solvers, differentiate, judge, options):
+    """Print a line for each run, and then the totals. The first solver is trjax."""
+    standard, scattered = [], []
+    for case in load(kind, options.problems):
+        derivatives, random = differentiate(case), np.random.default_rng(0)
+        for number in range(1 + options.scattered):
+            moved, records, cells = scatter(case, random) if number else case, [], []
+            for label, solve in solvers.items():
+                derivatives.restart(options.seconds)
+                result = solve(moved, derivatives)
+                solved = judge(case, derivatives, result.x)
+                records.append((solved, result.claimed and not solved, result.evaluations))
+                verdict = "solved" if solved else "FALSE" if result.claimed else "failed"
+                cells.append(f"{label} {verdict} {result.evaluations:<5}")
+            print(f"{case.name:11}", number, *cells, flush=True)
+            (scattered if number else standard).append(records)
         jax.clear_caches()
-    solved, false, evaluations = np.array(list(records.values())).reshape(len(solvers), -1, 3).T
-    if len(solved):
-        by_all = np.all(solved, axis=1)
-        means = [f"{geometric_mean(column):.1f}" for column in evaluations[by_all].T]
-        header = (f"{kind}, of {len(solved)}", "solved", "false successes", "evaluations")
-        print()
-        print_table(header, zip(solvers, solved.sum(0), false.sum(0), means, strict=True))
-        print(f"Evaluations are a geometric mean over the {by_all.sum()} problems that all solve.")
-        print(f"Some peer solves {np.any(solved[:, 1:], axis=1).sum()}.\n")
+    for title, records in {kind: standard, f"{kind}, scattered": scattered}.items():
+        if records:
+            summarise(title, solvers, *np.moveaxis(np.array(records), -1, 0))
+
+
+def summarise(title, solvers, solved, false, evaluations):
+    by_all = np.all(solved, axis=1)
+    means = [f"{geometric_mean(column):.1f}" for column in evaluations[by_all].T]
+    header = (f"{title}, of {len(solved)}", "solved", "false successes", "evaluations")
+    print()
+    print_table(header, zip(solvers, solved.sum(0), false.sum(0), means, strict=True))
+    print(f"Evaluations are a geometric mean over the {by_all.sum()} runs that all solve.")
+    print(f"Some peer solves {np.any(solved[:, 1:], axis=1).sum()}.\n")
+
+
+def add_arguments(parser):
+    parser.add_argument("--problems", nargs="+", help="only these, by name")
+    parser.add_argument("--seconds", type=float, default=10, help="each solver's time for a run")
+    parser.add_argument("--scattered", type=int, default=0, help="more starts for each problem")
 
 
 def main():
     kinds = ["unconstrained", "bounded"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
-    parser.add_argument("--problems", nargs="+", help="only these, by name")
-    parser.add_argument(
-        "--seconds", type=float, default=60, help="each solver's time for a problem"
-    )
+    add_arguments(parser)
     options = parser.parse_args()
     print_machine()
     with warnings.catch_warnings():

@@ -36,6 +36,8 @@ def _import_sif2jax():
 
 
 def _published(problem):
+    if problem.name == "MGH10LS":
+        return 87.945855171  # NIST's certified value; sif2jax gives one that is no minimum
     try:
         value = problem.expected_objective_value
     except NotImplementedError:

@@ -28,6 +28,7 @@ from .stopping import Journey
 
 _LEAST_RATIO = 1e-4
 _WILD_RATIO = -100  # below this, a trial says nothing of the curvature at x
+_LEAP, _LEAP_PERIOD = 100, 64
 _RATIO_LIMIT = 1e6  # ratios are clipped to this size; a non-finite trial gets minus this
 
 
@@ -65,7 +66,7 @@ def judge(
     ratios = jnp.concatenate([ratio[None], state.ratios[:-1]])
     tried = Trial(state.radius, proposal.length, accepted, ratios, jnp.maximum(steps, 1))
     radius, carry = parts.radius.update(tried, state.carry)
-    radius = jnp.minimum(radius, jnp.where(accepted, huge(ratio) ** 0.8, proposal.length / 2))
+    radius = _safeguard(parts, radius, tried, state.journey)
 
     step, gradient = trial.x - state.point.x, jnp.where(finite, trial.gradient, 0)
     change, informative = gradient - state.point.gradient, stepped & (ratio > _WILD_RATIO)
@@ -133,3 +134,16 @@ def _ratio(problem: FlatProblem, state: TrustRegionState, trial: Point, finite: 
 
     noisy = change <= jnp.maximum(noise.cancelled, problem.precision**0.5 * jnp.abs(value))
     return jnp.where(finite, when(noisy & ~state.fresh, from_gradients, plain), -_RATIO_LIMIT)
+
+
+def _safeguard(parts: Parts, radius: Scalar, tried: Trial, journey: Journey) -> Scalar:
+    """The rule's radius, overruled in a run that is very long or about to stall."""
+    if parts.scaling and parts.step.dense:
+        # Ripples on a long slope hold the radius to their own size, though a leap would clear them.
+        leaps = tried.steps % _LEAP_PERIOD == 0
+        radius = jnp.where(leaps, jnp.maximum(radius, _LEAP * tried.length), radius)
+    radius = jnp.minimum(
+        radius, jnp.where(tried.accepted, huge(tried.ratio) ** 0.8, tried.length / 2)
+    )
+    # Long steps along a curved valley end on its wall. Short ones leave the point on its floor.
+    return jnp.where(journey.is_ending, jnp.minimum(radius, tried.length / 4), radius)

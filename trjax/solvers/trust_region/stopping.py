@@ -41,6 +41,11 @@ class Journey(eqx.Module):
         count, extent = jnp.zeros_like(value, jnp.int32), jnp.maximum(jnp.abs(x), extent)
         return cls(x, extent, value, value, jnp.full_like(value, huge(value)), count, count)
 
+    @property
+    def is_ending(self) -> Flag:
+        """Whether the run has only a few idle steps left."""
+        return self.idle >= _MOST_IDLE - _FEW_IDLE
+
     def after(
         self, point: Point, optimality: Scalar, accepted: Flag, predicted: Scalar, noise: "Noise"
     ) -> "Journey":
