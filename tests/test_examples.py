@@ -1,9 +1,9 @@
 """The examples that users meet first all run."""
 
-import json
 import re
 import runpy
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -15,23 +15,17 @@ ROOT = Path(__file__).parent.parent
 
 
 def code_of(path):
-    if path.suffix == ".ipynb":
-        cells = json.loads(path.read_text())["cells"]
-        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
 
 
-PAGES = [
-    ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("notebooks/*.ipynb")),
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("trjax/**/*.py"))]
 
 
-@pytest.mark.parametrize("path", filter(code_of, PAGES), ids=lambda path: path.name)
-def test_page(path):
+@pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
+def test_page(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    exec("\n".join(code_of(path)), namespace)
+    exec("\n".join(map(textwrap.dedent, code_of(path))), namespace)
     assert "trjax" in namespace
 
 

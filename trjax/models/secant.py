@@ -1,6 +1,7 @@
 """Quasi-Newton models, which learn curvature from changes of the gradient."""
 
 import abc
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -33,7 +34,7 @@ from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
 
-PROBES = 2
+PROBES = 4
 
 
 class _Secant(AbstractModel):
@@ -63,9 +64,10 @@ class _Secant(AbstractModel):
         )
         logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
         middle = divide(jnp.sum(logs), jnp.sum(sizes > 0, dtype=x.dtype))
-        # Sizes within a factor of 100 of the typical one say nothing about units.
-        offsets = jnp.where(sizes > 0, logs - middle, 0)
-        unit = jnp.exp(offsets - jnp.clip(offsets, -np.log(100).item(), np.log(100).item()))
+        # Sizes near the typical one say nothing about units. Near is a factor of 90 in float64,
+        # and of 7 in float32, which could not recover from a worse guess.
+        offsets, near = jnp.where(sizes > 0, logs - middle, 0), -math.log(epsilon(x)) / 8
+        unit = jnp.exp(offsets - jnp.clip(offsets, -near, near))
         curvature = divide(norm(unit * gradient), norm(x / unit), norm(unit * gradient))
         return jnp.where(curvature > 0, curvature, 1) / unit**2
 
@@ -82,22 +84,26 @@ def measured_terms(
     problem: FlatProblem, x: Vector, gradient: Vector, diagonal: Vector
 ) -> Callable[[Vector, Scalar], Vector]:
     """`Local.terms`, from `PROBES` more gradients."""
+    length = 4 * problem.precision**0.5
+    angles = np.arange(1, len(x) + 1) ** 1.5
+    signs = np.sign(np.cos(2.4 * angles))
+    # Opposite signs, so that one probe of each variable points away from its bound.
+    probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
 
     def terms(size: Vector, height: Scalar) -> Vector:
-        # The model may be far too stiff, and would then pass any gradient. So measure.
-        reach = size + divide(root(height), root(diagonal))
-        length = 4 * problem.precision**0.5
-        angles = np.arange(1, len(x) + 1) ** 1.5
-        signs = np.sign(np.cos(2.4 * angles))
-        # Opposite signs, so that one probe of each variable points away from its bound.
-        probes = signs * np.stack([1 + np.sin(angles) / 2, np.cos(angles) / 2 - 1])
-        points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
-        changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
-        measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
-        # A model that is too soft makes the probe reach too far.
-        curvature = divide(measured, reach)
-        own = curvature * size + root(curvature) * root(height)
-        return jnp.where(reach > 0, jnp.minimum(measured, own), measured)
+        def measure(stiffness: Vector, _: None) -> tuple[Vector, Vector]:
+            reach = size + divide(root(height), root(stiffness))
+            points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
+            changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
+            measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+            curvature = divide(measured, reach)
+            own = curvature * size + root(curvature) * root(height)
+            found = jnp.where(reach > 0, jnp.minimum(measured, own), measured)
+            return jnp.maximum(stiffness, curvature), found
+
+        # A model that is far too stiff would pass any gradient, so measure. One that is too soft
+        # makes the probes reach too far, so measure again with the curvature that they found.
+        return jax.lax.scan(measure, diagonal, length=2)[1][-1]
 
     return terms
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from ..linalg.arithmetic import Matrix, Vector, dot, epsilon, largest
+from ..options import check_dense_size
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 from .custom import Projection
@@ -83,6 +84,7 @@ def _stacked(
     members: tuple[AbstractSet, ...], y: Vector, weights: Vector, bounds: Bounds
 ) -> Projected:
     """Linear conditions make one polyhedron, whose projection is exact."""
+    check_dense_size(len(y), "A list of linear sets", "Write all but one as a trjax.Inequality.")
     rows = [_rows(member, y) for member in members]
     whole = Polyhedron(*map(jnp.concatenate, zip(*rows, strict=True)))._project(y, weights, bounds)
     parts = jnp.split(whole.multiplier, np.cumsum([len(each[0]) for each in rows[:-1]]))

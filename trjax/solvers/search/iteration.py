@@ -12,6 +12,7 @@ from ...linalg.arithmetic import (
     Vector,
     divide,
     dot,
+    epsilon,
     huge,
     largest,
     norm,
@@ -195,7 +196,8 @@ def _shortfall(model: Model, step: Vector, length: Scalar, changes: Vector) -> S
 
 def _started(state: SearchState, found: Best) -> SearchState:
     """After evaluating a start. With the same value there, a resumed run goes on unchanged."""
-    same = (state.evaluations > 0) & (found.value == state.point.value)
+    rounding = 100 * epsilon(found.value) * jnp.abs(state.point.value)  # as another compiler's
+    same = (state.evaluations > 0) & (jnp.abs(found.value - state.point.value) <= rounding)
     failed = (state.status == Status.RUNNING) & ~jnp.isfinite(found.value)
     size = jnp.where(failed, 1, jnp.maximum(jnp.abs(found.value), 1))
     model = state.model._replace(
