@@ -1,10 +1,15 @@
-"""Certified digits on NIST's 27 nonlinear regressions, from both starts, with the defaults."""
+"""Certified digits on NIST's 27 nonlinear regressions, with the defaults.
+
+It runs from both official starts, and then beside peers from five starts scattered around each.
+"""
 
 import argparse
 from pathlib import Path
 
 import jax
 import numpy as np
+import optimistix
+import scipy.optimize
 
 import trjax
 
@@ -27,6 +32,30 @@ def measure(regression):
         )
 
 
+def scattered(regression, random):
+    """How many of ten starts each solver takes to 6 digits."""
+    starts = np.repeat(regression.starts, 5, axis=0)
+    starts *= np.exp(0.2 * random.normal(size=starts.shape))
+    residuals = jax.jit(regression.residuals)
+    jacobian, method = jax.jit(jax.jacfwd(residuals)), optimistix.LevenbergMarquardt(1e-12, 1e-12)
+    function, tight = lambda b, _: residuals(b), dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+
+    def with_scipy(start):
+        if not np.all(np.isfinite(residuals(start))):
+            return start
+        return scipy.optimize.least_squares(residuals, start, jacobian, max_nfev=1000, **tight).x
+
+    solvers = {
+        "trjax": lambda start: trjax.least_squares(residuals, start).x,
+        "Optimistix": lambda start: (
+            optimistix.least_squares(function, method, start, max_steps=1000, throw=False).value
+        ),
+        "SciPy": with_scipy,
+    }
+    count = lambda solve: np.sum(digits([*map(solve, starts)], regression.certified) >= 6)
+    return {name: count(solve) for name, solve in solvers.items()}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of NIST's .dat files")
@@ -34,14 +63,18 @@ def main():
     if missing := [name for name in MODELS if not (folder / f"{name}.dat").is_file()]:
         parser.error(f"{folder} lacks {missing[0]}.dat")
     print_machine()
-    rows = []
+    rows, counts, random = [], [], np.random.default_rng(0)
     for name in MODELS:
         rows += measure(read(folder, name))
+        counts.append(scattered(read(folder, name), random))
         jax.clear_caches()
     header = ("problem", "start", "status", "steps", "digits", "digits of standard errors")
     print_table(header, [(*row[:4], f"{row[4]:.1f}", f"{row[5]:.1f}") for row in rows])
     print(f"6 digits in every parameter: {sum(row[4] >= 6 for row in rows)} of {len(rows)}")
-    print(f"4 digits in every standard error: {sum(row[5] >= 4 for row in rows)} of {len(rows)}")
+    print(f"4 digits in every standard error: {sum(row[5] >= 4 for row in rows)} of {len(rows)}\n")
+    table = [[name, *each.values()] for name, each in zip(MODELS, counts, strict=True)]
+    totals = [sum(each[name] for each in counts) for name in counts[0]]
+    print_table(["scattered", *counts[0]], [*table, [f"of {10 * len(counts)}", *totals]])
 
 
 if __name__ == "__main__":

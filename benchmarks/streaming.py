@@ -48,13 +48,9 @@ def stream(lanes, chunk_size):
 def progress():
     rows = []
     for name in batches.BATCHES:
-        batch = batches.make(name)
-        solve = trjax.least_squares if batch.is_fit else trjax.minimize
-        runs = {}
+        batch, runs = batches.make(name), {}
         for shown in (False, True):
-            lane = lambda x, data, f=batch.function, s=solve, p=shown: (
-                s(f, x, (data,), progress=p).x
-            )
+            lane = lambda x, data, batch=batch, shown=shown: batch.solve(x, data, progress=shown).x
             runs[shown] = jax.tree_util.Partial(jax.jit(jax.vmap(lane)), batch.starts, batch.data)
         seconds = time_in_turns(runs, 15)[1]
         rows.append([name, f"{seconds[False]:.3f}", f"{seconds[True] / seconds[False]:.2f}"])
