@@ -88,7 +88,7 @@ def with_scipy(method, problem, **options):
             constraints=() if method == "Nelder-Mead" else constraints,
             options=options,
         )
-    except Spent:
+    except (Spent, ValueError):  # COBYLA refuses fixed variables beside linear constraints
         return
 
 
@@ -119,7 +119,7 @@ def calls_needed(records, first):
         name: np.where((calls[:, 1] <= FEASIBLE) & np.isfinite(calls[:, 0]), calls[:, 0], np.inf)
         for name, calls in records.items()
     }
-    best = min(first, *(each.min() for each in values.values()))
+    best = min(first, *(each.min(initial=np.inf) for each in values.values()))
     good = {name: each <= best + 1e-5 * (first - best) for name, each in values.items()}
     return {name: np.argmax(each) + 1 if each.any() else np.inf for name, each in good.items()}
 
@@ -130,7 +130,7 @@ def robustness(names):
         first, records = problem.calls[0][0], {}
         for name, solve in SOLVERS.items():
             solve(problem)
-            records[name] = np.array(problem.calls)
+            records[name] = np.reshape(problem.calls, (-1, 2))
             outside[name] += np.sum(records[name][:, 1] > 1e-12)
         counts = calls_needed(records, first)
         needed.append([counts[name] / problem.size for name in shown])
