@@ -1,5 +1,6 @@
 """The examples that users meet first all run."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import trjax
 from trjax.demo import thurber
 
 ROOT = Path(__file__).parent.parent
@@ -21,12 +23,25 @@ def code_of(path):
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("trjax/**/*.py"))]
 
 
-@pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
+def case_of(path):
+    marks = [pytest.mark.thorough] if path.parent.name == "docs" else []
+    return pytest.param(path, id=path.name, marks=marks)
+
+
+@pytest.mark.parametrize("path", [case_of(path) for path in PAGES if code_of(path)])
 def test_page(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     exec("\n".join(map(textwrap.dedent, code_of(path))), namespace)
     assert "trjax" in namespace
+
+
+def test_the_manual_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text()
+    modules = [getattr(trjax, name) for name in (*trjax.__all__, "optax", "plot", "scipy")]
+    for module in filter(inspect.ismodule, [trjax, *modules]):
+        for name in module.__all__:
+            assert f"{module.__name__}.{name}" in page or f"`{name}`" in page
 
 
 def run_module(monkeypatch, *arguments):

@@ -35,8 +35,9 @@ def minimize(
         x0: the start: a number, an array, a list of numbers, or any pytree of them. In an Equinox
             module, only floating-point arrays are variables. Its dtype sets the precision.
         args: further arguments of `fn`. Anything but a tuple is one argument.
-        lower, upper: bounds, as scalars, arrays or pytree prefixes of `x0`. None or an infinity
-            means no limit. They hold at every evaluation.
+        lower: a bound, as a scalar, an array or a pytree prefix of `x0`. None or an infinity means
+            no limit. It holds at every evaluation.
+        upper: the same.
         constraints: a `trjax.Equality`, a `trjax.Inequality`, a convex set from `trjax.sets`, or
             a list of them.
         solver: by default, one that suits the problem's kind and size.

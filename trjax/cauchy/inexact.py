@@ -103,10 +103,13 @@ class InexactArmijo(_Inexact):
     """Backtracks on the length of an approximate linear minimiser (GCP_A).
 
     Args:
-        decrease: the share of the slope's promise that the model must keep (mu_1).
-        curvature: a step that keeps more than this share is short (mu_2).
-        accuracy: the share of the least slope that a built-in set's minimiser must reach (mu_3).
         shrink: the factor of each backtrack (beta).
+
+    Keyword Args:
+        decrease (ArrayLike): the share of the slope's promise that the model must keep (mu_1).
+        curvature (ArrayLike): a step that keeps more than this share is short (mu_2).
+        accuracy (ArrayLike): the share of the least slope that a built-in set's minimiser must
+            reach (mu_3).
     """
 
     shrink: Any = 0.5

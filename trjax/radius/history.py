@@ -22,7 +22,8 @@ class Recursive(Classic):
 
     Args:
         weight: that of the newest ratio, in (0, 1]. With 1 this is `Classic`.
-        initial, **constants: as for `Classic`.
+        initial: as for `Classic`.
+        **constants: those of `Classic`.
     """
 
     weight: Scalar
@@ -52,7 +53,8 @@ class Window(Classic):
     Args:
         weights: newest first. They lie in [0, 1] and sum to one, and the first is positive.
             Until there are enough ratios, the weights in use are scaled to sum to one.
-        initial, **constants: as for `Classic`.
+        initial: as for `Classic`.
+        **constants: those of `Classic`.
     """
 
     weights: Vector

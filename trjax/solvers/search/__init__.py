@@ -1,4 +1,4 @@
-"""Generating set search (Kolda, Lewis and Torczon 2003)."""
+"""Generating set search (Kolda, Lewis and Torczon 2006)."""
 
 from .solver import GeneratingSetSearch
 

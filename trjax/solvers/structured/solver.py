@@ -35,11 +35,14 @@ class StructuredTrustRegion(AbstractSolver):
             the `"meaningful"` ones do.
         weak_decrease: ask the model's decrease to match only the smallest radius, and not the
             step's length.
-        eta1, eta2, eta3: the ratios for success, for a fair element and for a good one.
-        mu1, mu2: an element that predicts under `mu1` of the mean decrease is negligible, and must
-            change by under `mu2` of it.
-        gamma1, gamma2, gamma3: a radius shrinks by a factor between the first two, and grows by at
-            most the third.
+        eta1: the ratio for success.
+        eta2: that for a fair element.
+        eta3: that for a good one.
+        mu1: an element that predicts under this share of the mean decrease is negligible.
+        mu2: it must then change by under this share.
+        gamma1: the least factor by which a radius shrinks.
+        gamma2: the largest such factor.
+        gamma3: the largest factor by which it grows.
         kappa: the share of a Cauchy step's decrease that a step must predict.
     """
 

@@ -1,0 +1,38 @@
+site_name: trjax
+site_description: Trust-region optimisation as a JAX function.
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Choosing a solver: solvers.md
+  - Convex sets: sets.md
+  - General constraints: constraints.md
+  - Sums of elements: structured.md
+  - Without derivatives: search.md
+  - Batches, devices and precision: batches.md
+  - Derivatives: derivatives.md
+  - Statuses: statuses.md
+  - Steps, checkpoints and plots: stepping.md
+  - Coming from another library: migrating.md
+  - Methods: methods.md
+  - Benchmarks: benchmarks.md
+  - API: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_"]
