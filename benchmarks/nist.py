@@ -1,6 +1,6 @@
 """Certified digits on NIST's 27 nonlinear regressions, with the defaults.
 
-It runs from both official starts, and then beside peers from five starts scattered around each.
+It runs from both official starts, and then beside peers from starts scattered around each.
 """
 
 import argparse
@@ -32,9 +32,9 @@ def measure(regression):
         )
 
 
-def scattered(regression, random):
-    """How many of ten starts each solver takes to 6 digits."""
-    starts = np.repeat(regression.starts, 5, axis=0)
+def scattered(regression, random, draws):
+    """How many of the starts each solver takes to 6 digits."""
+    starts = np.repeat(regression.starts, draws, axis=0)
     starts *= np.exp(0.2 * random.normal(size=starts.shape))
     residuals = jax.jit(regression.residuals)
     jacobian, method = jax.jit(jax.jacfwd(residuals)), optimistix.LevenbergMarquardt(1e-12, 1e-12)
@@ -59,14 +59,16 @@ def scattered(regression, random):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of NIST's .dat files")
-    folder = parser.parse_args().folder
+    parser.add_argument("--draws", type=int, default=5, help="starts around each official one")
+    options = parser.parse_args()
+    folder, draws = options.folder, options.draws
     if missing := [name for name in MODELS if not (folder / f"{name}.dat").is_file()]:
         parser.error(f"{folder} lacks {missing[0]}.dat")
     print_machine()
     rows, counts, random = [], [], np.random.default_rng(0)
     for name in MODELS:
         rows += measure(read(folder, name))
-        counts.append(scattered(read(folder, name), random))
+        counts.append(scattered(read(folder, name), random, draws))
         jax.clear_caches()
     header = ("problem", "start", "status", "steps", "digits", "digits of standard errors")
     print_table(header, [(*row[:4], f"{row[4]:.1f}", f"{row[5]:.1f}") for row in rows])
@@ -74,7 +76,7 @@ def main():
     print(f"4 digits in every standard error: {sum(row[5] >= 4 for row in rows)} of {len(rows)}\n")
     table = [[name, *each.values()] for name, each in zip(MODELS, counts, strict=True)]
     totals = [sum(each[name] for each in counts) for name in counts[0]]
-    print_table(["scattered", *counts[0]], [*table, [f"of {10 * len(counts)}", *totals]])
+    print_table(["scattered", *counts[0]], [*table, [f"of {2 * draws * len(counts)}", *totals]])
 
 
 if __name__ == "__main__":

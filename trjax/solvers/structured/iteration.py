@@ -186,7 +186,7 @@ def _survey(models: Models, state: StructuredState, event: Event) -> tuple[Surve
         shaped = problem.region is None or problem.region.takes_weights
         previous = jnp.where(event.restarted, 0, state.scale)
         extent = jnp.maximum(jnp.abs(x), state.journey.extent)
-        scale = next_scale(previous, local, extent, shaped, False, problem.is_coupled)
+        scale = next_scale(previous, local, extent, shaped, problem.is_coupled)
         return stiffen(scale, point.gradient, extent) if problem.is_coupled else scale
 
     scale = when(event.accepted, reshape, state.scale)

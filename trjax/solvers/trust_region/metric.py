@@ -6,20 +6,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...linalg.arithmetic import Scalar, Vector, divide, dot, epsilon, largest, root, tiny
-from ...models.base import Local
+from ...models.base import AbstractModel, Local
+from ...models.newton import GaussNewton
 
 _DEAD_ZONE = math.log(10)  # differences of scale within this factor of the typical one are ignored
-_DECAY = 0.8  # a scale falls no faster than this, or a variable on a plateau would run away
+# The weight of the variables' sizes beside the diagonal, and the least factor by which a scale may
+# fall in a step. A column of a Jacobian vanishes on a plateau, where its variable would run away,
+# so Gauss-Newton trusts its diagonal less.
+_USUAL, _GAUSS_NEWTON = (0.5, 0.8), (0.75, 0.95)
 
 
 def next_scale(
-    previous: Vector, local: Local, extent: Vector, shaped: bool, secant: bool, coupled: bool
+    previous: Vector,
+    local: Local,
+    extent: Vector,
+    shaped: bool,
+    coupled: bool,
+    model: AbstractModel | None = None,
 ) -> Vector:
     """Positive factors d such that the model, in the variables d * x, has curvature near one.
 
     The Hessian's diagonal and the sizes of the variables each reveal units, and each can mislead.
     Their geometric mean, used only where it is far from typical, solved the most problems.
     """
+    dense = local.quadratic.matrix is not None
+    weight, decay = _GAUSS_NEWTON if dense and isinstance(model, GaussNewton) else _USUAL
     known = local.diagonal > tiny(extent) ** 0.75
     # With no curvature at all, make the natural step as long as x.
     slope = largest(local.quadratic.gradient)
@@ -31,18 +42,19 @@ def next_scale(
         return jnp.full_like(extent, jnp.exp(jnp.max(jnp.where(known, logs, typical))))
     logs = jnp.where(known, logs, typical)
     # A projection leaves variables at accidental sizes, and spreads errors according to the scale.
-    if local.quadratic.matrix is not None and not coupled:
+    if dense and not coupled:
         # A variable that is zero to rounding has no size.
         effects = root(local.diagonal) * extent
         sized = (extent > 0) & ~(known & (effects < epsilon(extent) * jnp.max(effects)))
         from_size = -jnp.log(jnp.where(sized, extent, 1))
         from_size += _mean(logs - from_size, known & sized, _mean(logs - from_size, sized, typical))
-        logs = jnp.where(sized, jnp.where(known, (logs + from_size) / 2, from_size), logs)
-    elif secant and local.quadratic.matrix is None:
+        mixed = (1 - weight) * logs + weight * from_size
+        logs = jnp.where(sized, jnp.where(known, mixed, from_size), logs)
+    elif model is not None and model.is_secant and not dense:
         # In its own diagonal's units it is a low-rank change of the identity.
         return jnp.exp(logs)
     return jnp.maximum(
-        jnp.exp(logs - jnp.clip(logs - typical, -_DEAD_ZONE, _DEAD_ZONE)), _DECAY * previous
+        jnp.exp(logs - jnp.clip(logs - typical, -_DEAD_ZONE, _DEAD_ZONE)), decay * previous
     )
 
 

@@ -80,9 +80,7 @@ def _survey(
         shaped = parts.scaling and (problem.region is None or problem.region.takes_weights)
         previous = jnp.where(event.restarted, 0, state.scale)
         extent = jnp.maximum(jnp.abs(x), state.journey.extent)
-        scale = next_scale(
-            previous, local, extent, shaped, parts.model.is_secant, problem.is_coupled
-        )
+        scale = next_scale(previous, local, extent, shaped, problem.is_coupled, parts.model)
         if problem.is_coupled:
             scale = stiffen(scale, point.gradient, extent)
         if not shaped:
