@@ -39,8 +39,8 @@ def counting(search, counts):
     """The search, but it reports its projections or oracle calls to the host."""
 
     class Counting(search):
-        def search(self, quadratic, view, descent, radius, wanted):
-            found = super().search(quadratic, view, descent, radius, wanted)
+        def _search(self, quadratic, view, descent, radius, wanted):
+            found = super()._search(quadratic, view, descent, radius, wanted)
             jax.debug.callback(counts.append, found.calls)
             return found
 

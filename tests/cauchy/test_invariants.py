@@ -37,7 +37,7 @@ def view_of(lower, upper, ball=False):
 def search(name, ball, gradient, matrix, lower, upper, radius):
     view, quadratic = view_of(lower, upper, ball), Quadratic.dense(gradient, matrix)
     descent = view.project(-gradient)
-    return SEARCHES[name].search(quadratic, view, descent, radius, radius > 0).step, descent
+    return SEARCHES[name]._search(quadratic, view, descent, radius, radius > 0).step, descent
 
 
 def draw(random):
@@ -111,7 +111,7 @@ class Steep(Quadratic):
 @functools.partial(jax.jit, static_argnums=0)
 def search_steep(name, gradient, lower, upper):
     model, view = Steep(gradient, jnp.zeros_like), view_of(lower, upper)
-    step = SEARCHES[name].search(model, view, -gradient, jnp.ones(()), jnp.asarray(True)).step
+    step = SEARCHES[name]._search(model, view, -gradient, jnp.ones(()), jnp.asarray(True)).step
     return step, model(step) / (gradient @ step)
 
 

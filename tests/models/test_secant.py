@@ -17,11 +17,11 @@ MODELS = {"bfgs": models.BFGS(), "sr1": models.SR1(), "lbfgs": models.LBFGS(3)}
 @functools.partial(jax.jit, static_argnums=0)
 def learn_with_diagonal(name, steps, changes):
     model, ones, yes = MODELS[name], jnp.ones(5), jnp.asarray(True)
-    memory = model.update(
-        model.blank(ones, True), None, Move(ones, ones, ones, ones, ~yes, yes, yes)
+    memory = model._update(
+        model._blank(ones, True), None, Move(ones, ones, ones, ones, ~yes, yes, yes)
     )
     turn = lambda memory, pair: (
-        model.update(memory, None, Move(ones, ones, *pair, yes, yes, ~yes)),
+        model._update(memory, None, Move(ones, ones, *pair, yes, yes, ~yes)),
         0,
     )
     quadratic, diagonal = model._quadratic(ones, jax.lax.scan(turn, memory, (steps, changes))[0])

@@ -18,10 +18,10 @@ MOST_TRIALS = 60
 class AbstractCauchy(Checked):
     """A search for a feasible step within the radius that gives a share of the best decrease."""
 
-    needs_projection: ClassVar[bool] = True
+    _needs_projection: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def search(
+    def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
         """`descent` is the projection of minus the gradient."""

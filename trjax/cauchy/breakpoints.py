@@ -24,7 +24,7 @@ class Breakpoints(AbstractCauchy):
     It takes one product with the Hessian for each bound that the path meets.
     """
 
-    def search(
+    def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
         downhill = -divide(quadratic.gradient, largest(quadratic.gradient))

@@ -25,7 +25,7 @@ class _Bracket(NamedTuple):
 
 
 class _Inexact(TwoSided):
-    needs_projection: ClassVar[bool] = False
+    _needs_projection: ClassVar[bool] = False
     accuracy: Any = 0.5
 
     def __init__(
@@ -45,7 +45,7 @@ class _Inexact(TwoSided):
     @abc.abstractmethod
     def _next(self, low: Scalar, high: Scalar, radius: Scalar) -> Scalar: ...
 
-    def search(
+    def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
         gradient = quadratic.gradient

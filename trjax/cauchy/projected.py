@@ -57,7 +57,7 @@ class Armijo(AbstractCauchy):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def search(
+    def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
         def backtrack(carry: tuple[Scalar, Found, Flag]) -> tuple[Scalar, Found, Flag]:
@@ -109,7 +109,7 @@ class Goldstein(TwoSided):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def search(
+    def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
         least = jnp.minimum(0.5 * divide(radius, norm(quadratic.gradient)), 0.01)  # nu_3, nu_4

@@ -35,30 +35,30 @@ class Local(NamedTuple):
 class AbstractModel(Checked):
     """A source of curvature. What it keeps between steps is its memory, a pytree of arrays."""
 
-    always_dense: ClassVar[bool] = False
+    _always_dense: ClassVar[bool] = False
     # A secant model's small step proves nothing about the objective.
-    is_secant: ClassVar[bool] = False
-    sees_saddles: ClassVar[bool] = False
+    _is_secant: ClassVar[bool] = False
+    _sees_saddles: ClassVar[bool] = False
 
-    def check(self, objective: Objective) -> None:
+    def _check(self, objective: Objective) -> None:
         """Refuse an objective that this model cannot serve."""
 
     @abc.abstractmethod
-    def blank(self, x: Vector, dense: bool) -> Any:
+    def _blank(self, x: Vector, dense: bool) -> Any:
         """The memory before the first evaluation."""
 
     @abc.abstractmethod
-    def evaluate(
+    def _evaluate(
         self, objective: Objective, x: Vector, memory: Any, first: Flag
     ) -> tuple[Scalar, Vector, Any]:
         """The value and gradient at a trial point, and whatever `update` needs from there."""
 
     @abc.abstractmethod
-    def update(self, memory: Any, found: Any, move: Move) -> Any: ...
+    def _update(self, memory: Any, found: Any, move: Move) -> Any: ...
 
     @abc.abstractmethod
-    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local: ...
+    def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local: ...
 
-    def expect(self, memory: Any, local: Local, step: Vector) -> Any:
+    def _expect(self, memory: Any, local: Local, step: Vector) -> Any:
         """The memory, once `step` has been proposed."""
         return memory

@@ -70,11 +70,11 @@ class _Autodiff(AbstractModel):
         operator = self._operator(objective, x)
         return lambda vector: _finite_part(operator(vector))
 
-    def blank(self, x: Vector, dense: bool) -> Any:
+    def _blank(self, x: Vector, dense: bool) -> Any:
         zeros = jnp.zeros_like(x)
         return jnp.zeros_like(x, shape=x.shape * 2) if dense else _Estimates(zeros, zeros, zeros)
 
-    def evaluate(
+    def _evaluate(
         self, objective: Objective, x: Vector, memory: Any, first: Flag
     ) -> tuple[Scalar, Vector, Array]:
         if not isinstance(memory, _Estimates):
@@ -85,19 +85,19 @@ class _Autodiff(AbstractModel):
             return value, gradient, _finite_part(objective.hessian_diagonal(x))
         return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
 
-    def update(self, memory: Any, found: Array, move: Move) -> Any:
+    def _update(self, memory: Any, found: Array, move: Move) -> Any:
         if not isinstance(memory, _Estimates):
             # Unlike a select, a branch is not computed again inside each of the matrix's readers.
             return lax.cond(move.accepted, lambda: found, lambda: memory)
         diagonal = jnp.where(move.accepted, found, memory.diagonal)
         return memory._replace(diagonal=diagonal, damping=_next_damping(memory, move))
 
-    def expect(self, memory: Any, local: Local, step: Vector) -> Any:
+    def _expect(self, memory: Any, local: Local, step: Vector) -> Any:
         if not isinstance(memory, _Estimates):
             return memory
         return memory._replace(expected=local.quadratic.product(step) - memory.damping * step)
 
-    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
+    def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         if isinstance(memory, _Estimates):
             product, diagonal = self._product(problem.objective, x), memory.diagonal
             quadratic = Quadratic(
@@ -114,9 +114,9 @@ class _Autodiff(AbstractModel):
 class Newton(_Autodiff):
     """The exact Hessian: as a matrix or by products, whichever the step needs."""
 
-    sees_saddles: ClassVar[bool] = True
+    _sees_saddles: ClassVar[bool] = True
 
-    def check(self, objective: Objective) -> None:
+    def _check(self, objective: Objective) -> None:
         if not any(objective.second):
             raise TypeError(
                 "The objective cannot be differentiated twice, which models.Newton needs. Pass "
@@ -133,7 +133,7 @@ class Newton(_Autodiff):
 class GaussNewton(_Autodiff):
     """J^T J for least squares, reweighted under a robust loss. It needs first derivatives only."""
 
-    def check(self, objective: Objective) -> None:
+    def _check(self, objective: Objective) -> None:
         if not objective.has_residuals:
             raise TypeError(
                 "models.GaussNewton needs residuals. Use trjax.least_squares, or models.Newton."

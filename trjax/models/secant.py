@@ -38,7 +38,7 @@ PROBES = 4
 
 
 class _Secant(AbstractModel):
-    is_secant: ClassVar[bool] = True
+    _is_secant: ClassVar[bool] = True
     initial: Any = None
 
     def __init__(self, *, initial: ArrayLike | None = None) -> None:
@@ -48,7 +48,7 @@ class _Secant(AbstractModel):
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
 
-    def evaluate(
+    def _evaluate(
         self, objective: Objective, x: Vector, memory: Any, first: Flag
     ) -> tuple[Scalar, Vector, None]:
         gradient, value = objective.gradient_and_value(x)
@@ -71,7 +71,7 @@ class _Secant(AbstractModel):
         curvature = divide(norm(unit * gradient), norm(x / unit), norm(unit * gradient))
         return jnp.where(curvature > 0, curvature, 1) / unit**2
 
-    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
+    def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         quadratic, diagonal = self._quadratic(gradient, memory)
         return Local(quadratic, diagonal, measured_terms(problem, x, gradient, diagonal))
 
@@ -132,12 +132,12 @@ class _Dense(NamedTuple):
 
 
 class _DenseSecant(_Secant):
-    always_dense: ClassVar[bool] = True
+    _always_dense: ClassVar[bool] = True
 
-    def blank(self, x: Vector, dense: bool) -> _Dense:
+    def _blank(self, x: Vector, dense: bool) -> _Dense:
         return _Dense(jnp.zeros_like(x, shape=x.shape * 2), jnp.zeros_like(x, bool, shape=()))
 
-    def update(self, memory: _Dense, found: None, move: Move) -> _Dense:
+    def _update(self, memory: _Dense, found: None, move: Move) -> _Dense:
         factor = _rescaling(diagonal_of(memory.matrix), move.step, move.gradient_change)
         matrix = jnp.where(memory.guessed, factor, 1) * memory.matrix
         matrix, usable = self._learn(matrix, move)
@@ -221,11 +221,11 @@ class LBFGS(_Secant):
         super().__init__(initial=initial)
         self.memory = whole_number(memory, "memory", 1)
 
-    def blank(self, x: Vector, dense: bool) -> _Pairs:
+    def _blank(self, x: Vector, dense: bool) -> _Pairs:
         rows = jnp.zeros_like(x, shape=(self.memory, len(x)))
         return _Pairs(rows, rows, jnp.ones_like(x))
 
-    def update(self, memory: _Pairs, found: None, move: Move) -> _Pairs:
+    def _update(self, memory: _Pairs, found: None, move: Move) -> _Pairs:
         step = move.step
         change = damped(step, move.gradient_change, self._quadratic(step, memory)[0].product(step))
         unit = divide(1.0, root(dot(step, change)))
@@ -236,7 +236,7 @@ class LBFGS(_Secant):
         )
         usable = move.informative & move.accepted & (unit > 0) & all_finite(learnt.diagonal)
         memory = select(usable, learnt, memory)
-        first = self.blank(step, False)._replace(
+        first = self._blank(step, False)._replace(
             diagonal=self._first_diagonal(move.x, move.gradient)
         )
         return select(move.first, first, memory)

@@ -31,7 +31,7 @@ class Step(NamedTuple):
 class AbstractStep(Checked):
     """A solver of the trust-region subproblem."""
 
-    dense: ClassVar[bool]  # whether it needs the model as a matrix
+    _dense: ClassVar[bool]  # whether it needs the model as a matrix
 
     @abc.abstractmethod
-    def solve(self, quadratic: Quadratic, request: Request) -> Step: ...
+    def _solve(self, quadratic: Quadratic, request: Request) -> Step: ...

@@ -19,7 +19,7 @@ _FEWEST_TO_FADE = 30
 class KrylovStep(AbstractStep):
     """The options that the matrix-free steps share."""
 
-    dense: ClassVar[bool] = False
+    _dense: ClassVar[bool] = False
     preconditioner: Any = None
     max_iterations: int | None = eqx.field(static=True, default=None)
 
@@ -61,7 +61,7 @@ class CG(KrylovStep):
         max_iterations: the most products in one step; by default about twice the variables.
     """
 
-    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+    def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         precondition = request.precondition or (lambda vector: vector)
         # With a gradient of size one, squares neither overflow nor vanish.
         unit = jnp.max(jnp.abs(quadratic.gradient))

@@ -18,9 +18,9 @@ class Dogleg(AbstractStep):
     A model that is not positive definite has no such path, and gets `Exact`'s step.
     """
 
-    dense: ClassVar[bool] = True
+    _dense: ClassVar[bool] = True
 
-    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+    def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         assert quadratic.matrix is not None
         unit = divide(1.0, root(diagonal_of(quadratic.matrix)))
         factor = cholesky(unit[:, None] * quadratic.matrix * unit)
@@ -39,4 +39,4 @@ class Dogleg(AbstractStep):
         found = Step(step, quadratic(step), interior, jnp.zeros_like(radius))
         exact = Exact(jnp.full_like(radius, 0.1))
         fails = request.wanted & ~factor.definite
-        return when(fails, lambda: exact.solve(quadratic, request._replace(wanted=fails)), found)
+        return when(fails, lambda: exact._solve(quadratic, request._replace(wanted=fails)), found)

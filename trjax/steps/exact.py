@@ -38,7 +38,7 @@ class Exact(AbstractStep):
             to rounding; 0.1 needs far fewer factorisations and rarely more steps.
     """
 
-    dense: ClassVar[bool] = True
+    _dense: ClassVar[bool] = True
     tolerance: Scalar
 
     def __init__(self, tolerance: ArrayLike = 0.0) -> None:
@@ -47,7 +47,7 @@ class Exact(AbstractStep):
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield (self.tolerance >= 0) & (self.tolerance < 1), "0 <= tolerance < 1"
 
-    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+    def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         assert quadratic.matrix is not None
         # On the unit ball, with entries of size one, nothing overflows in float32.
         gradient = divide(quadratic.gradient, request.radius)

@@ -41,8 +41,8 @@ class Lanczos(KrylovStep):
     The arguments are those of `CG`.
     """
 
-    def solve(self, quadratic: Quadratic, request: Request) -> Step:
-        found = CG(max_iterations=self.max_iterations).solve(quadratic, request)
+    def _solve(self, quadratic: Quadratic, request: Request) -> Step:
+        found = CG(max_iterations=self.max_iterations)._solve(quadratic, request)
         precondition = request.precondition or (lambda vector: vector)
         size = min(_BASIS, len(found.step) + 1)
         exact = Exact(jnp.zeros_like(request.radius))
@@ -60,7 +60,7 @@ class Lanczos(KrylovStep):
             empty = jnp.sum(basis**2, axis=1) < 0.5
             matrix += jnp.diag(jnp.where(empty, largest(matrix), -shift))
             small = Quadratic.dense(matmul(basis, quadratic.gradient), (matrix + matrix.T) / 2)
-            best = exact.solve(small, request._replace(wanted=last.running, shift=shift))
+            best = exact._solve(small, request._replace(wanted=last.running, shift=shift))
             gain = last.found.value - best.value
             # Its residual is not known to be small, so even a short step is not called interior.
             better = last.found._replace(step=matmul(best.step, basis), value=best.value)

@@ -84,7 +84,7 @@ def _within_box(
     gradient = quadratic.gradient
     search, exact = cast_options((Armijo(), Exact(0.05)), gradient.dtype)
     view = BoxView(Region(box, None), jnp.zeros_like(gradient), jnp.ones_like(gradient))
-    start = search.search(quadratic, view, view.project(-gradient), radius, wanted)
+    start = search._search(quadratic, view, view.project(-gradient), radius, wanted)
     found = refine(exact, quadratic, view, start, Request(radius, wanted, 0 * radius, 0 * radius))
     return found.step, found.value
 
@@ -114,7 +114,7 @@ def tangential_step(
     exact = cast_options(Exact(0.1), normal.dtype)
 
     def attempt(last: _Ladder) -> _Ladder:
-        found = exact.solve(reduced, Request(last.radius, last.running, 0 * radius, 0 * radius))
+        found = exact._solve(reduced, Request(last.radius, last.running, 0 * radius, 0 * radius))
         step = space.null_part(found.step)
         outside = norm(normal + step) > 1.001 * radius
         share = jnp.where(outside, distance_to_sphere(normal, step, radius), 1)

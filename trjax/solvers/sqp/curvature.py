@@ -40,11 +40,11 @@ def update_model(
     first = event.cold | (event.jumped & ~state.restoring & (state.steps > 1))
     gradient = jnp.where(first, sample.point.gradient, slope(sample))
     move = Move(x, gradient, x - event.former.point.x, change, learns, event.accepted, first)
-    memory = parts.model.update(state.memory, found, move)
+    memory = parts.model._update(state.memory, found, move)
     problem = dataclasses.replace(
         program.problem, objective=program.lagrangian(multipliers, weight)
     )
-    return dataclasses.replace(state, memory=memory), parts.model.at(
+    return dataclasses.replace(state, memory=memory), parts.model._at(
         problem, x, slope(sample), memory
     )
 

@@ -92,7 +92,7 @@ def _propose(
     residual = jnp.where(jnp.abs(linear.residual) > precision * linear.terms, linear.residual, 0)
     normal, fall = jnp.zeros_like(gradient), jnp.zeros_like(keep)
     if program.count:
-        curved = (state.progress.since_mark >= GAUSS_NEWTON_STEPS) & (not parts.model.is_secant)
+        curved = (state.progress.since_mark >= GAUSS_NEWTON_STEPS) & (not parts.model._is_secant)
         curvature = jnp.where(curved, hessian, 0)
         reach = jnp.where(restoring, 1, 0.8) * state.reach
         normal, fall = normal_step(

@@ -74,7 +74,7 @@ class SQP(AbstractSolver):
         check_dense_size(len(x) + program.count, "SQP", advice)
         lagrangian = program.lagrangian(program.row_limits.lower, 1.0)
         model = self._model or (Newton() if any(lagrangian.second) else BFGS())
-        model.check(lagrangian)
+        model._check(lagrangian)
         return eqx.tree_at(lambda each: each._model, self, model, is_leaf=lambda node: node is None)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
@@ -96,7 +96,7 @@ class SQP(AbstractSolver):
             proposal=Proposal.jumping(x, place),
             units=Units(jnp.ones_like(x), rows + 1, zero + 1, place.gaps[0]),
             limits=program.limits,
-            memory=self._parts().model.blank(x, True),
+            memory=self._parts().model._blank(x, True),
             carry=self._radius.init(zero),
             reach=zero + 1,
             weight=zero,
@@ -123,9 +123,9 @@ class SQP(AbstractSolver):
         state, event = update_where(live, decide, (state, nothing))
         lagrangian = program.lagrangian(*hessian_inputs(program, state, event))
         found = None
-        if not parts.model.is_secant:
+        if not parts.model._is_secant:
             x = state.iterate.sample.point.x
-            found = parts.model.evaluate(lagrangian, x, state.memory, no)[2]
+            found = parts.model._evaluate(lagrangian, x, state.memory, no)[2]
         return update_where(
             live, lambda state: look_ahead(parts, program, state, event, found), state
         )

@@ -96,7 +96,7 @@ def _is_converged(
         hidden, precision = opening & assessment.weak, program.problem.precision
         saddle |= when(hidden, lambda: ~_is_convex(outlook.local, precision), hidden)
     passes = jnp.where(state.tol < 0, at_limit & assessment.feasible, within)
-    return passes & ~(saddle & parts.model.sees_saddles) & ~state.restoring
+    return passes & ~(saddle & parts.model._sees_saddles) & ~state.restoring
 
 
 def _choose_phase(
@@ -144,8 +144,8 @@ def _is_at_limit(
 
     size = jnp.abs(x) + precision**0.2 * state.units.variables
     short = jnp.all(jnp.abs(outlook.step) <= fine * size) & outlook.interior
-    arrived = (error <= fine) & short & (not parts.model.is_secant)
-    exact = (error <= 10 * precision) & (opening | parts.model.is_secant)
+    arrived = (error <= fine) & short & (not parts.model._is_secant)
+    exact = (error <= 10 * precision) & (opening | parts.model._is_secant)
     settled = assessment.candidate.outcome.optimality <= precision ** (1 / 3)
     return near & (((arrived | exact) & (settled | opening)) | (progress.idle >= _FEW_IDLE) | stuck)
 

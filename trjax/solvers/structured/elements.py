@@ -46,14 +46,14 @@ class Models:
         return [group.gather(vector) for group in self.groups] + last
 
     def blank(self, x: Vector) -> list[Expansion]:
-        memory = jax.vmap(lambda x: self.model.blank(x, True), 1, -1)
+        memory = jax.vmap(lambda x: self.model._blank(x, True), 1, -1)
         parts = [jnp.zeros_like(each) for each in self.gather(x)]
         blanks = [Expansion(each[0], each, memory(each)) for each in parts[: len(self.groups)]]
         return blanks + [Expansion(each[0], each, each[:, 0]) for each in parts[len(self.groups) :]]
 
     def evaluate(self, x: Vector, last: list[Expansion], first: Flag) -> list[Expansion]:
         """The memory of each is what its model found at x."""
-        evaluate = lambda element, x: self.model.evaluate(element, x, None, first)
+        evaluate = lambda element, x: self.model._evaluate(element, x, None, first)
         found = [Expansion(*self.objective.each_element(each, x, evaluate)) for each in self.groups]
         if self.penalty is not None:
             gradient, value = self.penalty.gradient_and_value(x)
@@ -68,9 +68,9 @@ class Models:
 
     def update(self, old: list[Expansion], new: list[Expansion], move: Move) -> list[Expansion]:
         """Of `move`, the gradients are left to the elements."""
-        if not self.model.is_secant:
+        if not self.model._is_secant:
             return select(move.accepted, new, old)
-        learn = lambda memory, *fields: self.model.update(
+        learn = lambda memory, *fields: self.model._update(
             memory, None, Move._make(fields + move[4:])
         )
         updated = []
@@ -98,7 +98,7 @@ class Models:
                 + jnp.maximum(expansions[-1].memory * size, _finite(row_sizes(extra, size, 1)))
             )
         terms = lambda size, height: magnitude(size) + root(diagonal) * root(height)
-        if self.model.is_secant:
+        if self.model._is_secant:
             terms = measured_terms(self.problem, x, point.gradient, diagonal)
         local = Local(Quadratic(point.gradient, product), diagonal, terms)
         return local, jnp.max(magnitude(jnp.ones_like(x)))
@@ -147,7 +147,7 @@ class Models:
         return expansions[: len(self.groups)]
 
     def _hessians(self, expansions: list[Expansion]) -> list[Any]:
-        secant = self.model.is_secant
+        secant = self.model._is_secant
         return [each.memory.matrix if secant else each.memory for each in self._own(expansions)]
 
 

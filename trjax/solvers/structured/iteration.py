@@ -140,7 +140,7 @@ def look_ahead(
     """Propose the next trial, and decide whether to stop."""
     problem, secant, running = (
         models.problem,
-        models.model.is_secant,
+        models.model._is_secant,
         state.status == Status.RUNNING,
     )
     survey, curvature = _survey(models, state, event)

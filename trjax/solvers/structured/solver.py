@@ -96,9 +96,9 @@ class StructuredTrustRegion(AbstractSolver):
         widest = max(len(group.columns) for group in objective.groups)
         check_dense_size(widest, "An element's model", "Use trjax.TrustRegion().")
         model = self._model or (Newton() if any(objective.second) else SR1())
-        model.check(objective)
+        model._check(objective)
         if penalty is not None:
-            Newton().check(penalty)
+            Newton()._check(penalty)
         return eqx.tree_at(lambda each: each._model, self, model, is_leaf=lambda node: node is None)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> StructuredState:

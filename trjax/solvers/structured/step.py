@@ -73,7 +73,7 @@ def within_box(problem: FlatProblem, survey: Survey, widths: Vector, request: Re
         radius = 1.01 * norm(scale * widths)
     view, quadratic = view_from(region, x, scale), survey.local.quadratic.scaled(scale)
     request = request._replace(radius=radius, precondition=jacobi(survey.local.diagonal, scale))
-    start = _search(region, x).search(
+    start = _search(region, x)._search(
         quadratic, view, survey.descent / scale, radius, request.wanted
     )
     found = refine(CG(), quadratic, view, start, request)
@@ -101,7 +101,7 @@ def with_enough_decrease(
     def cauchy() -> Proposal:
         region, quadratic = _region(problem, x), survey.local.quadratic
         view = view_from(region, x, ones)
-        step = _search(region, x).search(quadratic, view, descent, smallest, short).step
+        step = _search(region, x)._search(quadratic, view, descent, smallest, short).step
         return Proposal(view.point(step), step, -quadratic(step), ~short)
 
     short = proposal.predicted + noise < needed

@@ -42,7 +42,7 @@ def evaluate_trial(
         # A rejected NaN would still reach the gradient, as 0 * NaN. So look first.
         objective, probe, _ = lax.stop_gradient(inputs)
         inputs = cut_derivatives(~all_finite((probe, objective.gradient_and_value(probe))), inputs)
-    value, gradient, found = model.evaluate(*inputs, state.evaluations == 0)
+    value, gradient, found = model._evaluate(*inputs, state.evaluations == 0)
     outputs = (Point(x, value, gradient), found)
     return cut_derivatives(~all_finite(outputs[0]), outputs) if is_reversible() else outputs
 
@@ -89,7 +89,7 @@ def judge(
         evaluations=jnp.where(anew, 0, state.evaluations) + 1,
         status=jnp.where(failed, int(Status.NONFINITE), state.status),
         fresh=jnp.zeros_like(state.fresh),
-        memory=parts.model.update(state.memory, found, move),
+        memory=parts.model._update(state.memory, found, move),
         carry=select(stepped, carry, select(anew, parts.radius.init(0 * ratio), state.carry)),
         shift=jnp.where(stepped, proposal.shift, jnp.where(restarted, 0, state.shift)),
         earlier=earlier,
@@ -138,7 +138,7 @@ def _ratio(problem: FlatProblem, state: TrustRegionState, trial: Point, finite: 
 
 def _safeguard(parts: Parts, radius: Scalar, tried: Trial, journey: Journey) -> Scalar:
     """The rule's radius, overruled in a run that is very long or about to stall."""
-    if parts.scaling and parts.step.dense:
+    if parts.scaling and parts.step._dense:
         # Ripples on a long slope hold the radius to their own size, though a leap would clear them.
         leaps = tried.steps % _LEAP_PERIOD == 0
         radius = jnp.where(leaps, jnp.maximum(radius, _LEAP * tried.length), radius)

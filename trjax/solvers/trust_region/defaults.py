@@ -35,14 +35,14 @@ def choose_parts(
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
     refuse_rows(problem, "TrustRegion")
     small = _is_small(problem.objective, x)
-    model = model or _default_model(problem.objective, small or (step is not None and step.dense))
-    model.check(problem.objective)
+    model = model or _default_model(problem.objective, small or (step is not None and step._dense))
+    model._check(problem.objective)
     if step is None:
-        dense = model.always_dense or (small and not isinstance(model, LBFGS))
+        dense = model._always_dense or (small and not isinstance(model, LBFGS))
         step = Exact(tolerance=0.2) if dense else CG()
-    if model.always_dense:
+    if model._always_dense:
         check_dense_size(len(x), f"models.{type(model).__name__}", "Use trjax.models.LBFGS().")
-    if step.dense:
+    if step._dense:
         name, advice = f"steps.{type(step).__name__}", "Use the matrix-free trjax.steps.CG()."
         if isinstance(model, LBFGS):
             raise ValueError(f"{name} needs a matrix, which models.LBFGS never forms. {advice}")
@@ -71,7 +71,7 @@ def _choose_cauchy(cauchy: AbstractCauchy | None, problem: FlatProblem) -> Abstr
     if cauchy is None:
         return InexactArmijo() if by_oracle else Armijo()
     name = f"cauchy.{type(cauchy).__name__}"
-    if by_oracle and cauchy.needs_projection:
+    if by_oracle and cauchy._needs_projection:
         raise ValueError(
             f"{name} needs a projection, which an Oracle lacks. Use trjax.cauchy.InexactArmijo()."
         )

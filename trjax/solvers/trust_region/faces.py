@@ -58,7 +58,7 @@ def refine(
         # The face ignores the normal, so adding it only removes a large part of the slope.
         slope = quadratic.gradient + quadratic.product(base) + (position.target - step)
         model = face.model(quadratic, slope)
-        found = solver.solve(model, inner)
+        found = solver._solve(model, inner)
         move = face.tangent(found.step) if view.flat else found.step
         if model.matrix is not None:
             # Negative curvature leads down both ways, and a constraint may block one of them.
@@ -128,7 +128,7 @@ def _refine_by_oracle(
         fraction = jnp.where(fraction * slope + fraction**2 * curvature / 2 < 0, fraction, 0)
         return step + jnp.maximum(fraction, 0) * direction, fraction
 
-    free = solver.solve(quadratic, request)
+    free = solver._solve(quadratic, request)
     step, _ = go_along(step, view.from_step(step).restrict(free.step - step))
 
     def descend(carry: tuple[Vector, Scalar, Flag]) -> tuple[Vector, Scalar, Flag]:

@@ -50,7 +50,7 @@ def next_scale(
         from_size += _mean(logs - from_size, known & sized, _mean(logs - from_size, sized, typical))
         mixed = (1 - weight) * logs + weight * from_size
         logs = jnp.where(sized, jnp.where(known, mixed, from_size), logs)
-    elif model is not None and model.is_secant and not dense:
+    elif model is not None and model._is_secant and not dense:
         # In its own diagonal's units it is a low-rank change of the identity.
         return jnp.exp(logs)
     return jnp.maximum(

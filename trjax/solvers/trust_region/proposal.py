@@ -26,15 +26,15 @@ def look_ahead(
     event: Event,
     max_radius: Scalar | None = None,
 ) -> TrustRegionState:
-    running, secant = state.status == Status.RUNNING, parts.model.is_secant
+    running, secant = state.status == Status.RUNNING, parts.model._is_secant
     survey, radius = _survey(parts, problem, state, event)
     radius = radius if max_radius is None else jnp.minimum(radius, max_radius)
     noise = noise_at(survey, state.journey, problem.precision)
 
-    seeks_saddles = parts.step.dense and parts.model.sees_saddles
+    seeks_saddles = parts.step._dense and parts.model._sees_saddles
     wanted = running & (seeks_saddles | (survey.optimality > state.tol))
     request = Request(radius * jnp.min(survey.scale), wanted, state.shift, 0 * radius)
-    if not parts.step.dense:
+    if not parts.step._dense:
         request = with_accuracy(request, survey, state.journey.first_value, state.tol, secant)
     proposal, found = _propose(parts, problem, survey, request, noise)
 
@@ -60,7 +60,7 @@ def look_ahead(
         evaluations=state.evaluations + probes,
         status=status,
         proposal=proposal._replace(x=jnp.where(moves, proposal.x, x)),
-        memory=parts.model.expect(state.memory, survey.local, found.step),
+        memory=parts.model._expect(state.memory, survey.local, found.step),
         scale=survey.scale,
         journey=journey,
         renewing=renewing,
@@ -74,7 +74,7 @@ def _survey(
     # A lane that has failed goes through the motions on harmless numbers.
     x, zero = state.point.x, jnp.zeros_like(state.point.value)
     point = select(state.status == Status.RUNNING, state.point, Point(x, zero, zero))
-    local = parts.model.at(problem, x, point.gradient, state.memory)
+    local = parts.model._at(problem, x, point.gradient, state.memory)
 
     def reshape() -> tuple[Vector, Scalar]:
         shaped = parts.scaling and (problem.region is None or problem.region.takes_weights)
@@ -94,7 +94,7 @@ def _survey(
     survey = Survey(point, local, scale, descent, optimality, size, problem.is_coupled)
     initial = parts.radius.initial
     # A Newton model may be indefinite, and then its step goes as far as it may, into any basin.
-    caution = 0.1 if parts.model.sees_saddles and parts.step.dense else 1.0
+    caution = 0.1 if parts.model._sees_saddles and parts.step._dense else 1.0
     first = lambda: (
         caution * _first_radius(survey) if initial is None else jnp.asarray(initial, x.dtype)
     )
@@ -143,14 +143,14 @@ def _propose(
     preconditioner = getattr(step, "preconditioner", None)
     if preconditioner is not None:
         request = request._replace(precondition=lambda v: scale * preconditioner(x, scale * v))
-    elif problem.objective.knows_diagonal and not (step.dense or parts.model.is_secant):
+    elif problem.objective.knows_diagonal and not (step._dense or parts.model._is_secant):
         request = request._replace(precondition=jacobi(survey.local.diagonal, scale))
     if problem.region is None:
-        found = step.solve(quadratic, request)
+        found = step._solve(quadratic, request)
         trial = x + found.step / scale
     else:
         view = view_from(problem.region, x, scale)
-        start = parts.cauchy.search(quadratic, view, descent, request.radius, request.wanted)
+        start = parts.cauchy._search(quadratic, view, descent, request.radius, request.wanted)
         found = refine(step, quadratic, view, start, request)
         trial = view.point(found.step)
     length = norm(found.step) / jnp.min(scale)

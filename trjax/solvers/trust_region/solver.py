@@ -84,7 +84,7 @@ class TrustRegion(AbstractSolver):
         return TrustRegionState(
             **shared,
             proposal=Proposal.staying(x),
-            memory=parts.model.blank(x, parts.step.dense),
+            memory=parts.model._blank(x, parts.step._dense),
             carry=self._radius.init(zero),
             scale=jnp.ones_like(x),
             shift=zero,

@@ -52,6 +52,8 @@ class Journey(eqx.Module):
         # A steady fall is progress, even by steps that cancellation might have explained.
         progress = (predicted > noise.cancelled) | (point.value < self.lowest_value - noise.careful)
         progress |= optimality < 0.9 * self.lowest_optimality
+        # So is a value on its way to zero, which a stiffer variable's noise would hide.
+        progress |= (point.value > 0) & (point.value < 0.5 * self.lowest_value)
         return Journey(
             self.origin,
             jnp.maximum(self.extent, jnp.abs(point.x)),
