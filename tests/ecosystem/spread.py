@@ -15,6 +15,7 @@ else:
 
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 
 import trjax  # noqa: E402
 
@@ -43,6 +44,20 @@ blocks = compiled.as_text().split("\n}\n")
 collectives = [each for each in blocks if re.search(r" (all-\w+|collective-\w+)(-start)?\(", each)]
 assert collectives and all("ENTRY" in each for each in collectives)
 
+assert 'inlineable="false"' in compiled.as_text()  # each device takes the native route
+
 streamed = trjax.batch(lambda a: a**2, chunk_size=301)(p)
 np.testing.assert_array_equal(streamed, p**2)
+
+if len(sys.argv) == 1:  # lanes that the user has spread
+
+    def spread(kind):
+        mesh = jax.make_mesh((2,), ("lanes",), axis_types=(kind,))
+        return jax.device_put(p[1:5], jax.NamedSharding(mesh, jax.P("lanes")))
+
+    answer, kinds = lambda p: lane(p, 1.0).x, jax.sharding.AxisType
+    np.testing.assert_allclose(jax.vmap(answer)(spread(kinds.Auto)), np.log(p[1:5]), atol=1e-10)
+    with pytest.raises(TypeError, match="explicit axes"):
+        jax.vmap(answer)(spread(kinds.Explicit))
+    np.testing.assert_array_equal(trjax.batch(jnp.square)(spread(kinds.Explicit)), p[1:5] ** 2)
 print("agreed")

@@ -10,7 +10,7 @@ from trjax.linalg.symmetric import solve_dense, solve_matrix_free
 from ..helpers import close, generators, random_symmetric
 
 SOLVES = {
-    "dense": jax.jit(solve_dense),
+    "dense": jax.jit(lambda matrix, right: solve_dense(lambda same: same, matrix, right, False)),
     "matrix-free": jax.jit(lambda matrix, right: solve_matrix_free(lambda v: matrix @ v, right)),
 }
 

@@ -109,11 +109,14 @@ def _common_size(mapped: PyTree) -> int:
 
 
 def _released(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
-    """`jit` refuses an array that is committed to other devices."""
+    """`jit` refuses an array that is committed to other devices, or typed by another mesh."""
 
     def release(leaf: Any) -> Any:
         held = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-        return np.asarray(leaf) if held and leaf.sharding.device_set != set(devices) else leaf
+        if not held:
+            return leaf
+        is_typed = jax.typeof(leaf).sharding.mesh.explicit_axes
+        return np.asarray(leaf) if is_typed or leaf.sharding.device_set != set(devices) else leaf
 
     return jax.tree.map(release, tree)
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ..linalg.arithmetic import Vector, matmul
+from ..linalg.arithmetic import Matrix, Vector, matmul
 from ..linalg.symmetric import solve_dense, solve_matrix_free
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
+from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
 from ..sets.views import face_matrix
@@ -64,7 +65,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
 def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
     """How x moves: with its active bounds, and so that its free gradient stays zero."""
     conditions = Conditions(problem, context)
-    objective, free = conditions.objective, conditions.free
+    objective, free, saddle = conditions.objective, conditions.free, problem.rows is not None
     pinned = lambda problem: Conditions(problem, context).pinned(x)
     held = _push(pinned, (problem,), (change,), Directions())
     gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
@@ -74,14 +75,20 @@ def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: C
     unit = free / conditions.scale
     right = jnp.where(free, -unit * force, 0)
     if conditions.is_small:
-        hessian = jnp.where(free[:, None] & free, objective.expansion(x)[2], 0)
-        matrix = unit[:, None] * hessian * unit + jnp.diag((~free).astype(x.dtype))
-        move = unit * solve_dense(matrix, right, saddle=problem.rows is not None)
+        move = unit * solve_dense(_free_hessian, (objective, x, unit), right, saddle)
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
         move = unit * solve_matrix_free(scaled, right)
     return move if held is None else move + held
+
+
+def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:
+    """The Hessian in `unit`, and the identity where that is zero."""
+    objective, x, unit = data
+    free = unit != 0
+    hessian = jnp.where(free[:, None] & free, objective.expansion(x)[2], 0)
+    return unit[:, None] * hessian * unit + ~free * jnp.eye(len(x), dtype=x.dtype)
 
 
 def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
@@ -111,9 +118,8 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
         filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
         matrix = face_matrix(jacobian, hessian, filler)
-        return (
-            first + matmul(jacobian, solve_dense(matrix, right, problem.rows is not None)) / scale
-        )
+        move = solve_dense(lambda matrix: matrix, matrix, right, problem.rows is not None)
+        return first + matmul(jacobian, move) / scale
     product = objective.hessian_operator(x)
     excess = lambda vector: vector - product(vector / scale) / scale
     operator = lambda vector: tangent(vector - excess(tangent(vector)))

@@ -30,6 +30,8 @@ from .ticker import Reading, Ticker, watched_while
 
 # XLA cannot drop the unused outputs of a native call, so it gets this many lanes at a time.
 _CHUNK = 512
+# An objective with larger arrays gains more from XLA's libraries and threads.
+LARGEST_NATIVE = 4096
 
 
 def on_cpu() -> bool:
@@ -41,8 +43,14 @@ def can_run_natively(function: Closed, most_entries: int) -> bool:
     return (
         allowed
         and function.largest_array() <= most_entries
-        and all(map(is_known, function.equations()))
+        and all(is_known(each) and not _is_spread(each) for each in function.equations())
     )
+
+
+def _is_spread(equation: Any) -> bool:
+    """Whether the compiler may split it over devices. A native function cannot communicate."""
+    meshes = (each.aval.sharding.mesh for each in equation.invars if hasattr(each.aval, "sharding"))
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
 
 
 def update_where(live: Flag | bool, update: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -57,6 +65,15 @@ def update_where(live: Flag | bool, update: Callable[[Tree], Tree], state: Tree)
         return select(live, closed(state), state)
     branch = lambda live, state, update: lax.cond(live, lambda: update(state), lambda: state)
     return natively(branch, live, state, in_native_form(closed))
+
+
+def as_constant(function: Callable[[Any], Tree], data: Any) -> Tree:
+    """`function(data)` without derivatives, and natively if it can be. It closes over no tracer."""
+    data = lax.stop_gradient(data)
+    closed = Closed(jax.jit(function), data)
+    if not can_run_natively(closed, LARGEST_SMALL * LARGEST_NATIVE):
+        return closed(data)
+    return natively(lambda closed, data: closed(data), in_native_form(closed), data)
 
 
 def natively(

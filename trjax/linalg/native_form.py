@@ -24,9 +24,9 @@ _KNOWN = frozenset(
     custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max
     min mul ne neg not or pad population_count pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor""".split()  # noqa: SIM905
+    reduce_prod reduce_sum rem reshape reshard rev round rsqrt scan select_n shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor""".split()  # noqa: SIM905
 )
 _LIBRARY_REDUCTION = 4096  # XLA compiles a reduction itself only if it has fewer entries
 

@@ -1,36 +1,60 @@
 """Differentiable solves with a symmetric operator that may be indefinite or singular."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul, norm
+from .arithmetic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Tree,
+    Vector,
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    norm,
+    times,
+)
 from .cholesky import cholesky
 from .control import when
+from .kernel import as_constant
 from .quadratic import Operator
 
 
-def solve_dense(matrix: Matrix, right: Vector, saddle: bool = False) -> Vector:
-    """Apply the inverse, or where `matrix` is singular a pseudo-inverse.
+class _Inverted(NamedTuple):
+    unit: Vector
+    matrix: Matrix  # in those units, as is its inverse
+    inverse: Matrix
+    regular: Flag
+
+
+def solve_dense(form: Callable[[Tree], Matrix], data: Tree, right: Vector, saddle: bool) -> Vector:
+    """Apply the inverse of `form(data)`, or where that is singular a pseudo-inverse.
 
     The diagonal of a `saddle` point's matrix says nothing of units, so scale it roughly first.
     """
-    unit = _equilibrate(lax.stop_gradient(matrix), saddle)
-    matrix = unit[:, None] * matrix * unit
-    inverse = _pseudo_inverse(lax.stop_gradient(matrix))
+    unit, matrix, inverse, regular = as_constant(lambda data: _invert(form(data), saddle), data)
+    inverse = when(~regular, lambda: _pseudo_inverse(matrix), inverse)
 
-    def solve(product: Operator, right: Vector) -> Vector:
-        first = matmul(inverse, right)
-        return first + matmul(inverse, right - product(first))
+    def solve(_: Operator, right: Vector) -> Vector:
+        first = times(inverse, right)
+        return first + times(inverse, right - times(matrix, first))
 
-    product = lambda vector: matmul(matrix, vector)
+    # Only higher derivatives read this second copy. Otherwise the compiler drops it.
+    varying = unit[:, None] * form(data) * unit
+    product = lambda vector: matmul(varying, vector)
     return unit * lax.custom_linear_solve(product, unit * right, solve, symmetric=True)
 
 
 def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
     """Units in which the rows have like sizes, so that rank does not depend on the user's."""
-    diagonal = jnp.abs(jnp.diagonal(matrix))
+    diagonal = jnp.abs(diagonal_of(matrix))
     unit = lax.rsqrt(jnp.where((diagonal > 0) & (not saddle), diagonal, 1))
     for _ in range(4 if saddle else 2):  # mends rows whose diagonal is small or zero
         rows = jnp.max(jnp.abs(unit[:, None] * matrix * unit), axis=1)
@@ -38,18 +62,23 @@ def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
     return unit
 
 
-def _pseudo_inverse(matrix: Matrix) -> Matrix:
-    cutoff = 4 * len(matrix) * epsilon(matrix)
+def _cutoff(matrix: Matrix) -> float:
+    return 4 * len(matrix) * epsilon(matrix)
+
+
+def _invert(matrix: Matrix, saddle: bool) -> _Inverted:
+    unit = _equilibrate(matrix, saddle)
+    matrix = unit[:, None] * matrix * unit
     factor = cholesky(matrix)
     inverse = factor.solve(jnp.eye(len(matrix), dtype=matrix.dtype))
+    regular = factor.definite & (largest(inverse) * _cutoff(matrix) < 0.01)
+    return _Inverted(unit, matrix, inverse, regular)
 
-    def from_eigenvalues() -> Matrix:
-        values, vectors = jnp.linalg.eigh(matrix)
-        kept = jnp.where(jnp.abs(values) > cutoff * largest(values), values, 0)
-        return matmul(vectors * divide(1.0, kept), vectors.T)
 
-    regular = factor.definite & (largest(inverse) * cutoff < 0.01)
-    return when(~regular, from_eigenvalues, inverse)
+def _pseudo_inverse(matrix: Matrix) -> Matrix:
+    values, vectors = jnp.linalg.eigh(matrix)
+    kept = jnp.where(jnp.abs(values) > _cutoff(matrix) * largest(values), values, 0)
+    return matmul(vectors * divide(1.0, kept), vectors.T)
 
 
 def solve_matrix_free(product: Operator, right: Vector) -> Vector:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -178,6 +179,7 @@ class Posed(eqx.Module):
         )
         stated = [item for item in self.items if isinstance(item, Stated)]
         rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
+        _refuse_explicit_meshes((self, x, objective, rows))
         region, valid = self.region(layout, x)
         valid &= self.loss is None or _is_scale(self.loss_scale)
         valid &= objective.in_range if isinstance(objective, Partitioned) else True
@@ -192,6 +194,18 @@ class Posed(eqx.Module):
         for each in (box, *items):
             valid &= each.is_valid() if isinstance(each, Bounds) else True
         return make_region(box, items, layout, x) if box is not None or items else None, valid
+
+
+def _refuse_explicit_meshes(tree: PyTree) -> None:
+    """JAX would otherwise ask, from deep inside the loop, how to shard the solver's own arrays."""
+    for leaf in filter(eqx.is_array, jax.tree.leaves(tree)):
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.size > 1 and mesh.explicit_axes:
+            raise TypeError(
+                "trjax does not solve on a mesh with explicit axes. Pass the arrays to "
+                "trjax.batch, outside jit and jax.set_mesh; or solve inside jax.shard_map; or "
+                "make the mesh with jax.sharding.AxisType.Auto."
+            )
 
 
 def pose(problem: Problem, layout: Layout) -> Posed:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from ..linalg.arithmetic import LARGEST_SMALL, Flag
 from ..linalg.closures import Closed
 from ..linalg.control import any_lane, reversible
-from ..linalg.kernel import can_run_natively, natively
+from ..linalg.kernel import LARGEST_NATIVE, can_run_natively, natively
 from ..linalg.native_form import in_native_form
 from ..linalg.ticker import Reading, Ticker
 from ..problem.problem import FlatProblem
@@ -19,9 +19,6 @@ from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differenti
 from ..solvers.state import FlatState
 from .history import History
 from .lanes import Loop, run_loop
-
-# An objective with larger arrays gains more from XLA's libraries and threads.
-_LARGEST_NATIVE = 4096
 
 
 class Job(NamedTuple):
@@ -63,11 +60,11 @@ def _read(state: FlatState) -> Reading:
 
 def _as_native(job: Job) -> Closed | None:
     """The whole solve as a program for the native path, where that is the faster route."""
-    small = all(can_run_natively(each, _LARGEST_NATIVE) for each in job.problem.programs())
+    small = all(can_run_natively(each, LARGEST_NATIVE) for each in job.problem.programs())
     if job.problem.is_coupled or not small:
         return None
     whole = Closed(jax.jit(_run_alone), job)
-    fits = can_run_natively(whole, LARGEST_SMALL * _LARGEST_NATIVE)
+    fits = can_run_natively(whole, LARGEST_SMALL * LARGEST_NATIVE)
     return in_native_form(whole) if fits else None
 
 
