@@ -111,7 +111,7 @@ def arm(random, lanes=4096):
 
 def cluster(random, lanes=512):
     """Chemistry: 8 atoms under a Morse potential relax from a shaken cube."""
-    first, second = np.triu_indices(8, 1)
+    first, second = np.array(np.triu_indices(8, 1), np.int32)
 
     def function(x, stiffness):
         atoms = x.reshape(8, 3)

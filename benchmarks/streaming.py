@@ -1,6 +1,7 @@
 """Ten million small fits through `trjax.batch`, and the cost of a progress bar."""
 
 import argparse
+import functools
 import time
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import trjax
 
 from . import batches
-from .common import peak_gigabytes, print_machine, print_table, time_in_turns
+from .common import compile_timed, peak_gigabytes, print_machine, print_table, time_in_turns
 
 TIMES = np.linspace(0, 3, 8)
 
@@ -51,8 +52,9 @@ def progress():
         batch, runs = batches.make(name), {}
         for shown in (False, True):
             lane = lambda x, data, batch=batch, shown=shown: batch.solve(x, data, progress=shown).x
-            runs[shown] = jax.tree_util.Partial(jax.jit(jax.vmap(lane)), batch.starts, batch.data)
-        seconds = time_in_turns(runs, 15)[1]
+            compiled = compile_timed(jax.vmap(lane), batch.starts, batch.data)[0]
+            runs[shown] = functools.partial(compiled, batch.starts, batch.data)
+        seconds = time_in_turns(runs, 51)[1]
         rows.append([name, f"{seconds[False]:.3f}", f"{seconds[True] / seconds[False]:.2f}"])
     print_table(["batch", "seconds", "with progress=True, over that"], rows)
 
