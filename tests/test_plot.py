@@ -67,7 +67,7 @@ def test_radii_has_a_row_for_each_element():
 
 def test_the_band_of_a_mean_is_students():
     y = np.array([1.0, 2, 6])
-    ax = trjax.plot.fit(lambda p, t: p + 0 * t, 3.0, [0, 1, 2], y)
+    ax = trjax.plot.fit(lambda p, t: p + 0 * t, 3.0, [0, 1, 2, 3], [*y, np.nan])
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     close(top, 3 + 4.30265273 * np.std(y, ddof=1) / np.sqrt(3))
 

@@ -108,6 +108,24 @@ def test_rebound_data_is_not_frozen_into_an_old_trace():
         close(trjax.minimize(function, 0.0).x, target)
 
 
+def test_rebound_lists_and_changed_tables_are_not_frozen_either():
+    import pandas
+
+    def function(x):
+        return x - np.mean(np.asarray(table))
+
+    for table in ([1.0], [2.0], pandas.Series([3.0]), pandas.DataFrame({"y": [4.0]})):
+        close(trjax.least_squares(function, 0.0).x, np.mean(np.asarray(table)))
+    table["y"] = 5.0
+    close(trjax.least_squares(function, 0.0).x, 5)
+
+
+def test_a_wrong_number_of_arguments_names_the_function():
+    row = trjax.Equality(lambda x: x - 1)
+    with pytest.raises(TypeError, match=r"constraints\[0\].*with 1 in args"):
+        trjax.minimize(lambda x, a: a * x**2, 0.0, 2.0, constraints=row)
+
+
 def test_the_environment_follows_helpers_and_objects():
     class Data:
         def __call__(self, x):

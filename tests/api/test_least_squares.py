@@ -84,6 +84,18 @@ def test_thurber_matches_its_certified_values():
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), thurber.CERTIFIED_ERRORS, rtol=1e-6)
 
 
+def test_covariance_with_missing_data_and_with_known_noise():
+    y = np.where(np.arange(20) < 5, MEASURED, np.nan)
+    masked = lambda p, y: jnp.where(jnp.isnan(y), 0, p - y)
+    mean = y[:5].mean()
+    counted = jax.vmap(lambda count: trjax.covariance(masked, mean, y, observations=count)[0, 0])
+    np.testing.assert_allclose(counted(np.array([5, 1])), [np.var(y[:5], ddof=1) / 5, np.inf])
+    np.testing.assert_allclose(trjax.covariance(masked, mean, y, noise=2), 4 / 5)
+    np.testing.assert_allclose(trjax.covariance(masked, mean, y[:1], noise=2), 4)
+    with pytest.raises(ValueError, match="noise"):
+        trjax.covariance(masked, mean, y, noise=-1)
+
+
 def test_covariance_of_a_line_and_of_parameters_that_are_not_determined():
     design = np.stack([np.ones(20), 1e9 * TIMES], 1)
     best, squares = np.linalg.lstsq(design, MEASURED, rcond=1e-15)[:2]

@@ -34,6 +34,7 @@ def fit(
 
     Args:
         parameters: the answer of a plain least-squares fit, or its solution.
+        y: the data. Points with a NaN are left out.
         sigma: the relative errors of `y`, if the fit divided its residuals by them.
         level: the band's pointwise coverage, for a linearised model.
     """
@@ -46,9 +47,14 @@ def fit(
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}.")
     curve = lambda x, t: model(start.layout.unflatten(x), jnp.asarray(t))
-    weights = 1 / np.asarray(1.0 if sigma is None else sigma)
+    weights = np.broadcast_to(1 / np.asarray(1.0 if sigma is None else sigma), data.shape)
+    known = ~np.isnan(times + data + weights)
+    times, data, weights = times[known], data[known], weights[known]
     spread = np.asarray(covariance(lambda x: weights * (curve(x, times) - data), x))
-    fine = np.linspace(times.min(), times.max(), 400)
+    # Also as dense as the data, which may be spaced for a log axis.
+    ordered = np.unique(times)
+    between = np.interp(np.linspace(0, 1, 400), np.linspace(0, 1, len(ordered)), ordered)
+    fine = np.union1d(np.linspace(ordered[0], ordered[-1], 400), between)
     values, slopes = np.asarray(curve(x, fine)), np.asarray(jax.jacfwd(curve)(x, fine))
 
     ax = axes(ax)

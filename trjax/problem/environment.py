@@ -4,8 +4,11 @@ A trace freezes globals and closed-over values. Without this key, a script that 
 and solves again with the same function would silently get the first answer.
 """
 
+import contextlib
 import dis
 import functools
+import hashlib
+import sys
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -30,15 +33,17 @@ class Identity:
 
 
 def environment(value: Any) -> tuple[Any, ...]:
-    """Numbers, by value, and arrays and functions, by identity, that `value` can reach."""
+    """What `value` reaches: numbers and tables by value; arrays, lists, functions by identity."""
     return tuple(_reachable(value, _DEPTH, set()))
 
 
 def _reachable(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
     if isinstance(value, float | complex | np.inexact):
         yield repr(value)  # NaN must equal itself
-    elif isinstance(value, np.ndarray | jax.Array):
+    elif isinstance(value, np.ndarray | jax.Array | list):
         yield Identity(value)
+    elif hasattr(type(value), "__array__") and not isinstance(value, np.generic):
+        yield _table_key(value)
     elif depth and id(value) not in seen and not isinstance(value, type | types.ModuleType):
         seen.add(id(value))
         if isinstance(value, types.FunctionType):
@@ -51,6 +56,16 @@ def _reachable(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
             members = _members(value)
         for member in members:
             yield from _reachable(member, depth - 1, seen)
+
+
+def _table_key(value: Any) -> Any:
+    """A pandas table counts by its contents, since its columns are usually assigned in place."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series):
+        with contextlib.suppress(TypeError):  # its cells have no hash
+            rows = pandas.util.hash_pandas_object(value).to_numpy()
+            return hashlib.sha256(rows.tobytes()).digest(), tuple(getattr(value, "columns", ()))
+    return Identity(value)
 
 
 def _is_foreign(value: Any, reader: types.FunctionType) -> bool:

@@ -1,5 +1,6 @@
 """Tracing a user's function: once, with its closure made explicit and its mistakes named."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,7 @@ def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
         raise TypeError(
             f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
             "Write it with jax.numpy (jnp.exp for np.exp, and so on), or wrap it in "
-            "trjax.blackbox to solve without derivatives."
+            "trjax.blackbox to solve without derivatives. A pandas column needs .to_numpy()."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
@@ -44,6 +45,24 @@ def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
             "traced too: close over one that must stay a Python number. A function that cannot "
             "be rewritten goes in trjax.blackbox."
         ) from error
+    except TypeError as error:
+        function, args = call.unpack()
+        if _accepts(function, 1 + len(args)):
+            raise
+        raise TypeError(
+            f"{name} is called as fn(x, *args), with {len(args)} in args, but: {error}. The "
+            "objective and all constraints get the same args, and only a tuple is unpacked."
+        ) from error
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        return True
+    return True
 
 
 def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
