@@ -36,8 +36,8 @@ def _import_sif2jax():
 
 
 def _published(problem):
-    if problem.name == "MGH10LS":
-        return 87.945855171  # NIST's certified value; sif2jax gives one that is no minimum
+    if problem.name in ("MGH10LS", "MGH10SLS"):
+        return 87.945855171  # NIST's certified value; sif2jax gives none, or one that is no minimum
     try:
         value = problem.expected_objective_value
     except NotImplementedError:
