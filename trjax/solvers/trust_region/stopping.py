@@ -167,8 +167,12 @@ def _is_at_limit(
     wandering = outlook.slowed & (gradient_within(unit) | step_within(loose))
     # A stiff problem's gradient can still be large then. It differs widely between neighbouring
     # points, so a few more steps often find one that also passes a user's absolute test.
-    settled = (survey.optimality <= precision ** (1 / 3)) | (journey.idle >= _FEW_IDLE)
-    return near & ((settled & (arrived | wandering)) | stuck | jnp.all(slope == 0))
+    small = survey.optimality <= precision ** (1 / 3)
+    settled = small | (journey.idle >= _FEW_IDLE)
+    # If patience ran out while exact steps still succeed at the region's edge, nothing is shown.
+    cut_short = outlook.trusted & ~outlook.interior & (journey.rejections == 0)
+    ended = stuck & (small | gradient_within(fine) | ~cut_short)
+    return near & ((settled & (arrived | wandering)) | ended | jnp.all(slope == 0))
 
 
 def _is_saddle(survey: Survey, outlook: Outlook, precision: float) -> Flag:
