@@ -16,7 +16,29 @@ ELEMENTWISE = """acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2
 
 def elementwise(a, b):
     outputs = [getattr(lax, name)(a) for name in ELEMENTWISE]
+    outputs += [jax.jvp(jnp.tanh, (a,), (a,))[1], jnp.polyval(a[0, :4], a), jnp.copysign(a, -a)]
     return [*outputs, lax.acosh(1 + a), lax.atan2(a, a[::-1]), a ** a[::-1], a % 0.3]
+
+
+def complex_numbers(a, b):
+    z = lax.complex(a, a[::-1])
+    names = "acos acosh asin asinh atan atanh conj cos cosh exp expm1 log log1p logistic rsqrt sign"
+    outputs = [getattr(lax, name)(z) for name in f"{names} sin sinh sqrt tan tanh".split()]
+    return [*outputs, z.real, z.imag, abs(z), z**z, 1 / z, z.sum(1), z.at[np.array([1, 1])].add(1j)]
+
+
+def indexing(a, b):
+    # Traced, with repeats, and out of range on both sides.
+    index = jnp.floor(16 * a[0, :12]).astype(int) - 8
+    outputs = [a[index], a[index, index], a[:, index.reshape(3, 4)], jnp.tile(a, (2, 1))]
+    outputs.append(jnp.take(a, index, axis=0, fill_value=7))
+    for mode in ("drop", "clip"):
+        for kind in ("add", "subtract", "multiply", "min", "max"):
+            outputs.append(getattr(a.at[index, 2:7], kind)(b[:12] / 100, mode=mode))
+    outputs += [a.at[1].set(2), a.at[1:3, ::2].set(b[0, 0]), a.at[...].add(1), a.at[9].set(1)]
+    outputs += [(a > 0.5).at[index].set(True), index.at[index].add(1)]
+    outputs.append(jax.vmap(lambda row, at: row.at[at].add(1))(a, index[:10].reshape(5, 2) % 3))
+    return [*outputs, jax.hessian(lambda x: jnp.sum(x.at[2].set(x[0])[index % 5] ** 3))(b[0])]
 
 
 def products(a, b):
@@ -37,14 +59,14 @@ def products(a, b):
 
 def sums(a, b):
     three = a[:, :, None] * b[0]
-    running = [jnp.cumsum(a, axis=1), lax.cumsum(b, reverse=True)]
+    running = [jnp.cumsum(a, axis=1), lax.cumsum(b, reverse=True), jnp.cumprod(1 + b / 9, axis=0)]
     return [*running, a.sum(0), a.sum(1), three.sum(1), three.sum((0, 2)), a.max(1), a.argmin(0)]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("function", "sizes"),
-    [(elementwise, (5, 70, 1))]
+    [(each, (5, 70, 5)) for each in (elementwise, complex_numbers, indexing)]
     + [
         (each, sizes)
         for each in (products, sums)
@@ -67,6 +89,7 @@ def test_a_rewritten_program_gives_the_same_numbers(function, sizes, dtype):
     "function",
     [
         lambda x: jnp.sort(x[:3]),
+        lambda x: x[:3].at[1].apply(jnp.exp),
         lambda x: jnp.max(x),
         lambda x: jnp.sum(x),
         lambda x: x @ x,

@@ -17,23 +17,28 @@ from jaxtyping import Array
 
 from .arithmetic import LARGEST_SMALL, matmul
 from .closures import Closed
+from .native_scatter import is_plain_scatter, scatter
 
+# Gamma and Bessel functions would compile too, but can run several times slower.
 _KNOWN = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc
-    exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max
-    min mul ne neg not or pad population_count pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape reshard rev round rsqrt scan select_n shift_right_logical
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while xor""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
+    copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf
+    erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic
+    lt max min mul ne neg not one_minus_square or pad polynomial population_count pow real
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round
+    rsqrt scan select_n shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
+_RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1)}
 _LIBRARY_REDUCTION = 4096  # XLA compiles a reduction itself only if it has fewer entries
 
 
 def is_known(equation: Any) -> bool:
     """Whether the equation can be part of a native function, as it is or rewritten."""
     name = equation.primitive.name
+    if is_plain_scatter(equation):
+        return True
     if name == "dot_general" or _replacement(equation):
         # A product of two vectors is a reduction again.
         return _is_real(equation) and _terms(equation) < _LIBRARY_REDUCTION
@@ -99,13 +104,15 @@ def _is_plain_product(equation: Any) -> bool:
 
 def _replacement(equation: Any) -> Callable[..., Array] | None:
     name, params = equation.primitive.name, equation.params
-    if name not in ("dot_general", "reduce_sum", "cumsum", "sin", "cos") or not _is_real(equation):
+    if is_plain_scatter(equation):
+        return functools.partial(scatter, name, params)
+    if name not in ("dot_general", "reduce_sum", "sin", "cos", *_RUNNING) or not _is_real(equation):
         return None
     if name in ("sin", "cos"):
         is_array = equation.invars[0].aval.size > 1
         return functools.partial(_once, getattr(lax, name)) if is_array else None
-    if name == "cumsum":
-        return functools.partial(_running_sum, params["axis"], params["reverse"])
+    if name in _RUNNING:
+        return functools.partial(_running, name, params["axis"], params["reverse"])
     if name == "dot_general":
         plain = _is_plain_product(equation)
         return None if plain else functools.partial(_product, params["dimension_numbers"])
@@ -148,10 +155,11 @@ def _product(dimensions: Any, left: Array, right: Array) -> Array:
     return lax.map(one, (left, right)).reshape(shape)
 
 
-def _running_sum(axis: int, reverse: bool, array: Array) -> Array:
-    terms = jnp.moveaxis(array, axis, 0)
-    add = lambda total, term: (total + term, total + term)
-    return jnp.moveaxis(lax.scan(add, jnp.zeros_like(terms[0]), terms, reverse=reverse)[1], 0, axis)
+def _running(name: str, axis: int, reverse: bool, array: Array) -> Array:
+    (combine, neutral), terms = _RUNNING[name], jnp.moveaxis(array, axis, 0)
+    step = lambda total, term: (combine(total, term),) * 2
+    totals = lax.scan(step, jnp.full_like(terms[0], neutral), terms, reverse=reverse)[1]
+    return jnp.moveaxis(totals, 0, axis)
 
 
 def _once(function: Callable[[Array], Array], array: Array) -> Array:
