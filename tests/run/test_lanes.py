@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import trjax
 from trjax import Status
@@ -89,3 +90,30 @@ def test_constants_reach_the_native_path():
 
     lanes = lambda weight: jax.vmap(lambda y: trjax.minimize(energy, y, (y, weight)).x)(data)
     close(jax.jit(lanes)(3.0), data / 4)
+
+
+def test_an_objective_that_indexes_runs_natively():
+    groups = np.arange(12) % 3
+    counts = np.random.default_rng(0).uniform(1, 9, (4, 12))
+
+    def poisson(x, counts):
+        logs = jnp.zeros(3).at[np.array([2, 0, 1])].set(x)[groups]
+        return jnp.sum(jnp.exp(logs) - counts * logs)
+
+    fit = lambda counts: trjax.minimize(poisson, np.zeros(3), counts).x
+    compiled = jax.jit(jax.vmap(fit)).lower(counts).compile()
+    assert " scatter(" not in compiled.as_text()
+    close(compiled(counts), np.log(counts.reshape(4, 4, 3).mean(1))[:, [2, 0, 1]])
+
+
+@pytest.mark.thorough
+def test_enough_lanes_on_a_polyhedron_run_natively():
+    points = np.random.default_rng(0).normal(size=(8, 8, 3))
+    rows = trjax.sets.Polyhedron(np.diff(np.eye(3), axis=0), lower=0)
+    distance = lambda x, y: jnp.sum((x - y) ** 2)
+    fit = lambda y: trjax.minimize(distance, np.zeros(3), y, constraints=rows).x
+    assert "xla_cpu_small_call" not in jax.jit(jax.vmap(fit)).lower(points[0]).as_text()
+    lowered = jax.jit(jax.vmap(jax.vmap(fit))).lower(points)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    isotonic = lambda y: scipy.optimize.isotonic_regression(y).x
+    close(lowered.compile()(points), np.apply_along_axis(isotonic, -1, points))

@@ -126,3 +126,19 @@ def test_a_set_that_misses_the_bounds_is_empty(name):
     data |= {"low": np.full(8, -1.0), "high": np.ones(8), "A": np.ones((8, SIZE))}
     nearest, contained = project(name, data, np.zeros(SIZE), np.ones(SIZE))
     assert not contained and np.all(np.isfinite(nearest.x))
+
+
+@pytest.mark.parametrize("size", [30, 40])  # either side of the switch to libraries
+def test_an_order_and_its_rows_give_the_isotonic_regression(size):
+    random = np.random.default_rng(0)
+    y, weights = np.arange(size) / 9 + random.normal(size=size), random.uniform(0.1, 9, size)
+    rows = np.tile(np.diff(np.eye(size), axis=0), (2, 1))
+    data = {"A": rows, "low": 0.0, "high": np.inf, "lower": y - np.inf, "upper": y + np.inf}
+    fit = lambda y: scipy.optimize.isotonic_regression(y, weights=weights).x
+    tangent = random.normal(size=size)
+    for name in ("ordered", "polyhedron"):
+        nearest = lambda y, name=name: project(name, data, y, weights)[0]
+        found, moved = jax.jvp(nearest, (y,), (tangent,))
+        close(found.x, fit(y), 1e-12)
+        close(found.normal, weights * (y - fit(y)), 1e-10)
+        close(moved.x, (fit(y + 1e-6 * tangent) - fit(y)) / 1e-6, 1e-7)

@@ -10,6 +10,7 @@ program, and any other platform, takes the plain path, which gives the same resu
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,8 @@ from .ticker import Reading, Ticker, watched_while
 _CHUNK = 512
 # An objective with larger arrays gains more from XLA's libraries and threads.
 LARGEST_NATIVE = 4096
+# A native function's compile time grows faster than its loops. Past this, few lanes don't repay it.
+_MOST_LOOPS, _ENOUGH_LANES = 80, 64
 
 
 def on_cpu() -> bool:
@@ -84,19 +87,29 @@ def natively(
     With `read`, a bar shows the result of one call, or counts the lanes of a batch.
     """
 
+    least = _ENOUGH_LANES if _loops(inputs) > _MOST_LOOPS else 1
+
     def alone(*inputs: Any) -> Tree:
-        result = _marked(function, *inputs)
+        result = _marked(function, *inputs) if least == 1 else function(*inputs)
         if read is None:
             return result
         exists = Ticker.start().tick("step", read(result), jnp.asarray(True)).exists
         return select(exists, result, jax.tree.map(jnp.zeros_like, result))
 
-    return _batchable(function, alone, read is not None)(*inputs)
+    return _batchable(function, alone, read is not None, least)(*inputs)
+
+
+def _loops(inputs: Any) -> int:
+    is_program = lambda each: isinstance(each, Closed)
+    programs = filter(is_program, jax.tree.leaves(inputs, is_leaf=is_program))
+    equations = (each for program in programs for each in program.equations())
+    return sum(each.primitive.name in ("while", "scan") for each in equations)
 
 
 def _batchable(
-    bare: Callable[..., Any], marked: Callable[..., Any], shown: bool
+    bare: Callable[..., Any], marked: Callable[..., Any], shown: bool, least: int
 ) -> Callable[..., Any]:
+    """A rule for `vmap`, which marks the call if it has at least `least` lanes."""
     run = custom_vmap(lambda *inputs: marked(*inputs))
 
     @run.def_vmap
@@ -111,7 +124,8 @@ def _batchable(
 
         def in_chunks(*inputs: Any) -> Any:
             width = min(size, _CHUNK)
-            call = jax.jit(functools.partial(_marked, functools.partial(each_lane, width)))
+            chunk = functools.partial(each_lane, width)
+            call = jax.jit(functools.partial(_marked, chunk) if size >= least else chunk)
             # The last chunk slides back to fit, and so repeats some lanes.
             cut = lambda start: on_batched(
                 lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width), inputs
@@ -129,7 +143,8 @@ def _batchable(
             return watched_while(lambda carry: carry[0] < size, store, first, "lane", read)[1]
 
         if size:
-            outputs = _batchable(functools.partial(each_lane, size), in_chunks, shown)(*inputs)
+            lanes = functools.partial(each_lane, size)
+            outputs = _batchable(lanes, in_chunks, shown, math.ceil(least / size))(*inputs)
         else:
             lane = on_batched(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
             shapes = jax.eval_shape(bare, *lane)

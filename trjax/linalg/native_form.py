@@ -37,11 +37,11 @@ _LIBRARY_REDUCTION = 4096  # XLA compiles a reduction itself only if it has fewe
 def is_known(equation: Any) -> bool:
     """Whether the equation can be part of a native function, as it is or rewritten."""
     name = equation.primitive.name
-    if is_plain_scatter(equation):
-        return True
-    if name == "dot_general" or _replacement(equation):
+    if name == "dot_general" or (name == "reduce_sum" and _replacement(equation)):
         # A product of two vectors is a reduction again.
         return _is_real(equation) and _terms(equation) < _LIBRARY_REDUCTION
+    if _replacement(equation):
+        return True
     reduces = name.startswith(("reduce_", "arg"))
     return name in _KNOWN and not (reduces and equation.invars[0].aval.size >= _LIBRARY_REDUCTION)
 
@@ -106,13 +106,13 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
     name, params = equation.primitive.name, equation.params
     if is_plain_scatter(equation):
         return functools.partial(scatter, name, params)
-    if name not in ("dot_general", "reduce_sum", "sin", "cos", *_RUNNING) or not _is_real(equation):
+    if name in _RUNNING and equation.invars[0].aval.size:
+        return functools.partial(_running, name, params["axis"], params["reverse"])
+    if name not in ("dot_general", "reduce_sum", "sin", "cos") or not _is_real(equation):
         return None
     if name in ("sin", "cos"):
         is_array = equation.invars[0].aval.size > 1
         return functools.partial(_once, getattr(lax, name)) if is_array else None
-    if name in _RUNNING:
-        return functools.partial(_running, name, params["axis"], params["reverse"])
     if name == "dot_general":
         plain = _is_plain_product(equation)
         return None if plain else functools.partial(_product, params["dimension_numbers"])

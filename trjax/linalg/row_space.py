@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .arithmetic import Matrix, Vector, divide, entry, epsilon, largest, norm, times
+from .arithmetic import LARGEST_SMALL, Matrix, Vector, divide, entry, epsilon, largest, norm, times
 
 
 class RowSpace(NamedTuple):
@@ -54,3 +54,13 @@ def row_space(matrix: Matrix) -> RowSpace:
     work, taken = lax.fori_loop(0, min(count, size), take_row, (work, jnp.zeros(count, bool)))
     work = jnp.where(taken[:, None], work, 0)
     return RowSpace(work[:, :size], work[:, size:])
+
+
+def independent_row_space(matrix: Matrix, used: Bool[Array, " m"]) -> RowSpace:
+    """For a matrix whose `used` rows are independent, and whose others are zero."""
+    size = matrix.shape[1]
+    if size <= LARGEST_SMALL:
+        return row_space(matrix)
+    basis, triangle = jnp.linalg.qr(jnp.vstack([matrix.T, jnp.diag((~used).astype(matrix.dtype))]))
+    picked = jnp.diag(used.astype(matrix.dtype))
+    return RowSpace(basis[:size].T, jax.scipy.linalg.solve_triangular(triangle, picked, trans="T"))

@@ -61,7 +61,7 @@ def _read(state: FlatState) -> Reading:
 def _as_native(job: Job) -> Closed | None:
     """The whole solve as a program for the native path, where that is the faster route."""
     small = all(can_run_natively(each, LARGEST_NATIVE) for each in job.problem.programs())
-    if job.problem.is_coupled or not small:
+    if not small:
         return None
     whole = Closed(jax.jit(_run_alone), job)
     fits = can_run_natively(whole, LARGEST_SMALL * LARGEST_NATIVE)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.arithmetic import Flag, Vector, divide
+from ..linalg.arithmetic import LARGEST_SMALL, Flag, Vector, divide
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds, clip
 
@@ -32,9 +32,9 @@ class Ordered(AbstractSet):
 
         # A block's net force rests on its first active lower bound, or its last active upper one.
         force, index = weights * (y - x), jnp.arange(len(y))
-        net = _spread(jax.ops.segment_sum, force, blocks)
-        first = _spread(jax.ops.segment_min, jnp.where(x <= bounds.lower, index, len(y)), blocks)
-        last = _spread(jax.ops.segment_max, jnp.where(x >= bounds.upper, index, -1), blocks)
+        net = _spread("sum", force, blocks)
+        first = _spread("min", jnp.where(x <= bounds.lower, index, len(y)), blocks)
+        last = _spread("max", jnp.where(x >= bounds.upper, index, -1), blocks)
         normal = force - jnp.where(index == jnp.where(net < 0, first, last), net, 0)
         # A block that misses its bounds means an empty set. Then the bounds are what holds.
         return Projected(bounds.clip(x), jnp.where(joined, jnp.cumsum(normal)[:-1], 0), normal)
@@ -50,14 +50,18 @@ def _blocks(joined: Bool[Array, " n-1"]) -> Int[Array, " n"]:
     return jnp.cumsum(jnp.concatenate([jnp.zeros(1, bool), ~joined]))
 
 
-def _spread(reduce: object, values: Array, blocks: Int[Array, " n"]) -> Array:
-    """For each entry, a reduction over its block."""
-    assert callable(reduce)
-    return reduce(values, blocks, len(values), indices_are_sorted=True)[blocks]
+def _spread(kind: str, values: Array, blocks: Int[Array, " n"]) -> Array:
+    """For each entry, the "sum", "min" or "max" over its block."""
+    if len(values) > LARGEST_SMALL:
+        reduce = getattr(jax.ops, f"segment_{kind}")
+        return reduce(values, blocks, len(values), indices_are_sorted=True)[blocks]
+    # A mask compiles and runs faster than a scatter. An entry is neutral to its own extremes.
+    neutral = 0 if kind == "sum" else values[:, None]
+    return getattr(jnp, kind)(jnp.where(blocks[:, None] == blocks, values, neutral), axis=1)
 
 
 def _pooled(blocks: Int[Array, " n"], y: Vector, weights: Vector, bounds: Bounds) -> Vector:
-    total = _spread(jax.ops.segment_sum, weights * y, blocks)
-    mean = divide(total, _spread(jax.ops.segment_sum, weights, blocks))
-    lower = _spread(jax.ops.segment_max, bounds.lower, blocks)
-    return clip(mean, lower, _spread(jax.ops.segment_min, bounds.upper, blocks))
+    total = _spread("sum", weights * y, blocks)
+    mean = divide(total, _spread("sum", weights, blocks))
+    lower = _spread("max", bounds.lower, blocks)
+    return clip(mean, lower, _spread("min", bounds.upper, blocks))

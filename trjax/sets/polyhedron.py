@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..linalg.active_set import nearest_point
 from ..linalg.arithmetic import Matrix, Vector, divide, largest, matmul, norm
+from ..linalg.row_space import independent_row_space
 from ..options import check_dense_size, is_traced, real_array
 from ..problem.bounds import check_order, fill_absent
 from ..problem.variables import Layout
@@ -78,19 +79,15 @@ class Polyhedron(AbstractSet):
         limits = jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, 0))
         free = sides[count:] == 0
         x = jnp.where(free, y, limits[count:])
-        rows = jnp.argsort(sides[:count] == 0)[: len(y)]
-        used = sides[rows] != 0
-        columns = jnp.where(used[:, None] & free, matrix[rows], 0).T
-        basis, triangle = jnp.linalg.qr(jnp.vstack([columns, jnp.diag((~used).astype(y.dtype))]))
+        rows, used = _first_true(sides[:count] != 0, min(count, len(y)))
+        space = independent_row_space(jnp.where(used[:, None] & free, matrix[rows], 0), used)
         total = jnp.zeros_like(used, y.dtype)
         for _ in range(2):  # the second pass removes the rounding error of a distant y
             excess = jnp.where(used, (unit * (matmul(self.A, x) - limits[:count]))[rows], 0)
-            move = jax.scipy.linalg.solve_triangular(triangle, excess, trans="T")
-            x, total = x - jnp.where(free, matmul(basis[: len(y)], move), 0) / scale, total + move
-        scaled = jax.scipy.linalg.solve_triangular(triangle, total) * lax.stop_gradient(
-            jnp.max(weights)
-        )
-        multiplier = unit * jnp.zeros_like(unit).at[rows].set(jnp.where(used, scaled, 0))
+            move = matmul(space.weights, excess)
+            x, total = x - jnp.where(free, matmul(move, space.basis), 0) / scale, total + move
+        scaled = matmul(total, space.weights) * lax.stop_gradient(jnp.max(weights))
+        multiplier = unit * jnp.zeros_like(unit).at[rows].add(jnp.where(used, scaled, 0))
         return Projected(bounds.clip(x), multiplier, matmul(multiplier, self.A))
 
     def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
@@ -101,3 +98,9 @@ class Polyhedron(AbstractSet):
         # A variable that should be zero carries the rounding errors of the others.
         sizes += jnp.max(jnp.abs(self.A), axis=1) * largest(x)
         return Violation(jnp.maximum(values - self.upper, self.lower - values), sizes)
+
+
+def _first_true(flags: Bool[Array, " m"], most: int) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
+    """The places of the first true flags, and which of those exist. A sort would not be native."""
+    places = jnp.sum(jnp.cumsum(flags) <= jnp.arange(most)[:, None], axis=1)
+    return jnp.minimum(places, len(flags) - 1), places < len(flags)
