@@ -108,7 +108,7 @@ def test_an_objective_that_indexes_runs_natively():
 
 @pytest.mark.thorough
 def test_enough_lanes_on_a_polyhedron_run_natively():
-    points = np.random.default_rng(0).normal(size=(8, 8, 3))
+    points = np.random.default_rng(0).normal(size=(16, 16, 3))
     rows = trjax.sets.Polyhedron(np.diff(np.eye(3), axis=0), lower=0)
     distance = lambda x, y: jnp.sum((x - y) ** 2)
     fit = lambda y: trjax.minimize(distance, np.zeros(3), y, constraints=rows).x

@@ -162,6 +162,16 @@ class FlatProblem(eqx.Module):
         """The infinity norm of P(x - g) - x."""
         return largest(self.descent(x, gradient, jnp.ones_like(x)))
 
+    def descent_and_optimality(
+        self, x: Vector, gradient: Vector, scale: Vector
+    ) -> tuple[Vector, Scalar]:
+        if not self.is_coupled:
+            return self.descent(x, gradient, scale), self.optimality(x, gradient)
+        # A loop compiles the projection only once.
+        scales = jnp.stack([scale, jnp.ones_like(x)])
+        scaled, plain = jax.lax.map(lambda each: self.descent(x, gradient, each), scales)
+        return scaled, largest(plain)
+
 
 class Posed(eqx.Module):
     """A problem whose limits have been matched to a start, as it enters a compiled function."""

@@ -190,9 +190,6 @@ def _survey(models: Models, state: StructuredState, event: Event) -> tuple[Surve
         return stiffen(scale, point.gradient, extent) if problem.is_coupled else scale
 
     scale = when(event.accepted, reshape, state.scale)
-    descent, optimality = (
-        problem.descent(x, point.gradient, scale),
-        problem.optimality(x, point.gradient),
-    )
+    descent, optimality = problem.descent_and_optimality(x, point.gradient, scale)
     size = size_of(point, scale, state.journey, problem)
     return Survey(point, local, scale, descent, optimality, size, problem.is_coupled), curvature

@@ -54,11 +54,17 @@ def judge(
     proposal, finite = state.proposal, all_finite(trial)
     # A resumed run goes on as if it had never stopped, unless the problem has changed.
     resumed = state.fresh & finite & (state.evaluations > 0)
-    anew = state.fresh & ~when(resumed, lambda: _is_same(problem, state, trial), resumed)
+    usable = select(finite, trial, state.point)
+    noisy = ~state.fresh & finite & _is_noisy(problem, state, usable)
+    # Both cases need a projection, and share it since it is slow to compile.
+    x, _, gradient = select(noisy, trial, state.point)
+    measure = lambda: norm(problem.descent(x, gradient, state.scale) / state.scale)
+    slope = when(resumed | noisy, measure, proposal.slope)
+    anew = state.fresh & ~when(resumed, lambda: _is_same(problem, state, trial, slope), resumed)
     renewed, stepped = ~state.fresh & state.renewing, ~state.fresh & ~state.renewing
     restarted = anew | renewed
 
-    ratio = _ratio(problem, state, trial, finite)
+    ratio = jnp.where(finite, _ratio(problem, state, usable, noisy, slope), -_RATIO_LIMIT)
     accepted = jnp.where(stepped, ratio >= _LEAST_RATIO, restarted)
     point = select(accepted, trial, state.point)
 
@@ -99,41 +105,47 @@ def judge(
     return judged, Event(step, stepped, accepted, restarted)
 
 
-def _is_same(problem: FlatProblem, state: TrustRegionState, trial: Point) -> Flag:
+def _is_same(problem: FlatProblem, state: TrustRegionState, trial: Point, slope: Scalar) -> Flag:
     """Whether evaluating the state's point again gave what it gave before, up to rounding."""
     (x, value, gradient), scale, proposal = state.point, state.scale, state.proposal
-    slope = norm(problem.descent(x, gradient, scale) / scale)  # it changes with the constraints
+    # The slope changes with the constraints.
     change = norm((trial.gradient - gradient) / scale) + jnp.abs(slope - proposal.slope)
     size = norm(gradient / scale) + norm(scale * x) + root(jnp.abs(value))
     same_value = jnp.abs(trial.value - value) <= proposal.noise.cancelled
     return jnp.all(trial.x == x) & same_value & (change <= 100 * problem.precision * size)
 
 
-def _ratio(problem: FlatProblem, state: TrustRegionState, trial: Point, finite: Flag) -> Scalar:
-    """Where values differ by no more than their rounding errors, gradients decide instead."""
-    (x, value, gradient), predicted = state.point, state.proposal.predicted
-    noise = state.proposal.noise
-    trial = select(finite, trial, state.point)
+def _change(state: TrustRegionState, trial: Point) -> Scalar:
+    # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
+    return jnp.maximum(state.proposal.predicted, trial.value - state.journey.lowest_value)
+
+
+def _is_noisy(problem: FlatProblem, state: TrustRegionState, trial: Point) -> Flag:
+    """Whether the values may differ by no more than their rounding errors."""
+    rounding = problem.precision**0.5 * jnp.abs(state.point.value)
+    return _change(state, trial) <= jnp.maximum(state.proposal.noise.cancelled, rounding)
+
+
+def _ratio(
+    problem: FlatProblem, state: TrustRegionState, trial: Point, noisy: Flag, slope: Scalar
+) -> Scalar:
+    """Where values are `noisy`, gradients and the trial's `slope` decide instead."""
+    (x, _, gradient), proposal = state.point, state.proposal
 
     def ratio(actual: Scalar) -> Scalar:
-        limit = _RATIO_LIMIT * predicted
-        return divide(jnp.clip(actual, -limit, limit), jnp.maximum(predicted, 0), -_RATIO_LIMIT)
+        limit, predicted = _RATIO_LIMIT * proposal.predicted, jnp.maximum(proposal.predicted, 0)
+        return divide(jnp.clip(actual, -limit, limit), predicted, -_RATIO_LIMIT)
 
     plain = ratio(state.reference - trial.value)
-    # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
-    change = jnp.maximum(predicted, trial.value - state.journey.lowest_value)
 
     def from_gradients() -> Scalar:
-        before = state.proposal.slope
-        after = norm(problem.descent(trial.x, trial.gradient, state.scale) / state.scale)
         hidden = ratio(-dot(gradient + trial.gradient, trial.x - x) / 2)
         if problem.is_coupled:  # the constraints' force times the projection's error swamps that
-            hidden = jnp.where(after < before, 0.8, -1).astype(plain.dtype)
-        estimate = jnp.where(change <= noise.careful, hidden, plain)
-        return jnp.where(after < before / 2, jnp.maximum(estimate, 0.5), estimate)
+            hidden = jnp.where(slope < proposal.slope, 0.8, -1).astype(plain.dtype)
+        estimate = jnp.where(_change(state, trial) <= proposal.noise.careful, hidden, plain)
+        return jnp.where(slope < proposal.slope / 2, jnp.maximum(estimate, 0.5), estimate)
 
-    noisy = change <= jnp.maximum(noise.cancelled, problem.precision**0.5 * jnp.abs(value))
-    return jnp.where(finite, when(noisy & ~state.fresh, from_gradients, plain), -_RATIO_LIMIT)
+    return when(noisy, from_gradients, plain)
 
 
 def _safeguard(parts: Parts, radius: Scalar, tried: Trial, journey: Journey) -> Scalar:

@@ -88,9 +88,8 @@ def _survey(
         return scale, carry_radius(state.radius, event.step, state.scale, scale)
 
     scale, radius = when(event.accepted, reshape, (state.scale, state.radius))
-    descent = problem.descent(x, point.gradient, scale)
+    descent, optimality = problem.descent_and_optimality(x, point.gradient, scale)
     size = size_of(point, scale, state.journey, problem)
-    optimality = problem.optimality(x, point.gradient)
     survey = Survey(point, local, scale, descent, optimality, size, problem.is_coupled)
     initial = parts.radius.initial
     # A Newton model may be indefinite, and then its step goes as far as it may, into any basin.
