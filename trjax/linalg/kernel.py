@@ -34,7 +34,7 @@ _CHUNK = 512
 # An objective with larger arrays gains more from XLA's libraries and threads.
 LARGEST_NATIVE = 4096
 # A native function's compile time grows faster than its loops. Past this, few lanes don't repay it.
-_MOST_LOOPS, _ENOUGH_LANES = 72, 256
+_MOST_LOOPS, _ENOUGH_LANES = 56, 256
 
 
 def on_cpu() -> bool:
