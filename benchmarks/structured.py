@@ -47,7 +47,8 @@ def gain():
             for label, (problem, hybrid) in variants.items()
             for radius in RADII
         }
-        results, seconds = time_in_turns(runs, rounds=7)  # the median leaves out compiling
+        time_in_turns(runs, rounds=1)  # to compile
+        results, seconds = time_in_turns(runs, rounds=7)
         assert all(result[2] for result in results.values()), f"{name} was not solved"
         steps.append(np.reshape([result[1] for result in results.values()], (3, -1)))
         times.append(1e3 * np.reshape(list(seconds.values()), (3, -1)))
