@@ -69,7 +69,8 @@ def uneven(lanes=20_000):
     random, rows = np.random.default_rng(0), []
     starts = random.uniform((-3, 3), (-2, 4), (lanes, 2))
     limits = {"even": np.full(lanes, 12), "uneven": np.where(random.random(lanes) < 0.01, 200, 10)}
-    for route, function in {"native": valley, "pool": lambda x: valley(x[np.arange(2)])}.items():
+    with_sort = lambda x: valley(x) + 0 * jax.numpy.sort(x)[0]  # a sort cannot run natively
+    for route, function in {"native": valley, "pool": with_sort}.items():
         lane = lambda x, limit, f=function: trjax.minimize(f, x, max_steps=limit).steps
         solve = compile_timed(jax.vmap(lane), starts, limits["even"])[0]
         runs = {kind: functools.partial(solve, starts, limit) for kind, limit in limits.items()}

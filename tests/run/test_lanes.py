@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 
 import trjax
 from trjax import Status
@@ -90,6 +91,15 @@ def test_constants_reach_the_native_path():
 
     lanes = lambda weight: jax.vmap(lambda y: trjax.minimize(energy, y, (y, weight)).x)(data)
     close(jax.jit(lanes)(3.0), data / 4)
+
+
+def test_an_objective_that_cannot_run_natively_goes_through_the_pool():
+    def gamma(shape, slope):
+        return jax.scipy.special.gammaln(shape) - slope * shape
+
+    shapes = np.random.default_rng(0).uniform(0.5, 30, 600)
+    fit = lambda slope: trjax.minimize(gamma, 1.0, slope, lower=0.01).x
+    close(jax.jit(jax.vmap(fit))(scipy.special.digamma(shapes)), shapes)
 
 
 def test_an_objective_that_indexes_runs_natively():
