@@ -28,3 +28,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         entry = getattr(item, "callspec", None) and item.callspec.params.get("entry")
         item.add_marker(pytest.mark.xdist_group(entry.name if entry else item.path.stem))
+
+
+@pytest.fixture(params=["kernel", "xla"])
+def route(request, monkeypatch):
+    """For a test that compiles its own functions: the setting is read when one is lowered."""
+    monkeypatch.setenv("TRJAX_NATIVE", str(int(request.param == "kernel")))
+    return request.param

@@ -16,6 +16,7 @@ LAYERS = [
     {"steps", "cauchy", "models", "radius"},
     {"problem", "sets"},
     {"linalg", "options", "status"},
+    {"kernel"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 ROOT = Path(trjax.__file__).parent

@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from . import cauchy, models, radius, sets, steps
 from .api.batch import batch
 from .api.covariance import covariance
+from .api.explain import explain
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
 from .problem.blackbox import blackbox
@@ -45,6 +46,7 @@ __all__ = [
     "blackbox",
     "cauchy",
     "covariance",
+    "explain",
     "least_squares",
     "minimize",
     "models",

@@ -44,7 +44,7 @@ blocks = compiled.as_text().split("\n}\n")
 collectives = [each for each in blocks if re.search(r" (all-\w+|collective-\w+)(-start)?\(", each)]
 assert collectives and all("ENTRY" in each for each in collectives)
 
-assert 'inlineable="false"' in compiled.as_text()  # each device takes the native route
+assert 'custom_call_target="trjax_' in compiled.as_text()  # each device runs a kernel
 
 streamed = trjax.batch(lambda a: a**2, chunk_size=301)(p)
 np.testing.assert_array_equal(streamed, p**2)

@@ -63,7 +63,7 @@ def test_histories(random):
 
 
 class Counting(radius.AbstractRadius):
-    """Doubles the radius after every second good step. Sorting keeps it off the native path."""
+    """Doubles the radius after every second good step."""
 
     memory = 3
 

@@ -27,7 +27,7 @@ def small(x, p):
     return jnp.exp(x) - p * x
 
 
-def wide(x, p):  # too large for the native path
+def wide(x, p):
     return jnp.mean(jnp.exp(x) - p * x + jnp.linspace(0, 1, 40))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from ..problem.variables import Start, read_start
 from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare, stamp_of
-from ..solvers.state import State
+from ..solvers.state import FlatState, State
 from ..status import Status
 from .choice import default_solver
 from .multipliers import present_multipliers
@@ -109,24 +109,19 @@ def _solve(
     if isinstance(start, State):
         check_state(solver, problem, start)
     job = Job(solver, problem, origin, tol, max_steps)
+    finish = functools.partial(_finish, diff == "unrolled")
     if length is None:
-        state, rows = run(job, progress), None
+        end, rows = run(job, finish, progress), None
     else:
-        state, rows = run_recorded(job, length, history == "iterates", diff == "unrolled", progress)
+        iterates = history == "iterates"
+        end, rows = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
     if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
 
-    status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
-    fixed_problem = lax.stop_gradient(problem)
-    outcome = solver._outcome(problem if diff == "unrolled" else fixed_problem, state)
-    point, context = outcome.point, context_at(fixed_problem, lax.stop_gradient(outcome), status)
-    if diff == "unrolled":
-        inputs = cut_derivatives(~context.sound, (problem, point.x, outcome.multipliers))
-        answer = cut_derivatives(~context.sound, answer_at(*inputs, context))
-    else:
-        answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
+    state, status, answer, context, optimality, violation = end
     if diff == "implicit":
         answer = attach(problem, answer, context)
+    fixed_problem = lax.stop_gradient(problem)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
     solution = Solution(
         x=layout.unflatten(answer.x),
@@ -136,14 +131,28 @@ def _solve(
         status=status,
         steps=state.steps,
         evaluations=state.evaluations,
-        optimality=lax.stop_gradient(outcome.optimality),
-        violation=fixed_problem.violation(lax.stop_gradient(point.x)),
+        optimality=optimality,
+        violation=violation,
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,
         history=rows if history else None,
         state=State(stamp_of(solver, layout), layout, state),
     )
     return Packed((problem.black_boxes, solution))
+
+
+def _finish(unrolled: bool, job: Job, state: FlatState) -> tuple[Any, ...]:
+    status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
+    fixed_problem = lax.stop_gradient(job.problem)
+    outcome = job.solver._outcome(job.problem, state)
+    point, fixed = outcome.point, lax.stop_gradient(outcome)
+    context = context_at(fixed_problem, fixed, status)
+    if unrolled:
+        inputs = cut_derivatives(~context.sound, (job.problem, point.x, outcome.multipliers))
+        answer = cut_derivatives(~context.sound, answer_at(*inputs, context))
+    else:
+        answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
+    return state, status, answer, context, fixed.optimality, fixed_problem.violation(fixed.point.x)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -14,6 +14,7 @@ from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
+from ..run.operation import as_constant
 from ..sets import Oracle
 from ..sets.views import face_matrix
 from .answer import Answer, Context, answer_at
@@ -75,7 +76,7 @@ def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: C
     unit = free / conditions.scale
     right = jnp.where(free, -unit * force, 0)
     if conditions.is_small:
-        move = unit * solve_dense(_free_hessian, (objective, x, unit), right, saddle)
+        move = unit * solve_dense(_free_hessian, (objective, x, unit), right, saddle, as_constant)
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
@@ -118,7 +119,8 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
         filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
         matrix = face_matrix(jacobian, hessian, filler)
-        move = solve_dense(lambda matrix: matrix, matrix, right, problem.rows is not None)
+        saddle = problem.rows is not None
+        move = solve_dense(lambda matrix: matrix, matrix, right, saddle, as_constant)
         return first + matmul(jacobian, move) / scale
     product = objective.hessian_operator(x)
     excess = lambda vector: vector - product(vector / scale) / scale

@@ -26,7 +26,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def times(matrix: Matrix, right: Array) -> Array:
-    """`matmul`, in operations that the native path knows if the arrays are small."""
+    """`matmul`, in operations that XLA can fuse if the arrays are small."""
     if right.ndim == 2 and len(right) <= LARGEST_SMALL >= len(matrix) * right.shape[1]:
         return jnp.sum(matrix[:, None] * right.T, axis=-1)
     if right.ndim == 1 and matrix.size <= 2 * LARGEST_SMALL:
@@ -89,8 +89,10 @@ def all_finite(tree: object) -> Flag:
     return finite
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(
         lambda left, right: left if left is right else jnp.where(condition, left, right),
         if_true,

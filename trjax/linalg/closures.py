@@ -1,6 +1,5 @@
 """Closure conversion: a traced function whose leaves are all the arrays that it closes over."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -41,27 +40,28 @@ class Closed(eqx.Module):
         leaves = jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.output, leaves)
 
-    def rewritten(self, rewrite: Callable[[Any], Any]) -> "Closed":
-        """The same function, with an equivalent jaxpr."""
-        changed = copy.copy(self)
-        program = _Program(rewrite(self.program.jaxpr), self.program.output)
-        object.__setattr__(changed, "program", program)
-        return changed
-
     def equations(self) -> Iterator[Any]:
         """Those of the program, and of every program inside it."""
         return _equations(self.program.jaxpr)
 
-    def largest_array(self) -> int:
-        """The most entries of an array that the function computes."""
-        shapes = (each.aval.shape for equation in self.equations() for each in equation.outvars)
-        return max(map(math.prod, shapes), default=1)
+
+def programs_in(value: Any) -> Iterator[Any]:
+    """The jaxprs in an equation's parameter, or in a list of those."""
+    if isinstance(value, tuple | list):
+        for each in value:
+            yield from programs_in(each)
+    elif hasattr(value, "eqns"):
+        yield value
 
 
-def _equations(program: Any) -> Iterator[Any]:
-    if isinstance(program, tuple | list):
-        for each in program:
-            yield from _equations(each)
-    for equation in getattr(program, "eqns", ()):
-        yield equation
-        yield from _equations(list(equation.params.values()))
+def _equations(programs: Any) -> Iterator[Any]:
+    for program in programs_in(programs):
+        for equation in program.eqns:
+            yield equation
+            yield from _equations(list(equation.params.values()))
+
+
+def largest_array(programs: Any) -> int:
+    """The most entries of an array that the jaxprs compute."""
+    avals = (each.aval for equation in _equations(programs) for each in equation.outvars)
+    return max((math.prod(getattr(each, "shape", ())) for each in avals), default=1)

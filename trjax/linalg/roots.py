@@ -19,7 +19,7 @@ def decreasing_root(
     return _root(Closed(function, low), low, high, wanted)
 
 
-# In jax 0.12 `lax.custom_root` is opaque, and would keep a solve off the native path.
+# In jax 0.12 `lax.custom_root` is opaque, and would keep a solve out of the kernel.
 @jax.custom_jvp
 def _root(function: Closed, low: Scalar, high: Scalar, wanted: Flag) -> Scalar:
     def iterate(carry: tuple) -> tuple:

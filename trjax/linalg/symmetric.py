@@ -1,7 +1,7 @@
 """Differentiable solves with a symmetric operator that may be indefinite or singular."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,7 +23,6 @@ from .arithmetic import (
 )
 from .cholesky import cholesky
 from .control import when
-from .kernel import as_constant
 from .quadratic import Operator
 
 
@@ -34,10 +33,17 @@ class _Inverted(NamedTuple):
     regular: Flag
 
 
-def solve_dense(form: Callable[[Tree], Matrix], data: Tree, right: Vector, saddle: bool) -> Vector:
+def solve_dense(
+    form: Callable[[Tree], Matrix],
+    data: Tree,
+    right: Vector,
+    saddle: bool,
+    as_constant: Callable[..., Any] = lambda function, data: function(lax.stop_gradient(data)),
+) -> Vector:
     """Apply the inverse of `form(data)`, or where that is singular a pseudo-inverse.
 
     The diagonal of a `saddle` point's matrix says nothing of units, so scale it roughly first.
+    `as_constant` runs the inversion, which needs no derivative.
     """
     unit, matrix, inverse, regular = as_constant(lambda data: _invert(form(data), saddle), data)
     inverse = when(~regular, lambda: _pseudo_inverse(matrix), inverse)

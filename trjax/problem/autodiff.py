@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
+from ..kernel import SEED
 from ..linalg.arithmetic import Matrix, Vector, matmul
 from ..linalg.closures import Closed
 
@@ -47,9 +49,14 @@ def jacobian(
     """The output, its transposed Jacobian (a row per variable) and the auxiliary output."""
     if forward:
         push = lambda tangent: jax.jvp(function, (x,), (tangent,), has_aux=True)
-        return jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(x), dtype=x.dtype))
+        return jax.vmap(push, out_axes=(None, 0, None))(_seeds(len(x), x.dtype))
     output, pull, aux = jax.vjp(function, x, has_aux=True)
-    return output, jax.vmap(pull, out_axes=1)(jnp.eye(len(output), dtype=x.dtype))[0], aux
+    return output, jax.vmap(pull, out_axes=1)(_seeds(len(output), x.dtype))[0], aux
+
+
+def _seeds(size: int, dtype: Any) -> Matrix:
+    """The identity, marked so that the kernel leaves out the work on its zeros."""
+    return checkpoint_name(jnp.eye(size, dtype=dtype), SEED)
 
 
 def transposable_jvp(

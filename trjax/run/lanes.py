@@ -1,74 +1,49 @@
-"""The loop, and its rule for `jax.vmap`: a narrow pool of lanes, refilled from a queue.
+"""The route in plain XLA. A batch runs as a narrow pool of lanes, refilled from a queue.
 
 A plain batched while loop keeps every lane going until the slowest ends, on arrays too large for
 the cache. Here a finished lane hands its place to the next one.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.arithmetic import Flag
-from ..linalg.kernel import on_cpu, update_where
+from ..linalg.arithmetic import select
+from ..linalg.closures import largest_array
 from ..linalg.ticker import Reading, watched_while
-from ..options import usual_promotion
+from .plan import Plan
+from .route import Batch
 
 # The most lanes in the pool, and the most entries that one array may then have.
 _CPU_LIMITS = (256, 2**15)
 _ACCELERATOR_LIMITS = (2**16, 2**26)
 
 
-class Loop(NamedTuple):
-    """One lane's loop over `inputs`. None of the functions may close over a traced value."""
-
-    begin: Callable[[Any], Any]
-    running: Callable[[Any, Any], Flag]
-    advance: Callable[[Any, Any], Any]  # leaves a state that is not running as it is
-    footprint: int  # the entries of the largest array that a step makes
-    read: Callable[[Any], Reading] | None  # for a progress bar
-    refills: bool  # the empty places of a refilled pool repeat a lane, which a black box would see
-
-
-def run_loop(loop: Loop, inputs: Any) -> Any:
-    """The final state. It has no derivative: stop the inputs' gradients."""
-    leaves, structure = jax.tree.flatten(inputs)
-    return _over_axes(loop, structure, (), [()] * len(leaves))(*leaves)
-
-
-def _over_axes(
-    loop: Loop, structure: Any, sizes: tuple[int, ...], owned: list[tuple[bool, ...]]
-) -> Callable[..., Any]:
-    """The loop under nested vmaps of `sizes`. Leaf i has those axes for which owned[i] is true.
-
-    Nothing is broadcast, so data that lanes share is held once.
-    """
-
-    @custom_vmap
-    def run(*leaves: Array) -> Any:
-        if sizes:
-            return _pool(loop, structure, sizes, owned, leaves)
-        inputs = jax.tree.unflatten(structure, leaves)
-        return watched_while(
-            lambda state: loop.running(inputs, state),
-            lambda state: loop.advance(inputs, state),
-            loop.begin(inputs),
+def in_xla(is_cpu: bool, plan: Plan, batch: Batch, *operands: Array) -> list[Array]:
+    program, state = plan.program, []
+    if program.begin is not None and batch.sizes:
+        state = _pool(plan, batch, operands, _CPU_LIMITS if is_cpu else _ACCELERATOR_LIMITS)
+    elif program.begin is not None:
+        begin, running, advance = map(jaxpr_as_fun, program[1:])
+        state = watched_while(
+            lambda state: running(*operands, *state)[0],
+            lambda state: advance(*operands, *state),
+            begin(*operands),
             "step",
-            loop.read,
+            plan.read,
         )
-
-    @run.def_vmap
-    def add_axis(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
-        more = [(new, *old) for new, old in zip(batched, owned, strict=True)]
-        states = _over_axes(loop, structure, (size, *sizes), more)(*leaves)
-        return states, jax.tree.map(lambda _: True, states)
-
-    return run
+    finish = jaxpr_as_fun(program.finish)
+    for axis in reversed(range(len(batch.sizes))):
+        axes = [0 if each[axis] else None for each in batch.owned] + [0] * len(state)
+        finish = jax.vmap(finish, axes)
+    outputs = finish(*operands, *state)
+    return [outputs[each] for each in batch.wanted]
 
 
 class _Pool(NamedTuple):
@@ -79,34 +54,26 @@ class _Pool(NamedTuple):
     results: Any
 
 
-@usual_promotion()
-def _pool(
-    loop: Loop,
-    structure: Any,
-    sizes: tuple[int, ...],
-    owned: list[tuple[bool, ...]],
-    leaves: tuple[Array, ...],
-) -> Any:
-    total = math.prod(sizes)
-    most_lanes, most_entries = _CPU_LIMITS if on_cpu() else _ACCELERATOR_LIMITS
-    width = min(total, most_lanes, max(most_entries // loop.footprint, 4))
-    width = width if loop.refills else total
-    axes = jax.tree.unflatten(structure, [0 if any(each) else None for each in owned])
-    restart = lambda new, inputs, state: update_where(new, lambda _: loop.begin(inputs), state)
-    running = jax.vmap(loop.running, (axes, 0))
-    advance = jax.vmap(loop.advance, (axes, 0))
+def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], limits: tuple[int, int]) -> Any:
+    (sizes, owned, _), program, total = batch, plan.program, math.prod(batch.sizes)
+    width = min(total, limits[0], max(limits[1] // largest_array(program.advance), 4))
+    width = width if plan.refills else total
+    axes = [0 if any(each) else None for each in owned]
+    with_state = lambda part: lambda inputs, state: jaxpr_as_fun(part)(*inputs, *state)
+    restart = lambda new, inputs, state: select(new, jaxpr_as_fun(program.begin)(*inputs), state)
+    running = jax.vmap(lambda *pair: with_state(program.running)(*pair)[0], (axes, 0))
+    advance = jax.vmap(with_state(program.advance), (axes, 0))
 
     def gather(lanes: Int[Array, " width"]) -> Any:
         lanes = jnp.minimum(lanes, total - 1)
         index = jnp.unravel_index(lanes, sizes) if len(sizes) > 1 else (lanes,)
         picks = [tuple(i for i, has in zip(index, each, strict=True) if has) for each in owned]
-        picked = [
+        return [
             jnp.asarray(leaf).at[pick].get(mode="promise_in_bounds", wrap_negative_indices=False)
             if pick
             else leaf
             for leaf, pick in zip(leaves, picks, strict=True)
         ]
-        return jax.tree.unflatten(structure, picked)
 
     def refill(pool: _Pool) -> _Pool:
         inputs, held = gather(pool.lanes), pool.lanes < total
@@ -132,17 +99,12 @@ def _pool(
         )
 
     lanes = jnp.arange(width, dtype=jnp.int32)
-    one_lane = [
-        jax.ShapeDtypeStruct(leaf.shape[sum(each) :], leaf.dtype)
-        for leaf, each in zip(leaves, owned, strict=True)
-    ]
-    shapes = jax.eval_shape(loop.begin, jax.tree.unflatten(structure, one_lane))
-    zeros = lambda rows: jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
+    zeros = lambda rows: [jnp.zeros((rows, *x.shape), x.dtype) for x in program.begin.out_avals]
     pool = _Pool(lanes, lanes >= 0, zeros(width), jnp.asarray(width, jnp.int32), zeros(total))
     if total:
         finished = lambda pool: Reading(
             jnp.minimum(pool.queued, total) - jnp.sum(pool.lanes < total), total
         )
         busy = lambda pool: jnp.any(pool.lanes < total)
-        pool = watched_while(busy, refill, pool, "lane", loop.read and finished)
+        pool = watched_while(busy, refill, pool, "lane", plan.read and finished)
     return jax.tree.map(lambda x: x.reshape(sizes + x.shape[1:]), pool.results)

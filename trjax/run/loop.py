@@ -1,24 +1,30 @@
 """Running any solver to its end: freely, or for a fixed number of recorded steps."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int
 
-from ..linalg.arithmetic import LARGEST_SMALL, Flag
-from ..linalg.closures import Closed
+from ..linalg.arithmetic import Flag
 from ..linalg.control import any_lane, reversible
-from ..linalg.kernel import LARGEST_NATIVE, can_run_natively, natively
-from ..linalg.native_form import in_native_form
 from ..linalg.ticker import Reading, Ticker
 from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
 from .history import History
-from .lanes import Loop, run_loop
+from .operation import run_loop
+from .plan import Loop
+
+# A solve that stays ordinary JAX code bears a name for `explain`: this, and then the reason.
+PLAIN = "trjax, in XLA: "
+
+Finish = Callable[["Job", FlatState], Any]
 
 
 class Job(NamedTuple):
@@ -49,49 +55,36 @@ def _advance(job: Job, progress: _Progress) -> _Progress:
     return _Progress(state, progress.left - live.astype(jnp.int32))
 
 
-def _run_alone(job: Job) -> FlatState:
-    step = lambda last: _Progress(job.solver._advance(job.problem, last.state, True), last.left - 1)
-    return lax.while_loop(lambda progress: _running(job, progress), step, _begin(job)).state
-
-
-def _read(state: FlatState) -> Reading:
+def _read(progress: _Progress) -> Reading:
+    state = progress.state
     return Reading(state.steps, 0, state.point.value, state.optimality)
 
 
-def _as_native(job: Job) -> Closed | None:
-    """The whole solve as a program for the native path, where that is the faster route."""
-    small = all(can_run_natively(each, LARGEST_NATIVE) for each in job.problem.programs())
-    if not small:
-        return None
-    whole = Closed(jax.jit(_run_alone), job)
-    fits = can_run_natively(whole, LARGEST_SMALL * LARGEST_NATIVE)
-    return in_native_form(whole) if fits else None
-
-
-def run(job: Job, shown: bool) -> FlatState:
-    """The final state, without derivatives."""
-    job = lax.stop_gradient(job)
-    if whole := _as_native(job):
-        return natively(lambda whole, job: whole(job), whole, job, read=_read if shown else None)
-    # The plain loop is traced even under vmap, so both share one trace of their parts.
-    begin = Closed(jax.jit(_begin), job)
-    advance = Closed(jax.jit(_advance), job, begin(job))
-    loop = Loop(
-        begin=lambda inputs: inputs[0](inputs[2]),
-        running=lambda inputs, progress: _running(inputs[2], progress),
-        advance=lambda inputs, progress: inputs[1](inputs[2], progress),
-        footprint=advance.largest_array(),
-        read=(lambda progress: _read(progress.state)) if shown else None,
-        refills=not job.problem.black_boxes,
-    )
-    return run_loop(loop, (begin, advance, job)).state
+def run(job: Job, finish: Finish, shown: bool) -> Any:
+    """`finish` of the final state, without derivatives."""
+    loop = Loop(_begin, _running, _advance, _read if shown else None, not job.problem.black_boxes)
+    return run_loop(loop, lambda job, progress: finish(job, progress.state), job)
 
 
 def run_recorded(
-    job: Job, length: int, iterates: bool, unrolled: bool, shown: bool
+    job: Job, finish: Finish, length: int, iterates: bool, unrolled: bool, shown: bool
 ) -> tuple[Any, History]:
-    """The final state and the history of `length` steps, with derivatives if `unrolled`."""
-    job = job if unrolled else lax.stop_gradient(job)
+    """The same and the history of `length` steps, with derivatives if `unrolled`."""
+
+    def whole(job: Job) -> tuple[Any, History]:
+        state, rows = _record(job, length, iterates, unrolled, shown)
+        return finish(job, state), rows
+
+    if not (unrolled or shown):
+        return run_loop(None, whole, job)
+    reason = 'diff="unrolled" keeps every step' if unrolled else "it has history and progress=True"
+    job = job._replace(max_steps=checkpoint_name(job.max_steps, PLAIN + reason))
+    return whole(job if unrolled else lax.stop_gradient(job))
+
+
+def _record(
+    job: Job, length: int, iterates: bool, unrolled: bool, shown: bool
+) -> tuple[FlatState, History]:
     move = differentiable_advance if unrolled else advance
 
     def turn(state: FlatState, _: None) -> tuple[FlatState, History]:
@@ -108,7 +101,7 @@ def run_recorded(
         return state, row
 
     turn = jax.checkpoint(turn) if unrolled else turn
-    with reversible():  # projecting the start is a loop too
+    with reversible() if unrolled else contextlib.nullcontext():  # projecting the start is a loop
         first = _begin(job).state
 
     def shown_turn(carry: tuple[FlatState, Ticker], number: Array) -> tuple[Any, History]:

@@ -101,6 +101,6 @@ class Polyhedron(AbstractSet):
 
 
 def _first_true(flags: Bool[Array, " m"], most: int) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
-    """The places of the first true flags, and which of those exist. A sort would not be native."""
+    """The places of the first true flags, and which of those exist. A sort would cost more."""
     places = jnp.sum(jnp.cumsum(flags) <= jnp.arange(most)[:, None], axis=1)
     return jnp.minimum(places, len(flags) - 1), places < len(flags)

@@ -55,9 +55,8 @@ def judge(
     lenient, ratio = jnp.where(finite, both, -_RATIO_LIMIT)
     unreset = (place.z - proposal.place.z)[program.size :] / units.rows
     bend = trial.linear.residual + unreset - proposal.residual
-    corrects = (
-        stepped & finite & (lenient < _CORRECTED_RATIO) & _is_correctable(program, state, bend)
-    )
+    corrects = stepped & finite & (lenient < _CORRECTED_RATIO)
+    corrects &= _is_correctable(program, state, bend, trial.linear.terms + current.linear.terms)
     accepted = finite & jnp.where(stepped, (lenient >= _LEAST_RATIO) & ~corrects, opening | jumped)
     iterate = select(accepted, trial, current)
 
@@ -197,13 +196,14 @@ def _ratio(
     )
 
 
-def _is_correctable(program: Program, state: SQPState, bend: Vector) -> Flag:
+def _is_correctable(program: Program, state: SQPState, bend: Vector, terms: Vector) -> Flag:
     """Whether the constraints' curvature is to blame, and a short correction would undo it."""
     if not program.has_barrier:
         return jnp.asarray(False)
     proposal = state.proposal
     short = norm(state.iterate.space.least_norm(bend)) <= 0.5 * proposal.length
     blamed = norm(proposal.residual + bend) > 2 * norm(proposal.residual)
+    blamed &= jnp.any(jnp.abs(bend) > 10 * program.problem.precision * terms)  # and not rounding
     contracts = (largest(state.bend) == 0) | (norm(bend) <= 0.3 * norm(state.bend))
     allowed = state.progress.rejections % (_MOST_CORRECTIONS + 1) < _MOST_CORRECTIONS
     return short & blamed & contracts & allowed & ~state.restoring

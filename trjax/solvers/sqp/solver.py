@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, select
-from ...linalg.kernel import update_where
 from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
@@ -24,7 +23,7 @@ from .barrier import Place
 from .curvature import hessian_inputs
 from .program import Program, Sample, has_rows
 from .proposal import look_ahead
-from .records import Candidate, Event, Iterate, Parts, Progress, Proposal, SQPState
+from .records import Candidate, Iterate, Parts, Progress, Proposal, SQPState
 from .scaling import Linearisation, Units
 
 
@@ -118,17 +117,13 @@ class SQP(AbstractSolver):
         x = jnp.where(state.fresh, state.point.x, state.proposal.x)
         sample = evaluate_guarded(lambda problem, x: Program(problem, x).sample(x), problem, x)
         no = jnp.zeros_like(state.fresh)
-        nothing = Event(no, no, no, no, no, jnp.zeros_like(x, shape=2), sample)
-        decide = lambda pair: judge(parts, program, pair[0], sample)
-        state, event = update_where(live, decide, (state, nothing))
+        before, (state, event) = state, judge(parts, program, state, sample)
         lagrangian = program.lagrangian(*hessian_inputs(program, state, event))
         found = None
         if not parts.model._is_secant:
             x = state.iterate.sample.point.x
             found = parts.model._evaluate(lagrangian, x, state.memory, no)[2]
-        return update_where(
-            live, lambda state: look_ahead(parts, program, state, event, found), state
-        )
+        return select(live, look_ahead(parts, program, state, event, found), before)
 
     def _outcome(self, problem: FlatProblem, state: SQPState) -> Outcome:
         unfinished = (state.status == Status.RUNNING) | (state.status == Status.STALLED)

@@ -13,7 +13,6 @@ from ...linalg.arithmetic import (
     Vector,
     select,
 )
-from ...linalg.kernel import update_where
 from ...models.base import AbstractModel
 from ...problem.problem import FlatProblem, Posed
 from ...problem.variables import Layout
@@ -100,12 +99,8 @@ class TrustRegion(AbstractSolver):
     def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag | bool) -> Any:
         parts = self._parts()
         trial, found = evaluate_trial(parts.model, problem, state)
-
-        def decide(state: TrustRegionState) -> TrustRegionState:
-            state, event = judge(parts, problem, state, trial, found)
-            return look_ahead(parts, problem, state, event)
-
-        return update_where(live, decide, state)
+        judged, event = judge(parts, problem, state, trial, found)
+        return select(live, look_ahead(parts, problem, judged, event), state)
 
     def _outcome(self, problem: FlatProblem, state: TrustRegionState) -> Outcome:
         point = select(state.status == Status.CONVERGED, state.point, state.best or state.point)

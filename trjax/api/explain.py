@@ -1,0 +1,80 @@
+"""`explain`: the route that each solve in a function takes, and why."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.interpreters import partial_eval
+
+from ..kernel import Kernel
+from ..linalg.closures import programs_in
+from ..run.loop import PLAIN
+from ..run.operation import OPERATION
+from ..run.route import choose_kernel
+
+
+class Explanation(NamedTuple):
+    """How one solve runs.
+
+    Attributes:
+        route: "kernel" or "xla".
+        reason: for "xla", what ruled the kernel out.
+    """
+
+    route: Literal["kernel", "xla"]
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.route}: {self.reason}"
+
+
+class _Explanations(list[Explanation]):
+    def __repr__(self) -> str:
+        return "\n".join(f"solve {k}: {each}" for k, each in enumerate(self)) or "no solves"
+
+
+def explain(fn: Callable[..., Any], *args: Any, **keywords: Any) -> list[Explanation]:
+    """Trace `fn(*args, **keywords)`, and say how each solve in it would run. Nothing is solved.
+
+    Each entry has a `route`, "kernel" or "xla", and a `reason`. A solve that no output of `fn`
+    depends on never runs, and has no entry.
+    """
+    if not callable(fn):
+        raise TypeError(f"explain needs a function, not a {type(fn).__name__}.")
+    program = eqx.filter_make_jaxpr(fn)(*args, **keywords)[0].jaxpr
+    program = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[0]
+    return _Explanations(_solves(program, _platform((args, keywords))))
+
+
+def _platform(inputs: Any) -> str:
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def _solves(program: Any, platform: str) -> Iterator[Explanation]:
+    for equation in program.eqns:
+        options = equation.params
+        if equation.primitive is OPERATION and options["plan"].is_solve:
+            yield _explained(equation, platform)
+        elif equation.primitive.name == "name" and options["name"].startswith(PLAIN):
+            yield Explanation("xla", options["name"].removeprefix(PLAIN))
+        else:
+            for inner in programs_in(list(options.values())):
+                yield from _solves(inner, platform)
+
+
+def _explained(equation: Any, platform: str) -> Explanation:
+    if platform != "cpu":
+        return Explanation("xla", f"the kernel is for a CPU, and the platform is {platform}")
+    plan, batch = equation.params["plan"], equation.params["batch"]
+    kernel = choose_kernel(plan, batch, [each.aval for each in equation.invars])
+    if not isinstance(kernel, Kernel):
+        return Explanation("xla", kernel)
+    if not batch.sizes:
+        return Explanation("kernel", "one small problem")
+    lanes = " x ".join(f"{size:,}" for size in batch.sizes)
+    return Explanation("kernel", f"{lanes} small problems, {kernel.width} at a time on each core")

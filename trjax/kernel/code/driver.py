@@ -1,0 +1,178 @@
+"""The function that a thread runs: it fills its lanes from the queue, and writes their answers.
+
+The program's main loop stops as soon as any lane is finished. What follows it is then computed
+for that lane, and the program starts again with a new problem there, while the other lanes keep
+their carries. The code before the loop is pure, so for them it gives what it gave before.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..node import Node
+from . import control
+from .analysis import Analysis
+from .emitter import Block, Emitter
+from .memory import Storage
+from .module import COMPOSITE, Module
+from .text import in_memory, type_of
+
+_LONGEST_UNROLLED = 4
+
+# The runtime calls this, with the buffers of the call. The first input holds the batch's shape.
+_HEADER = (
+    "internal void @work(ptr %worker, ptr noalias %scratch, ptr %inputs, ptr %outputs, "
+    "ptr %claim, ptr %presses, i32 %presses_before, ptr %may_go_on)"
+)
+_HANDLER = """
+declare ptr @trjax_handle(ptr, ptr, i64, i64)
+define ptr @handler(ptr %frame) {{
+  %error = call ptr @trjax_handle(ptr %frame, ptr @work, i64 {bytes}, i64 {width})
+  ret ptr %error
+}}"""
+SETTINGS = 2  # the numbers before the sizes of the batch's axes: problems, and threads
+
+
+class Input(NamedTuple):
+    buffer: Node
+    owned: tuple[bool, ...]  # which of the batch's axes it has
+
+
+class Source(NamedTuple):
+    text: str
+    scratch: int  # bytes for each thread
+
+
+def source(
+    inputs: Sequence[Input], outputs: Sequence[Node], main: Node | None, width: int, attributes: str
+) -> Source:
+    """`outputs` are buffers, and `main` is the loop whose lanes are refilled."""
+    module = Module(width, attributes)
+    analysis = Analysis(outputs, [each.buffer for each in inputs if any(each.owned)])
+    driver = _Driver(module, analysis, main)
+    driver.run(inputs, outputs)
+    text = driver.function.text(f"{_HEADER} {attributes}")
+    scratch = driver.emitter.memory.bytes
+    handler = _HANDLER.format(bytes=scratch, width=width)
+    return Source("\n".join([*module.parts, text, handler]), scratch)
+
+
+class _Driver:
+    def __init__(self, module: Module, analysis: Analysis, main: Node | None) -> None:
+        self.emitter = Emitter(module, analysis, COMPOSITE | {"loop": self._loop}, True)
+        self.function, self.main, self.width = self.emitter.function, main, module.width
+        self.flags, self.bits = type_of("bool", self.width), f"i{self.width}"
+
+    def run(self, inputs: Sequence[Input], outputs: Sequence[Node]) -> None:
+        emitter, function, bits = self.emitter, self.function, self.bits
+        self.sizes = function.load("ptr", "%inputs")
+        copied = []
+        for number, (buffer, owned) in enumerate(inputs, 1):
+            if buffer in emitter.analysis.live:
+                pointer = function.load("ptr", function.offset("ptr", "%inputs", number))
+                emitter.names[buffer] = Storage(pointer, buffer.kind, buffer.size, 0)
+                if any(owned):
+                    emitter.names[buffer] = emitter.storage_for(buffer)
+                    copied.append((emitter.names[buffer], pointer, owned))
+        problems = emitter.memory.allocate("i64", self.width, 0).pointer
+        held = function.variable(bits)
+        with function.forever() as end:
+            old = function.load(bits, held)
+            with self._each_lane(function.value(f"xor {bits} {old}, -1")) as (lane, bit):
+                problem = function.value("call i64 %claim(ptr %worker)")
+                with function.when(function.value(f"icmp sge i64 {problem}, 0")):
+                    function.store("i64", problem, function.offset("i64", problems, lane))
+                    function.store(
+                        bits, function.value(f"or {bits} {function.load(bits, held)}, {bit}"), held
+                    )
+                    rows = {
+                        owned: self._row(problem, owned)
+                        for owned in dict.fromkeys(x[2] for x in copied)
+                    }
+                    for storage, pointer, owned in copied:
+                        self._move(storage, lane, pointer, rows[owned], inward=True)
+            now = function.load(bits, held)
+            function.unless_leave(function.value(f"icmp ne {bits} {now}, 0"), end)
+            emitter.module.poll(function)
+            emitter.mask, self.new = (
+                self._as_mask(now),
+                self._as_mask(function.value(f"xor {bits} {now}, {old}")),
+            )
+            emitter.compute(outputs)
+            finished = function.value(f"bitcast {self.flags} {emitter.mask} to {bits}")
+            with self._each_lane(finished) as (lane, _):
+                problem = function.load("i64", function.offset("i64", problems, lane))
+                for number, buffer in enumerate(outputs):
+                    pointer = function.load("ptr", function.offset("ptr", "%outputs", number))
+                    self._move(emitter.names[buffer], lane, pointer, problem, inward=False)
+            function.store(bits, function.value(f"xor {bits} {now}, {finished}"), held)
+        function.begin("leave")
+        function.do("ret void")
+
+    def _loop(self, emitter: Emitter, node: Node, block: Block) -> None:
+        if node is not self.main or not emitter.lanes(node.detail.carries[0]):
+            return control.loop(emitter, node, block)
+        function, carries = self.function, control.carries_of(emitter, node)
+        control.assign(emitter, carries, node.detail.starts, self.new)
+        with function.forever() as end:
+            going = function.load(self.flags, emitter.names[carries[0], "place"])
+            stopped = function.value(f"xor {self.flags} {going}, splat (i1 true)")
+            finished = emitter.both(stopped, emitter.mask)
+            function.unless_leave(function.value(f"xor i1 {emitter.any(finished)}, true"), end)
+            control.take_turn(emitter, node.detail, carries, None)
+        emitter.mask = finished
+        block.nodes.difference_update(emitter.analysis.results[node])  # other lanes still need them
+
+    def _as_mask(self, bits: str) -> str:
+        return self.function.value(f"bitcast {self.bits} {bits} to {self.flags}")
+
+    @contextlib.contextmanager
+    def _each_lane(self, lanes: str) -> Iterator[tuple[str, str]]:
+        """The number of each lane whose bit is set, and that bit."""
+        function, bits = self.function, self.bits
+        left = function.variable(bits, lanes)
+        with function.forever() as end:
+            rest = function.load(bits, left)
+            function.unless_leave(function.value(f"icmp ne {bits} {rest}, 0"), end)
+            lane = function.value(f"call {bits} @llvm.cttz.{bits}({bits} {rest}, i1 true)")
+            bit = function.value(f"shl {bits} 1, {lane}")
+            function.store(bits, function.value(f"xor {bits} {rest}, {bit}"), left)
+            yield function.value(f"zext {bits} {lane} to i64"), bit
+
+    def _row(self, problem: str, owned: tuple[bool, ...]) -> str:
+        """Where a problem lies in an input that has only some of the batch's axes."""
+        if all(owned):
+            return problem
+        function, row, stride = self.function, "0", "1"
+        for axis in reversed(range(len(owned))):
+            size = function.load("i64", function.offset("i64", self.sizes, SETTINGS + axis))
+            if owned[axis]:
+                step = function.value(
+                    f"mul i64 {function.value(f'urem i64 {problem}, {size}')}, {stride}"
+                )
+                row, stride = (
+                    function.value(f"add i64 {row}, {step}"),
+                    function.value(f"mul i64 {stride}, {size}"),
+                )
+            problem = function.value(f"udiv i64 {problem}, {size}")
+        return row
+
+    def _move(self, storage: Storage, lane: str, array: str, row: str, inward: bool) -> None:
+        """Copy between one lane of `storage` and one row of a caller's array."""
+        function, kind = self.function, in_memory(storage.kind)
+        number, entry = type_of(kind), type_of(kind, storage.lanes)
+        inside = (
+            function.offset(number, storage.pointer, lane) if storage.lanes else storage.pointer
+        )
+        outside = function.offset(f"[{storage.size} x {number}]", array, row)
+
+        def move(place: int | str) -> None:
+            ends = function.offset(number, outside, place), function.offset(entry, inside, place)
+            function.store(number, function.load(number, ends[not inward]), ends[inward])
+
+        if storage.size <= _LONGEST_UNROLLED:
+            for place in range(storage.size):
+                move(place)
+        else:
+            with function.counting(storage.size) as counter:
+                move(counter)

@@ -1,0 +1,112 @@
+"""Buffers. One that differs by lane holds a whole vector for each entry."""
+
+from typing import NamedTuple
+
+from ..kinds import bits_of
+from .instructions import conversion, selection
+from .text import Function, in_memory, literal, suffix, type_of
+
+_LINE = 64  # bytes of a cache line
+
+
+class Storage(NamedTuple):
+    pointer: str
+    kind: str
+    size: int
+    lanes: int  # zero if all lanes share it
+
+
+class Address(NamedTuple):
+    """A 32-bit value, if there is one, plus a constant."""
+
+    value: str | None
+    constant: int = 0
+    lanes: int = 0
+    type: str = "i32"
+
+
+class Memory:
+    """A function's accesses to buffers, and its share of the thread's scratch memory."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.bytes = function, 0
+
+    def allocate(self, kind: str, size: int, lanes: int) -> Storage:
+        """One more entry takes the writes that are to be dropped."""
+        place = f"getelementptr i8, ptr %scratch, i64 {self.bytes}"
+        self.bytes += -(-(size + 1) * max(lanes, 1) * bits_of(kind) // (8 * _LINE)) * _LINE
+        return Storage(self.function.value(place, self.function.entry), kind, size, lanes)
+
+    def splat(self, value: str, kind: str, lanes: int) -> str:
+        type = type_of(kind, lanes)
+        one = self.function.value(f"insertelement {type} poison, {type_of(kind)} {value}, i32 0")
+        return self.function.value(
+            f"shufflevector {type} {one}, {type} poison, <{lanes} x i32> zeroinitializer"
+        )
+
+    def _pointer(self, storage: Storage, address: Address) -> str:
+        function, kind, pointer = self.function, in_memory(storage.kind), storage.pointer
+        entry = type_of(kind, storage.lanes)
+        if address.value is not None and not address.lanes:
+            pointer = function.offset(entry, pointer, address.value, address.type)
+        if address.constant:
+            pointer = function.offset(entry, pointer, address.constant)
+        if not address.lanes:
+            return pointer
+        type, places = type_of("i32", address.lanes), address.value
+        if storage.lanes:
+            own = ", ".join(f"i32 {lane}" for lane in range(storage.lanes))
+            scaled = f"mul {type} {places}, {literal(storage.lanes, 'i32', storage.lanes)}"
+            places = function.value(f"add {type} {function.value(scaled)}, <{own}>")
+        return function.offset(type_of(kind), pointer, places, type)
+
+    def load(self, storage: Storage, address: Address) -> str:
+        """A vector if either differs by lane."""
+        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes
+        type, pointer = type_of(kind, lanes), self._pointer(storage, address)
+        if address.lanes:
+            name = f"llvm.masked.gather.{suffix(kind, lanes)}.v{lanes}p0"
+            value = self.function.value(
+                f"call {type} @{name}({_everywhere(pointer, kind, lanes)}, {type} zeroinitializer)"
+            )
+        else:
+            value = self.function.value(f"load {type}, ptr {pointer}, {_alignment(storage)}")
+        if kind == storage.kind:
+            return value
+        return self.function.value(conversion(kind, "bool", lanes, value))
+
+    def store(self, storage: Storage, address: Address, value: str) -> None:
+        kind, lanes = in_memory(storage.kind), storage.lanes
+        if kind != storage.kind:
+            value = self.function.value(conversion("bool", kind, lanes, value))
+        type, pointer = type_of(kind, lanes), self._pointer(storage, address)
+        if address.lanes:
+            name = f"llvm.masked.scatter.{suffix(kind, lanes)}.v{lanes}p0"
+            self.function.do(
+                f"call void @{name}({type} {value}, {_everywhere(pointer, kind, lanes)})"
+            )
+        else:
+            self.function.do(f"store {type} {value}, ptr {pointer}, {_alignment(storage)}")
+
+    def copy(self, target: Storage, source: Storage, mask: str | None = None) -> None:
+        if target.pointer == source.pointer:
+            return
+        with self.function.counting(target.size) as counter:
+            address = Address(counter, type="i64")
+            value = self.load(source, address)
+            if target.lanes and not source.lanes:
+                value = self.splat(value, source.kind, target.lanes)
+            if mask is not None:
+                old = self.load(target, address)
+                value = self.function.value(selection(target.kind, target.lanes, mask, value, old))
+            self.store(target, address, value)
+
+
+def _alignment(storage: Storage) -> str:
+    return f"align {min(max(storage.lanes, 1) * bits_of(storage.kind) // 8, _LINE)}"
+
+
+def _everywhere(pointers: str, kind: str, lanes: int) -> str:
+    """The arguments of a gather or a scatter in all lanes, in the form that every LLVM reads."""
+    mask = f"{type_of('bool', lanes)} {literal(True, 'bool', lanes)}"
+    return f"<{lanes} x ptr> {pointers}, i32 {bits_of(kind) // 8}, {mask}"

@@ -1,0 +1,64 @@
+"""What the functions of one kernel share: its tables, and the functions that it calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..graph import Graph, Limits
+from ..node import Node
+from . import control, sweeps
+from .analysis import Analysis
+from .emitter import Emitter
+from .text import Function, type_of
+
+COMPOSITE: dict[str, Callable[..., None]] = {
+    "fold": sweeps.sweep,
+    "write": sweeps.sweep,
+    "loop": control.loop,
+    "branch": control.branch,
+}
+_ESCAPES = [f"\\{byte:02X}" for byte in range(256)]
+
+
+class Module:
+    def __init__(self, width: int, attributes: str) -> None:
+        self.width, self.attributes = width, attributes
+        self.parts: list[str] = []
+        self._names: dict[Any, str] = {}
+
+    def table(self, node: Node) -> str:
+        if node.detail not in self._names:
+            name = self._names[node.detail] = f"@table{len(self._names)}"
+            text = "".join(map(_ESCAPES.__getitem__, node.detail))
+            self.parts.append(
+                f'{name} = private constant [{len(node.detail)} x i8] c"{text}", align 8'
+            )
+        return self._names[node.detail]
+
+    def call(self, node: Node, lanes: int, operands: list[str], inline: bool) -> str:
+        """Outside the hot loops, a call costs less than the time to compile another copy."""
+        key, type = (node.detail, node.kind, lanes), type_of(node.kind, lanes)
+        if key not in self._names:
+            self._names[key] = f"@{node.detail.__name__}{len(self._names)}"
+            self._define(self._names[key], node, lanes)
+        arguments = ", ".join(f"{type} {each}" for each in operands)
+        return f"call {type} {self._names[key]}({arguments}){' alwaysinline' * inline}"
+
+    def _define(self, name: str, node: Node, lanes: int) -> None:
+        graph, type = Graph(Limits(0, 0, 0, 0, 10**6)), type_of(node.kind, lanes)
+        arguments = {graph.new("input", node.kind): f"%x{k}" for k in range(len(node.operands))}
+        result = node.detail(*arguments)
+        emitter = Emitter(self, Analysis([result], arguments if lanes else ()), COMPOSITE, False)
+        emitter.names.update(arguments)
+        emitter.compute([result])
+        emitter.function.do(f"ret {type} {emitter.value(result, lanes)}")
+        header = ", ".join(f"{type} {each}" for each in arguments.values())
+        self.parts.append(
+            emitter.function.text(f"internal {type} {name}({header}) {self.attributes}")
+        )
+
+    def poll(self, function: Function) -> None:
+        """Leave the kernel if Ctrl-C has been pressed."""
+        presses = function.value("load volatile i32, ptr %presses")
+        pressed = function.value(f"icmp ne i32 {presses}, %presses_before")
+        with function.when(function.value(f"call i1 @llvm.expect.i1(i1 {pressed}, i1 false)")):
+            function.unless_leave(function.value("call i1 %may_go_on(ptr %worker)"), "leave")

@@ -1,0 +1,160 @@
+"""Folds and writes. Those over one range that do not depend on each other run as one loop."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+
+from ..kinds import neutral
+from ..node import Node
+from .emitter import Block, Emitter
+from .instructions import operation
+from .memory import Address, Storage
+from .text import literal, type_of
+
+_LONGEST_SUM = 128  # a longer one is summed in blocks, which keeps its rounding error small
+_WORTH_KEEPING = 12  # the weight from which a later sweep loads a value, and does not compute it
+
+
+class _Total:
+    """A fold's running value."""
+
+    def __init__(self, emitter: Emitter, node: Node, turns: int) -> None:
+        self.emitter, self.node, self.lanes = emitter, node, emitter.lanes(node)
+        self.type, function = type_of(node.kind, self.lanes), emitter.function
+        self.nothing = literal(neutral(node.detail.combine, node.kind), node.kind, self.lanes)
+        self.recent = function.variable(self.type, self.nothing)
+        blocked = node.detail.combine == "add" and node.kind[0] == "f" and turns > _LONGEST_SUM
+        self.earlier = function.variable(self.type, self.nothing) if blocked else None
+
+    def _joined(self, variable: str, term: str) -> str:
+        function, node = self.emitter.function, self.node
+        operands = [function.load(self.type, variable), term]
+        return function.value(operation(node.detail.combine, node.kind, self.lanes, operands, True))
+
+    def add(self) -> None:
+        term = self.emitter.value(self.node.operands[0], self.lanes)
+        self.emitter.function.store(self.type, self._joined(self.recent, term), self.recent)
+
+    def read(self) -> str:
+        recent = self.emitter.function.load(self.type, self.recent)
+        return recent if self.earlier is None else self._joined(self.earlier, recent)
+
+    def close_block(self) -> None:
+        if self.earlier is not None:
+            self.emitter.function.store(self.type, self.read(), self.earlier)
+            self.emitter.function.store(self.type, self.nothing, self.recent)
+
+
+def sweep(emitter: Emitter, node: Node, block: Block) -> None:
+    group, counters, function = (
+        block.groups.get(node, [node]),
+        node.detail.counters,
+        emitter.function,
+    )
+    turns = math.prod(each.detail[1] for each in counters)
+    totals = {each: _Total(emitter, each, turns) for each in group if each.op == "fold"}
+    targets = {each: _target(emitter, each, block) for each in group if each.op == "write"}
+    roots = [operand for each in group for operand in each.operands]
+    done, kept = function.variable("i64", "0") if turns > _LONGEST_SUM else None, {}
+    with contextlib.ExitStack() as loops:
+        for counter in counters:
+            emitter.compute(emitter.analysis.before_sweep(roots, counter))
+            _open(emitter, counter, loops)
+        before = len(emitter.names)
+        emitter.compute(roots if counters else [])
+        for total in totals.values():
+            total.add()
+        for write, storage in targets.items():
+            _store(emitter, write, storage)
+        if counters and len(counters) == len(emitter.nest):
+            kept = _offers(
+                emitter, [key for key in list(emitter.names)[before:] if type(key) is Node]
+            )
+        if done is not None and any(total.earlier for total in totals.values()):
+            _close_blocks(emitter, list(totals.values()), done, turns)
+    emitter.nest = emitter.nest[: len(emitter.nest) - len(counters)]
+    for key, read in kept.items():
+        emitter.names.setdefault(key, read)
+    emitter.names.update({each: total.read() for each, total in totals.items()} | targets)
+
+
+def _open(emitter: Emitter, counter: Node, loops: contextlib.ExitStack) -> None:
+    wide = loops.enter_context(emitter.function.counting(counter.detail[1]))
+    loops.enter_context(emitter.scope())
+    emitter.names[counter] = emitter.function.value(f"trunc nuw nsw i64 {wide} to i32")
+    emitter.names[counter, "wide"] = wide
+    emitter.nest += (counter,)
+
+
+def _target(emitter: Emitter, write: Node, block: Block) -> Storage:
+    """The base's own storage if nothing will read the base again, and else a copy."""
+    if not write.detail.based:
+        return emitter.storage_for(write)
+    base, *stores = write.operands
+    counters, source = write.detail.counters, emitter.names[base]
+    reads_base = bool(counters) and base in emitter.analysis.before_sweep(stores, counters[0])
+    awaited = any(each is not write and not emitter.has(each) for each in block.readers[base])
+    is_own = (
+        base in block.nodes and base not in block.roots and base.op in ("write", "result", "carry")
+    )
+    if is_own and not (reads_base or awaited) and source.lanes == emitter.lanes(write):
+        return source
+    emitter.memory.copy(emitter.storage_for(write), source)
+    return emitter.storage_for(write)
+
+
+def _store(emitter: Emitter, write: Node, storage: Storage) -> None:
+    stores, combine = write.operands[write.detail.based :], write.detail.combine
+    for place, node in zip(stores[::2], stores[1::2], strict=True):
+        if (write, place.value) in emitter.names:
+            continue
+        address, value = emitter.address(place), emitter.value(node, storage.lanes)
+        if combine is not None:
+            operands = [emitter.memory.load(storage, address), value]
+            value = emitter.function.value(
+                operation(combine, write.kind, storage.lanes, operands, True)
+            )
+        emitter.memory.store(storage, address, value)
+
+
+def _close_blocks(emitter: Emitter, totals: Sequence[_Total], done: str, turns: int) -> None:
+    function, length = emitter.function, 1 << (turns.bit_length() + 1) // 2
+    count = function.value(f"add i64 {function.load('i64', done)}, 1")
+    function.store("i64", count, done)
+    with function.when(
+        function.value(f"icmp eq i64 {function.value(f'and i64 {count}, {length - 1}')}, 0")
+    ):
+        for total in totals:
+            total.close_block()
+
+
+def _turn(emitter: Emitter) -> Address:
+    """The number of this turn of the whole nest."""
+    function, place = emitter.function, emitter.names[emitter.nest[0], "wide"]
+    for counter in emitter.nest[1:]:
+        scaled = function.value(f"mul i64 {place}, {counter.detail[1]}")
+        place = function.value(f"add i64 {scaled}, {emitter.names[counter, 'wide']}")
+    return Address(place, type="i64")
+
+
+def _offers(emitter: Emitter, computed: list[Node]) -> dict:
+    """For each costly value, a way to read it later. It is stored only if that is used."""
+    function, here = emitter.function, _turn(emitter)
+    size, late = math.prod(each.detail[1] for each in emitter.nest), []  # type: ignore[var-annotated]
+    function.lines.append(late)
+
+    @functools.cache
+    def keep(node: Node, name: str) -> Storage:
+        storage = emitter.memory.allocate(node.kind, size, emitter.lanes(node))
+        lines, function.lines = function.lines, late
+        emitter.memory.store(storage, here, name)
+        function.lines = lines
+        return storage
+
+    read = lambda node, name: emitter.memory.load(keep(node, name), _turn(emitter))
+    return {
+        (node, emitter.nest): functools.partial(read, node, emitter.names[node])
+        for node in computed
+        if node.weight >= _WORTH_KEEPING and not node.size
+    }

@@ -1,0 +1,146 @@
+"""From the jaxprs of one problem to a kernel that solves a batch of them."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import machine
+from .arrays import Type, stored
+from .code.driver import Input, Source, source
+from .graph import Graph, Limits, TooLong
+from .kinds import DTYPES, Unsupported
+from .rules import evaluate
+from .rules.control import repeat_while
+
+# Unrolled code runs fastest and compiles slowest. The first limits that the program fits are used.
+_LIMITS = (
+    Limits(axis=32, dense=64, sparse=4096, scan=4000, nodes=30_000),
+    Limits(axis=32, dense=32, sparse=128, scan=400, nodes=40_000),
+    Limits(axis=8, dense=8, sparse=8, scan=0, nodes=300_000),
+)
+_MOST_SCRATCH = 2**28  # bytes for each thread
+_LARGEST_TABLE = 2**15  # bytes of constants that become part of the code
+
+
+class Program(NamedTuple):
+    """One problem: `state = begin(*inputs)`, then `state = advance(*inputs, *state)` while
+    `running(*inputs, *state)`, and last `finish(*inputs, *state)`. Only `finish` is required."""
+
+    finish: Any
+    begin: Any = None
+    running: Any = None
+    advance: Any = None
+
+
+class Kernel(NamedTuple):
+    source: Source
+    width: int
+    tables: list[np.ndarray]  # further inputs
+    outputs: list[Type]
+
+    def load(self) -> str:
+        """Make its machine code, once, and give its name in XLA."""
+        return machine.register(self.source.text)
+
+    def __call__(self, sizes: Sequence[int], inputs: Sequence[Any]) -> list[jax.Array]:
+        """Each input has its axes of the batch first, and each output has all of them."""
+        shapes = [
+            jax.ShapeDtypeStruct((*sizes, *each.shape), DTYPES[each.kind.replace("c", "f")])
+            for each in self.outputs
+            for _ in range(_count(each))
+        ]
+        parts = [y for x in inputs for y in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+        problems: int = math.prod(sizes)
+        settings = np.array([problems, thread_limit(), *sizes], np.int64).view(np.int32)
+        call = lambda: jax.ffi.ffi_call(self.load(), shapes)(settings, *parts, *self.tables)
+        results = iter(call() if shapes and problems else ())
+
+        def output(type: Type) -> jax.Array:
+            if not math.prod((*sizes, *type.shape)):
+                return jnp.zeros((*sizes, *type.shape), DTYPES[type.kind])
+            real = next(results)
+            return jax.lax.complex(real, next(results)) if _count(type) > 1 else real
+
+        return list(map(output, self.outputs))
+
+
+def _count(type: Type) -> int:
+    """The buffers that hold an output."""
+    return 0 if 0 in type.shape else 2 if type.kind[0] == "c" else 1
+
+
+def thread_limit() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    setting = os.environ.get("TRJAX_THREADS", "").strip()
+    if setting and not (setting.isdecimal() and int(setting) > 0):
+        raise ValueError(f"TRJAX_THREADS must be a positive whole number, but is {setting!r}.")
+    return min(int(setting or cores or 1), cores or 1)
+
+
+def compile_kernel(
+    program: Program,
+    owned: Sequence[tuple[bool, ...]],
+    wanted: Sequence[int],
+    processor: machine.Processor | None = None,
+) -> Kernel:
+    """Input k has the axes of the batch for which `owned[k]` is true, and the kernel returns the
+    `wanted` outputs. It raises `Unsupported` if there can be no kernel."""
+    processor = processor or machine.host()
+    for limits in _LIMITS:
+        try:
+            return _compile(Graph(limits), program, owned, wanted, processor)
+        except TooLong:
+            continue
+    raise Unsupported(f"the program has over {_LIMITS[-1].nodes:,} operations")
+
+
+def _compile(
+    graph: Graph,
+    program: Program,
+    owned: Sequence[tuple[bool, ...]],
+    wanted: Sequence[int],
+    processor: machine.Processor,
+) -> Kernel:
+    inputs: list[Input] = []
+
+    def read(aval: Any, axes: tuple[bool, ...]) -> Any:
+        type = Type.of(aval)
+        kind, size = type.kind.replace("c", "f"), math.prod(type.shape)
+        parts = [graph.new("input", kind, size=size) for _ in range(1 + (kind != type.kind))]
+        inputs.extend(Input(part, axes) for part in parts)
+        return stored(graph.pair(*parts) if parts[1:] else parts[0], type.shape)
+
+    arrays, main = list(map(read, program.finish.in_avals, owned)), None
+    if program.begin is not None:
+        part = lambda jaxpr: lambda state: evaluate(graph, jaxpr, [*arrays, *state])
+        running = lambda state: part(program.running)(state)[0].nodes[0]
+        state, flag = repeat_while(graph, running, part(program.advance), part(program.begin)([]))
+        arrays, main = arrays + state, flag.operands[0] if flag.op == "result" else None
+    results = evaluate(graph, program.finish, arrays)
+    results = [results[each] for each in wanted]
+    buffers = [each.buffer() for each in results if each.size]
+    buffers = [
+        part for each in buffers for part in (each.operands if each.op == "pair" else [each])
+    ]
+    tables = graph.tables(_LARGEST_TABLE)
+    inputs += [Input(table, ()) for table in tables]
+    width = _width(program, processor) if any(map(any, owned)) else 1
+    code = source(inputs, buffers, main, width, processor.attributes)
+    if code.scratch > _MOST_SCRATCH:
+        raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
+    data = [np.frombuffer(each.detail, np.uint8) for each in tables]
+    return Kernel(code, width, data, [each.type for each in results])
+
+
+def _width(program: Program, processor: machine.Processor) -> int:
+    """The lanes, by the widest floats that the program carries or returns."""
+    avals = (program.advance or program.finish).out_avals
+    sizes = [
+        jnp.finfo(each.dtype).bits // 8 for each in avals if jnp.issubdtype(each.dtype, jnp.inexact)
+    ]
+    return max(processor.vector_bytes, 32) // max(sizes, default=4)

@@ -1,0 +1,275 @@
+"""One problem's program, as a graph of pure operations on numbers and buffers.
+
+It knows nothing of lanes: which nodes become vectors is decided later. There are three loops.
+A `loop` has a body of its own and carries values. A `fold` and a `write` are sweeps: their
+operands depend on counters, which are named by their depth and extent, so that the sweeps over
+one range share their work and can run as one. A complex node is a "pair" of real ones.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .algebra import COMMUTATIVE, COMPARISONS, simplify, simplify_select
+from .kinds import DTYPES, INDEX
+from .node import Node, Region
+
+_WEIGHTS = {"call": 30, "fold": 100, "div": 6, "sqrt": 6}
+
+
+class Limits(NamedTuple):
+    """How much is unrolled. The rest becomes loops."""
+
+    axis: int  # the longest axis
+    dense: int  # entries of an array that comes from memory, or from another such array
+    sparse: int  # entries of any other array, in which most may turn out to be zero
+    scan: int  # operations of a whole scan
+    nodes: int  # of the graph, beyond which it raises TooLong
+
+
+class TooLong(Exception):
+    """The graph would take too long to compile under these limits."""
+
+
+class Sweep(NamedTuple):
+    counters: tuple[Node, ...]  # outermost first
+    combine: str | None  # the op that joins a new value to the old one; None replaces it
+    based: bool = False  # a write that starts from its first operand, and not from nothing
+
+
+@dataclass(eq=False)
+class Loop:
+    """While `carries[0]` holds, the carries become `nexts`."""
+
+    region: Region
+    counted: bool  # it ends after a fixed number of turns
+    starts: list[Node]
+    carries: list[Node]
+    nexts: list[Node]
+
+
+@dataclass(eq=False)
+class Branches:
+    """Exactly one of the flags holds, and chooses the results."""
+
+    depth: int  # of each branch's region
+    flags: list[Node]
+    results: list[list[Node]]
+
+
+class Graph:
+    def __init__(self, limits: Limits) -> None:
+        self.limits, self.count = limits, 0
+        self.root = self._region = self._branch = Region(0)
+        self._known: dict[Any, Node] = {}
+        self._assumed: dict[Node, bool] = {}
+
+    def new(
+        self, op: str, kind: str, operands: tuple[Node, ...] = (), detail: Any = None, size: int = 0
+    ) -> Node:
+        """A node that is distinct from all others. It leaves loops that it does not depend on."""
+        node, region, free, level, weight = Node(), self._branch, 0, 0, 0
+        for each in operands:
+            if each.region.depth > region.depth:
+                region = each.region
+            if each.level > level:
+                level = each.level
+            if each.free:
+                free, weight = free | each.free, weight + each.weight
+        self.count += 1
+        if self.count > self.limits.nodes:
+            raise TooLong
+        node.graph, node.op, node.kind, node.operands = self, op, kind, operands
+        node.value, node.size, node.number, node.level = None, size, self.count, level
+        node.detail, node.region, node.free = detail, region, free
+        node.weight = min(weight + _WEIGHTS.get(op, kind != INDEX), 1000) if free else 0
+        if type(detail) is Sweep and detail.counters:
+            node.free &= detail.counters[0].free - 1
+            node.level += 1
+        return node
+
+    def make(
+        self, op: str, kind: str, operands: tuple[Node, ...] = (), detail: Any = None, size: int = 0
+    ) -> Node:
+        key = (op, kind, operands, detail, size)
+        node = self._known.get(key)
+        if node is None or not node.region.open:
+            node = self._known[key] = self.new(*key)
+        return node
+
+    def _leaf(self, op: str, kind: str, detail: Any, size: int = 0) -> Node:
+        node = self.make(op, kind, (), detail, size)
+        node.region = self.root
+        return node
+
+    def constant(self, value: Any, kind: str) -> Node:
+        key = (kind, value) if value else (kind, 0, math.copysign(1, value.real))
+        if (node := self._known.get(key)) is not None:
+            return node
+        if kind[0] == "c":
+            part = "f" + kind[1:]
+            return self.pair(self.constant(value.real, part), self.constant(value.imag, part))
+        with np.errstate(all="ignore"):
+            number = np.asarray(value).astype(DTYPES[kind])
+        node = self._known[key] = self._leaf("constant", kind, number.tobytes())
+        node.value = number.item()
+        return node
+
+    def zero(self, kind: str) -> Node:
+        """The structural zero."""
+        node = self._leaf("zero", kind, None)
+        node.value = 0.0
+        return node
+
+    def counter(self, depth: int, extent: int) -> Node:
+        node = self._leaf("counter", INDEX, (depth, extent))
+        node.free = 1 << depth
+        return node
+
+    def pair(self, real: Node, imaginary: Node) -> Node:
+        return self.make("pair", "c" + real.kind[1:], (real, imaginary), None, real.size)
+
+    def apply(self, op: str, *operands: Node, kind: str | None = None) -> Node:
+        first = operands[0]
+        swaps = op in COMMUTATIVE and operands[1].value is None
+        if swaps and (first.value is not None or first.number > operands[1].number):
+            operands = (operands[1], first)
+        key = (op, operands, kind)
+        node = self._known.get(key)
+        if node is None or not node.region.open:
+            kind = kind or ("bool" if op in COMPARISONS else first.kind)
+            node = simplify(op, kind, operands)
+            node = self._known[key] = self.new(op, kind, operands) if node is None else node
+        return node
+
+    def select(self, flag: Node, yes: Node, no: Node) -> Node:
+        holds = self._assumed.get(flag, flag.value)
+        if holds is not None:
+            return yes if holds else no
+        if yes.op == "pair":
+            return self.pair(*map(self.select, (flag, flag), yes.operands, no.operands))
+        node = simplify_select(flag, yes, no)
+        return self.make("select", yes.kind, (flag, yes, no)) if node is None else node
+
+    def table(self, values: np.ndarray, kind: str) -> Node:
+        """A buffer of constants."""
+        if kind[0] == "c":
+            return self.pair(*(self.table(x, "f" + kind[1:]) for x in (values.real, values.imag)))
+        return self._leaf("table", kind, values.astype(DTYPES[kind]).tobytes(), values.size)
+
+    def tables(self, least_bytes: int) -> list[Node]:
+        found = (node for node in self._known.values() if node.op == "table")
+        return [node for node in found if len(node.detail) >= least_bytes]
+
+    def empty(self, kind: str, size: int) -> Node:
+        """A buffer that has yet to be written."""
+        if kind[0] == "c":
+            return self.pair(*[self.empty("f" + kind[1:], size)] * 2)
+        return self._leaf("empty", kind, None, size)
+
+    def load(self, buffer: Node, address: Node | int) -> Node:
+        """The address must be in range, whatever the program's inputs are."""
+        if buffer.op == "pair":
+            return self.pair(*(self.load(part, address) for part in buffer.operands))
+        address = address if type(address) is Node else self.constant(address, INDEX)
+        if buffer.op == "table" and address.value is not None:
+            values = np.frombuffer(buffer.detail, DTYPES[buffer.kind])
+            return self.constant(values[address.value].item(), buffer.kind)
+        return self.make("load", buffer.kind, (buffer, address))
+
+    def write(
+        self,
+        base: Node,
+        counters: Sequence[Node],
+        addresses: Sequence[Node | int],
+        values: Sequence[Node],
+        combine: str | None = None,
+    ) -> Node:
+        """`base` with the values stored in order. The address `base.size` discards its value."""
+        if base.op == "pair":
+            parts = zip(base.operands, *(value.operands for value in values), strict=True)
+            return self.pair(*(self.write(b, counters, addresses, v, combine) for b, *v in parts))
+        places = [each if type(each) is Node else self.constant(each, INDEX) for each in addresses]
+        stores = [node for store in zip(places, values, strict=True) for node in store]
+        based = base.op != "empty"
+        sweep = Sweep(tuple(counters), combine, based)
+        return self.make("write", base.kind, (*[base] * based, *stores), sweep, base.size)
+
+    def fold(self, combine: str, counters: Sequence[Node], term: Node) -> Node:
+        """The terms joined over all values of the counters, which must be the deepest in use."""
+        if term.op == "pair":
+            return self.pair(*(self.fold(combine, counters, part) for part in term.operands))
+        if combine == "add" and term.value == 0:
+            return term
+        return self.make("fold", term.kind, (term,), Sweep(tuple(counters), combine))
+
+    def loop(
+        self,
+        starts: Sequence[Node],
+        body: Callable[[list[Node]], Sequence[Node]],
+        counted: bool = False,
+    ) -> list[Node]:
+        """Apply `body` to the carried nodes while the first of them holds."""
+        with self._inside(branch=False) as region:
+            loop = Loop(region, counted, _parts(starts), [], [])
+            for slot, start in enumerate(loop.starts):
+                loop.carries.append(self.new("carry", start.kind, (), (loop, slot), start.size))
+                loop.carries[-1].region = region
+            loop.nexts = _parts(body(self._paired(loop.carries, starts)))
+        results = self._results("loop", loop, loop.starts, loop.starts + loop.nexts)
+        for slot, (carry, after) in enumerate(zip(loop.carries, loop.nexts, strict=True)):
+            results[slot] = loop.starts[slot] if carry is after else results[slot]
+        return self._paired(results, starts)
+
+    def branch(
+        self, flags: Sequence[Node], bodies: Sequence[Callable[[], Sequence[Node]]]
+    ) -> list[Node]:
+        """The results of the one body whose flag holds."""
+        branches = Branches(self._region.depth + 1, [], [])
+        for flag, body in zip(flags, bodies, strict=True):
+            holds = self._assumed.get(flag, flag.value)
+            if holds:
+                return list(body())
+            if holds is None:
+                with self._inside(branch=True), self.assuming(flag):
+                    example = body()
+                branches.flags.append(flag)
+                branches.results.append(_parts(example))
+        sources = [node for each in (branches.flags, *branches.results) for node in each]
+        results = self._results("branch", branches, branches.results[0], sources)
+        for slot, choices in enumerate(zip(*branches.results, strict=True)):
+            results[slot] = choices[0] if len(set(choices)) == 1 else results[slot]
+        return self._paired(results, example)
+
+    @contextlib.contextmanager
+    def assuming(self, flag: Node) -> Iterator[None]:
+        """For nodes whose values matter only where `flag` holds."""
+        before, self._assumed = self._assumed, {**self._assumed, flag: True, ~flag: False}
+        yield
+        self._assumed = before
+
+    @contextlib.contextmanager
+    def _inside(self, branch: bool) -> Iterator[Region]:
+        outer, region = (self._region, self._branch), Region(self._region.depth + 1)
+        self._region, self._branch = region, region if branch else self._branch
+        yield region
+        self._region, self._branch = outer
+        region.open = False
+
+    def _results(self, op: str, detail: Any, like: list[Node], sources: list[Node]) -> list[Node]:
+        # It stays where it is: under another mask, a loop might not end.
+        control = self.new(op, "bool", (), detail)
+        control.region, control.level = self._region, 1 + max(each.level for each in sources)
+        return [self.new("result", x.kind, (control,), slot, x.size) for slot, x in enumerate(like)]
+
+    def _paired(self, parts: Sequence[Node], like: Sequence[Node]) -> list[Node]:
+        rest = iter(parts)
+        return [self.pair(next(rest), next(rest)) if x.op == "pair" else next(rest) for x in like]
+
+
+def _parts(nodes: Sequence[Node]) -> list[Node]:
+    return [part for node in nodes for part in (node.operands if node.op == "pair" else (node,))]

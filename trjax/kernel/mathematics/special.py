@@ -1,0 +1,77 @@
+"""The error functions, and the scaled Bessel functions."""
+
+import math
+from math import factorial, inf, nan, pi
+
+from ..node import Node, where
+from .elementary import exp, log1p
+from .tools import at_most, chain, exact_product, fma, horner, in_double, series, with_sign
+
+# The Chebyshev interpolant of (1 + 2x) exp(x^2) erfc(x) for 0 <= x <= 28, in rising powers of
+# (x - 4) / (x + 4) (Shepherd and Laframboise 1981), computed to 60 digits. Its error is 2e-17.
+_SCALED_ERFC = (
+    *(1.2329951186255526, -0.1396211168405629, 0.01537965210262074, 0.06809705425473732),
+    *(-0.10103906603635213, 0.09373283499679412, -0.06633036581152939, 0.03716751556249286),
+    *(-0.016197734059115006, 0.005031969755895426, -0.00075777334141333),
+    *(-0.00019925550755614952, 0.000150622243948303, -2.4403169244974074e-05),
+    *(-1.1224789135154701e-05, 5.7178872846321855e-06, 3.0135049944875397e-07),
+    *(-8.351619688696847e-07, 6.270727157198311e-08, 1.1534943745754157e-07),
+    *(-7.71541861441783e-09, -1.3670989863347383e-08, -1.8206098680308682e-09),
+)
+_SLOPE = 2 / pi**0.5
+
+
+def _tail(x: Node) -> Node:
+    """erfc(|x|)."""
+    size = at_most(abs(x), 28)
+    scaled = horner((size - 4) / (size + 4), _SCALED_ERFC) / fma(size, 2, 1)
+    return scaled * exp(-size * size)  # the square is rounded, as in XLA and SciPy
+
+
+def _middle(x: Node) -> Node:
+    """erf(x) for |x| <= 1."""
+    coefficient = lambda k: _SLOPE * (-1) ** k / (factorial(k) * (2 * k + 1)) - (k == 0)
+    return fma(x, series(x * x, coefficient, 1), x)
+
+
+def erf(x: Node) -> Node:
+    return where(abs(x) < 1, _middle(x), with_sign(1 - _tail(x), x))
+
+
+def erfc(x: Node) -> Node:
+    return where(abs(x) < 0.5, 1 - _middle(x), where(x < 0, 2 - _tail(x), _tail(x)))
+
+
+@in_double
+def erf_inv(x: Node) -> Node:
+    """Halley's method, from the approximation of Winitzki (2008)."""
+    size, logarithm = abs(x), -log1p(-abs(x)) - log1p(abs(x))
+    shift = 2 / (0.147 * pi) - logarithm / 2
+    guess = (fma(shift, shift, logarithm / 0.147).apply("sqrt") - shift).apply("sqrt")
+    root = where(size < 0.1, size / _SLOPE, guess)
+    for _ in range(3):
+        miss = where(size < 0.6, root.call(erf) - size, (1 - size) - root.call(erfc))
+        step = miss * (root * root).call(exp) / _SLOPE
+        root -= step / fma(root, step, 1)
+    return with_sign(where(size < 1, root, where(size.equals(1), x.like(inf), nan)), x)
+
+
+def _bessel(order: int, x: Node) -> Node:
+    size, (quarter, error) = abs(x), exact_product(0.25 * x, x)
+    rising = [1 / (factorial(k) * factorial(k + order)) for k in range(38)]
+    near = chain(quarter, rising)
+    near = fma(near, error / (1 + 0.5 * size), near)  # the series magnifies that error
+    near *= exp(-size) * (0.5 * size if order else 1)
+    factor = lambda j: ((2 * j + 1) ** 2 - 4 * order**2) / (8 * (j + 1))
+    falling = [math.prod(map(factor, range(k))) / (2 * pi) ** 0.5 for k in range(26)]
+    return where(size < 20, near, horner(1 / size, falling) / size.apply("sqrt"))
+
+
+@in_double
+def bessel_i0e(x: Node) -> Node:
+    return _bessel(0, x)
+
+
+@in_double
+def bessel_i1e(x: Node) -> Node:
+    return with_sign(_bessel(1, x), x)

@@ -1,0 +1,83 @@
+"""Series, and arithmetic at twice the precision."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+from ..node import Node, where
+
+Term = Node | float
+
+
+def is_double(x: Node) -> bool:
+    return x.kind == "f64"
+
+
+def fraction_bits(x: Node) -> int:
+    return 52 if is_double(x) else 23
+
+
+def bits(x: Node) -> Node:
+    return x.view("i" + x.kind[1:])
+
+
+def fma(a: Node, b: Term, c: Term) -> Node:
+    return a.apply("fma", b, c)
+
+
+def with_sign(size: Node, sign: Node) -> Node:
+    return size.apply("copysign", sign)
+
+
+def at_most(x: Node, limit: float) -> Node:
+    """A NaN stays."""
+    return where(x > limit, limit, x)
+
+
+def nearest_whole(x: Node, factor: float) -> tuple[Node, Node]:
+    """The integer nearest to a moderate `x * factor`, as a float and as an integer."""
+    shifter = x.like(1.5 * 2.0 ** fraction_bits(x))  # its last bit is worth one
+    shifted = fma(x, factor, shifter)
+    return shifted - shifter, bits(shifted) - bits(shifter)
+
+
+def horner(x: Node, rising: Sequence[float]) -> Node:
+    if len(rising) > 8:  # two chains halve the wait
+        return fma(x, chain(x * x, rising[1::2]), chain(x * x, rising[::2]))
+    return chain(x, rising)
+
+
+def chain(x: Node, rising: Sequence[float]) -> Node:
+    return functools.reduce(lambda p, c: fma(p, x, c), reversed(rising[:-1]), x.like(rising[-1]))
+
+
+def series(x: Node, coefficient: Callable[[int], float], reach: float, weight: float = 1) -> Node:
+    """A power series, cut where its terms, times `weight`, are below rounding up to `reach`."""
+    least, rising = 2.0 ** -(fraction_bits(x) + 3), [coefficient(0)]
+    while abs(weight * coefficient(len(rising))) * reach ** len(rising) > least:
+        rising.append(coefficient(len(rising)))
+    return horner(x, rising)
+
+
+def exact_sum(a: Node, b: Node) -> tuple[Node, Node]:
+    """The sum and its rounding error."""
+    total = a + b
+    share = total - a
+    return total, (a - (total - share)) + (b - share)
+
+
+def exact_product(a: Node, b: Term) -> tuple[Node, Node]:
+    product = a * b
+    return product, fma(a, b, -product)
+
+
+def rarely(flag: Node, compute: Callable[[], Sequence[Node]], usual: Sequence[Node]) -> list[Node]:
+    """`compute()` where `flag` holds. It is skipped when no lane needs it."""
+    return flag.graph.branch([flag, ~flag], [compute, lambda: usual])
+
+
+def in_double(function: Callable[..., Node]) -> Callable[..., Node]:
+    @functools.wraps(function)
+    def widened(*arguments: Node) -> Node:
+        return function(*(each.to("f64") for each in arguments)).to(arguments[0].kind)
+
+    return widened

@@ -1,0 +1,6 @@
+"""What each of JAX's primitives does to arrays of nodes."""
+
+from . import elementwise, indexing, linear, rearranging, reductions, sorting
+from .translate import evaluate
+
+__all__ = ["elementwise", "evaluate", "indexing", "linear", "rearranging", "reductions", "sorting"]

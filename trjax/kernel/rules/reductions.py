@@ -1,0 +1,157 @@
+"""Sums and their kin, running totals, and products of arrays."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..arrays import (
+    Array,
+    Index,
+    Position,
+    Type,
+    counters_for,
+    in_use,
+    indices,
+    is_small,
+    mapped,
+    stored,
+    tabulate,
+)
+from ..graph import Graph
+from ..kinds import INDEX, Unsupported, extremes, neutral
+from ..node import Node, where
+from .control import repeat, row
+from .rearranging import replaced, transpose
+from .registry import rule
+from .scalars import combined, converted, log_add_exp, op_for
+
+_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+_REDUCTIONS |= {"and": "and", "or": "or", "xor": "xor"}
+# XLA's libraries block a large product for the cache, and a kernel does not.
+_LARGEST_PRODUCT = 2**22
+
+
+def contract(
+    graph: Graph,
+    type: Type,
+    extents: tuple[int, ...],
+    combine: str,
+    term: Callable[[Index, Index], Node],
+    dense: bool,
+) -> Array:
+    """At each index, `term(index, inner)` joined over all `inner` within `extents`."""
+    combine, rank = op_for(combine, type.kind), len(type.shape)
+    if 0 in extents:
+        nothing = graph.constant(neutral(combine, type.kind), type.kind)
+        return tabulate(graph, type, lambda _: nothing, False, 0)
+    if (terms := math.prod((*type.shape, *extents))) > _LARGEST_PRODUCT:
+        raise Unsupported(f"a product of arrays with {terms:,} terms is too large to gain")
+    counters = counters_for(graph, (*type.shape, *extents), dense)
+    outer, inner = counters[:rank], counters[rank:]
+    if in_use(inner) and type.kind[0] == "c" and combine != "add":
+        raise Unsupported("the kernel lacks the operation reduce_prod on many complex numbers")
+
+    def entry(index: Index) -> Node:
+        terms = [term(index, each) for each in indices(extents, inner)]
+        total = functools.reduce(functools.partial(combined, combine), terms)
+        return graph.fold(combine, in_use(inner), total) if in_use(inner) else total
+
+    array = Array(graph, type, outer, list(map(entry, indices(type.shape, outer))))
+    usual = not (in_use(outer) and is_small(graph, type.shape))
+    return array if usual else stored(array.buffer(), type.shape)
+
+
+def merger(*groups: Any) -> Callable[[Index], Index]:
+    """From the positions along these axes, one group after another, to an index."""
+    axes = [axis for group in groups for axis in group]
+    order = sorted(range(len(axes)), key=axes.__getitem__)
+    return lambda positions: [positions[k] for k in order]
+
+
+def _others(x: Array, *taken: int) -> list[int]:
+    return [axis for axis in range(len(x.shape)) if axis not in taken]
+
+
+def _reduce(combine: str, graph: Graph, type: Type, x: Array, *, axes: Any) -> Array:
+    if not axes:
+        return x
+    axes = sorted(axes)
+    merge, extents = merger(_others(x, *axes), axes), tuple(x.shape[axis] for axis in axes)
+    term = lambda index, inner: x.at(merge((*index, *inner)))
+    return contract(graph, type, extents, combine, term, x.is_dense)
+
+
+def _arg_extreme(combine: str, graph: Graph, type: Type, x: Array, *, axes: Any) -> Array:
+    """The first place of the extreme, which is NaN if any entry is."""
+    best = _reduce(combine, graph, Type(type.shape, x.kind), x, axes=axes)
+    merge, extent = merger(_others(x, *axes), axes), x.shape[axes[0]]
+
+    def place(index: Index, inner: Index) -> Node:
+        node = x.at(merge((*index, *inner)))
+        found = node.equals(best.at(index))
+        found |= node.is_nan() if x.kind[0] == "f" else False
+        return where(found, inner[0], graph.constant(extent - 1, INDEX))
+
+    places = contract(graph, Type(type.shape, INDEX), (extent,), "min", place, x.is_dense)
+    return mapped(type, lambda node: node.to(type.kind), places)
+
+
+def _running(
+    combine: str, graph: Graph, type: Type, x: Array, *, axis: int, reverse: bool
+) -> Array:
+    adds_logs, length = combine == "logsumexp", x.shape[axis]
+    join = log_add_exp if adds_logs else functools.partial(combined, combine)
+    if x.counters[axis] is None:
+
+        @functools.cache
+        def entry(index: Index) -> Node:
+            before = index[axis] + (1 if reverse else -1)
+            if not 0 <= before < length:
+                return x.at(index)
+            return join(entry(replaced(index, axis, before)), x.at(index))
+
+        return Array(graph, type, x.counters, list(map(entry, indices(x.shape, x.counters))))
+    order = [axis, *_others(x, axis)]
+    rows = transpose(graph, None, x, permutation=order)
+
+    def body(position: Position, carry: list[Array]) -> tuple[list[Array], list[Array]]:
+        total = mapped(carry[0].type, join, carry[0], row(rows, position))
+        return [total], [total]
+
+    first = graph.constant(extremes(x.kind)[0] if adds_logs else neutral(combine, x.kind), x.kind)
+    start = tabulate(graph, Type(rows.shape[1:], x.kind), lambda _: first, False, 0)
+    totals = repeat(graph, length, body, [start], [rows.type], reverse=reverse)[1]
+    return transpose(graph, None, totals, permutation=merger(order)(range(len(order))))
+
+
+def product(kind: str, first: Node, second: Node) -> Node:
+    return combined("mul", converted(first, kind), converted(second, kind))
+
+
+@rule("dot_general")
+def _dot(graph: Graph, type: Type, left: Array, right: Array, *, dimension_numbers: Any) -> Array:
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    rows, columns = (
+        _others(left, *left_summed, *left_batch),
+        _others(right, *right_summed, *right_batch),
+    )
+    extents = tuple(left.shape[axis] for axis in left_summed)
+    to_left = merger(left_batch, rows, left_summed)
+    to_right = merger(right_batch, columns, right_summed)
+    batch, middle = len(left_batch), len(left_batch) + len(rows)
+
+    def term(index: Index, inner: Index) -> Node:
+        first = left.at(to_left((*index[:middle], *inner)))
+        second = right.at(to_right((*index[:batch], *index[middle:], *inner)))
+        return product(type.kind, first, second)
+
+    return contract(graph, type, extents, "add", term, left.is_dense or right.is_dense)
+
+
+for _name, _combine in _REDUCTIONS.items():
+    rule(f"reduce_{_name}")(functools.partial(_reduce, _combine))
+for _name in ("sum", "prod", "max", "min", "logsumexp"):
+    rule(f"cum{_name}")(functools.partial(_running, _REDUCTIONS.get(_name, _name)))
+for _name in ("max", "min"):
+    rule(f"arg{_name}")(functools.partial(_arg_extreme, _name))

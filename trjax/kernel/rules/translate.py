@@ -1,0 +1,212 @@
+"""Running a jaxpr on arrays of nodes, with its calls, branches and loops."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+from ..arrays import Array, Position, Type, constant, mapped, scalar, unrolled
+from ..graph import Graph
+from ..kinds import DTYPES, Unsupported
+from ..node import Node, where
+from .control import Arrays, choose, repeat, repeat_while, row
+from .registry import RULES, rule
+
+# A seed of autodiff that bears this `checkpoint_name` has structural zeros.
+SEED = "trjax: seed"
+_SHORT_BRANCHES = 40  # operations, up to which computing both sides costs less than a jump
+
+
+def evaluate(graph: Graph, program: Any, inputs: Sequence[Array]) -> Arrays:
+    jaxpr = getattr(program, "jaxpr", program)
+    known = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True)
+    values = {name: constant(graph, Type.of(name.aval), value) for name, value in known}
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(name: Any) -> Array:
+        if isinstance(name, Literal):
+            return constant(graph, Type.of(name.aval), name.val)
+        return values[name]
+
+    for equation in _needed(jaxpr):
+        found = RULES.get(equation.primitive.name)
+        if found is None:
+            raise Unsupported(f"the kernel lacks the operation {equation.primitive.name}")
+        several = equation.primitive.multiple_results
+        types = [Type.of(each.aval) for each in equation.outvars]
+        if all(0 in each.shape for each in types) and not equation.effects:
+            outputs = [unrolled(graph, each, []) for each in types]
+        else:
+            operands, options = map(read, equation.invars), found.parameters(equation)
+            outputs = found.function(graph, types if several else types[0], *operands, **options)
+            outputs = outputs if several else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    wanted, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def expand(graph: Graph, function: Callable[..., Any], *operands: Array) -> Arrays:
+    """The outputs of a function that is written in JAX."""
+    shapes = [jax.ShapeDtypeStruct(each.shape, DTYPES[each.kind]) for each in operands]
+    ranks, dtypes = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
+    with jax.enable_x64(True), ranks, dtypes:
+        program = jax.make_jaxpr(function)(*shapes)
+    return evaluate(graph, program, operands)
+
+
+def _work(program: Any) -> float:
+    """About how many nodes the program makes if unrolled; infinite if it must loop."""
+    total = 0.0
+    for equation in program.eqns:
+        name, options = equation.primitive.name, equation.params
+        inner = [*options.get("branches", ()), *options.values()]
+        inner = [_work(each) for each in inner if hasattr(each, "eqns")]
+        if name == "while":
+            return math.inf
+        if inner:
+            total += sum(inner) * max(options.get("length", 1), 1)
+        elif name not in ("broadcast_in_dim", "convert_element_type", "squeeze", "transpose"):
+            used = equation.outvars if "slice" in name else (*equation.invars, *equation.outvars)
+            size = max((math.prod(getattr(each.aval, "shape", ())) for each in used), default=0)
+            total += size * (10 if "accuracy" in options else 1)
+    return total
+
+
+@rule("jit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+@rule("custom_vmap_call")
+def _call(
+    graph: Graph,
+    types: list[Type],
+    *operands: Array,
+    jaxpr: Any = None,
+    call_jaxpr: Any = None,
+    call: Any = None,
+    **_: Any,
+) -> Arrays:
+    program = next(each for each in (jaxpr, call_jaxpr, call) if each is not None)
+    return evaluate(graph, program, operands)
+
+
+@rule("custom_linear_solve")
+def _linear_solve(
+    graph: Graph, types: list[Type], *operands: Array, const_lengths: Any, jaxprs: Any
+) -> Arrays:
+    first = const_lengths.matvec + const_lengths.vecmat
+    constants = operands[first : first + const_lengths.solve]
+    return evaluate(graph, jaxprs.solve, [*constants, *operands[sum(const_lengths) :]])
+
+
+@rule("stop_gradient", "copy", "reshard", "sharding_constraint")
+def _same(graph: Graph, type: Type, operand: Array, **_: Any) -> Array:
+    return operand
+
+
+@rule("optimization_barrier", "device_put", "pvary")
+def _all_the_same(graph: Graph, types: Any, *operands: Array, **_: Any) -> Any:
+    return operands[0] if isinstance(types, Type) else list(operands)
+
+
+@rule("name")
+def _named(graph: Graph, type: Type, operand: Array, *, name: str) -> Array:
+    if name != SEED or type.kind[0] != "f":
+        return operand
+    return mapped(type, lambda x: graph.zero(x.kind) if x.value == 0 else x, operand, cost=0)
+
+
+@rule("platform_index")
+def _platform(graph: Graph, type: Type, *, platforms: Any) -> Array:
+    fitting = (k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+    if (choice := next(fitting, None)) is None:
+        raise Unsupported("a platform_dependent branch has no form for a CPU")
+    return scalar(graph.constant(choice, type.kind))
+
+
+@rule("cond")
+def _cond(
+    graph: Graph,
+    types: list[Type],
+    index: Array,
+    *operands: Array,
+    branches: Any,
+    branches_platforms: Any = None,
+) -> Arrays:
+    flags = [index.nodes[0].equals(each) for each in range(len(branches) - 1)]
+    # As in XLA, an index out of range takes the last branch.
+    flags.append(~functools.reduce(Node.__or__, flags, graph.constant(False, "bool")))
+    bodies = [functools.partial(evaluate, graph, each, operands) for each in branches]
+    if flags[0].value is not None or sum(map(_work, branches)) > _SHORT_BRANCHES:
+        return choose(graph, types, flags, bodies)  # type: ignore[arg-type]
+    chosen = bodies[-1]()
+    for flag, body in zip(flags[:-1], bodies, strict=False):
+        with graph.assuming(flag):
+            pairs = zip(body(), chosen, strict=True)
+        chosen = [mapped(yes.type, where, scalar(flag), yes, no) for yes, no in pairs]
+    return chosen
+
+
+@rule("while")
+def _while(
+    graph: Graph,
+    types: list[Type],
+    *operands: Array,
+    cond_jaxpr: Any,
+    cond_nconsts: int,
+    body_jaxpr: Any,
+    body_nconsts: int,
+) -> Arrays:
+    tested, rest = operands[:cond_nconsts], operands[cond_nconsts:]
+    if cond_jaxpr.out_avals[0].shape:
+        return _batched_while(graph, tested, rest, cond_jaxpr, body_jaxpr, body_nconsts)
+    running = lambda carry: evaluate(graph, cond_jaxpr, [*tested, *carry])[0].nodes[0]
+    body = lambda carry: evaluate(graph, body_jaxpr, [*rest[:body_nconsts], *carry])
+    return repeat_while(graph, running, body, list(rest[body_nconsts:]))[0]
+
+
+def _batched_while(
+    graph: Graph, tested: Any, rest: Any, test: Any, step: Any, constants: int
+) -> Arrays:
+    """A `vmap` inside the problem leaves a flag for each entry of the carry's leading axes."""
+    flags = lambda carry: evaluate(graph, test, [*tested, *carry])[0]
+    keep = lambda flag, new, old: jax.numpy.where(flag.T, new.T, old.T).T
+
+    def body(carry: Arrays) -> Arrays:
+        flag, after = flags(carry), evaluate(graph, step, [*rest[:constants], *carry])
+        return [expand(graph, keep, flag, *pair)[0] for pair in zip(after, carry, strict=True)]
+
+    running = lambda carry: expand(graph, jax.numpy.any, flags(carry))[0].nodes[0]
+    return repeat_while(graph, running, body, list(rest[constants:]))[0]
+
+
+@rule("scan")
+def _scan(
+    graph: Graph,
+    types: list[Type],
+    *operands: Array,
+    jaxpr: Any,
+    length: int,
+    reverse: bool,
+    **_: Any,
+) -> Arrays:
+    # Versions of JAX count the three kinds of operand differently, but the ranks tell them apart.
+    count = sum(len(x.shape) == y.ndim for x, y in zip(types, jaxpr.out_avals, strict=True))
+    whole = sum(len(x.shape) == y.ndim for x, y in zip(operands, jaxpr.in_avals, strict=True))
+
+    def body(position: Position, carry: Arrays) -> tuple[Arrays, Arrays]:
+        rows = [row(each, position) for each in operands[whole:]]
+        outputs = evaluate(graph, jaxpr, [*operands[: whole - count], *carry, *rows])
+        return outputs[:count], outputs[count:]
+
+    limits, start = graph.limits, list(operands[whole - count : whole])
+    unroll = length == 1 or (length <= limits.axis and length * _work(jaxpr) <= limits.scan)
+    return repeat(graph, length, body, start, types[count:], reverse=reverse, unroll=unroll)

@@ -1,0 +1,93 @@
+"""A solve as one primitive of JAX, so that its route is chosen only when it is lowered.
+
+By then the platform is known, and so are the axes of every `vmap` and the outputs that are used.
+Operand k has those axes, outermost first, for which `owned[k]` is true. Nothing is broadcast, so
+data that lanes share is held once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive, unmapped_aval
+from jax.interpreters import batching, mlir, partial_eval
+
+from ..kernel import Kernel
+from ..options import usual_promotion
+from .lanes import in_xla
+from .plan import Loop, Plan, trace
+from .route import Batch, choose_kernel, in_kernel
+
+OPERATION = Primitive("trjax_solve")
+OPERATION.multiple_results = True
+
+
+def run_loop(loop: Loop | None, finish: Callable[..., Any], inputs: Any) -> Any:
+    """`finish(inputs, last state)`, or with no loop `finish(inputs)`. It has no derivative."""
+    return _bind(*trace(finish, loop, lax.stop_gradient(inputs), True))
+
+
+def as_constant(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`function(inputs)` without derivatives, and in the kernel if it can be."""
+    return _bind(*trace(function, None, lax.stop_gradient(inputs), False))
+
+
+def _bind(plan: Plan, operands: list[Any], structure: Any) -> Any:
+    batch = Batch((), ((),) * len(operands), tuple(range(structure.num_leaves)))
+    # Whatever searches a program for an operation looks into `parts`.
+    parts = tuple(each for each in plan.program if each is not None)
+    outputs = OPERATION.bind(*lax.stop_gradient(operands), plan=plan, batch=batch, parts=parts)
+    return jax.tree.unflatten(structure, outputs)
+
+
+@OPERATION.def_effectful_abstract_eval
+def _types(*operands: Any, plan: Plan, batch: Batch, parts: Any) -> Any:
+    avals = [plan.program.finish.out_avals[each] for each in batch.wanted]
+    for axis, size in reversed(list(enumerate(batch.sizes))):
+        owner, axes = next(x for x in zip(operands, batch.owned, strict=True) if x[1][axis])
+        spread = owner.sharding.spec[sum(axes[:axis])]
+        avals = [unmapped_aval(size, 0, each, spread) for each in avals]
+    return avals, frozenset().union(*(each.effects for each in parts))
+
+
+def _add_axis(operands: Any, axes: Any, *, batch: Batch, **rest: Any) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    owned = [(axis is not None, *old) for axis, old in zip(axes, batch.owned, strict=True)]
+    moved = [jnp.moveaxis(x, axis, 0) if axis else x for x, axis in pairs]
+    batch = Batch((size, *batch.sizes), tuple(owned), batch.wanted)
+    return OPERATION.bind(*moved, batch=batch, **rest), [0] * len(batch.wanted)
+
+
+def _drop_unused(used: list[bool], equation: Any) -> Any:
+    if not any(used) and not equation.effects:
+        return [False] * len(equation.invars), None
+    kept = lambda items: [each for each, is_used in zip(items, used, strict=True) if is_used]
+    batch = equation.params["batch"]
+    params = equation.params | {"batch": batch._replace(wanted=tuple(kept(batch.wanted)))}
+    return [True] * len(equation.invars), equation.replace(
+        outvars=kept(equation.outvars), params=params
+    )
+
+
+def _lower(is_cpu: bool, context: Any, *operands: Any, plan: Plan, batch: Batch, **_: Any) -> Any:
+    # An exported program must run where this process's kernels do not exist.
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    stays_here = is_cpu and not getattr(parameters, "for_export", True)
+    kernel = choose_kernel(plan, batch, context.avals_in) if stays_here else None
+    if isinstance(kernel, Kernel):
+        function = functools.partial(in_kernel, kernel, plan, batch)
+    else:
+        function = functools.partial(in_xla, is_cpu, plan, batch)
+    with jax.enable_x64(plan.x64), usual_promotion():
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+OPERATION.def_impl(lambda *operands, plan, batch, parts: in_xla(True, plan, batch, *operands))
+batching.primitive_batchers[OPERATION] = _add_axis
+partial_eval.dce_rules[OPERATION] = _drop_unused
+mlir.register_lowering(OPERATION, functools.partial(_lower, False))
+mlir.register_lowering(OPERATION, functools.partial(_lower, True), platform="cpu")

@@ -1,0 +1,75 @@
+"""Whether a solve on a CPU runs as a kernel, and running it as one."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..kernel import Kernel, Unsupported, compile_kernel
+from ..linalg.closures import largest_array
+from ..linalg.ticker import Reading, watched_while
+from .plan import Plan
+
+# The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
+# over the vector's lanes and the cores; a kernel has only other problems to put there.
+_LARGEST_ALONE, _LARGEST_IN_BATCH = 2**14, 2**21
+_PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
+
+
+class Batch(NamedTuple):
+    sizes: tuple[int, ...]  # of the axes of nested vmaps, outermost first
+    owned: tuple[tuple[bool, ...], ...]  # which of them each operand has
+    wanted: tuple[int, ...]  # the outputs that are used
+
+
+def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel | str:
+    """The kernel, or the reason why there is none."""
+    meshes = (each.sharding.mesh for each in operands)
+    if os.environ.get("TRJAX_NATIVE") == "0":
+        return "TRJAX_NATIVE is 0"
+    if not plan.refills:
+        return "a trjax.blackbox calls back to Python"
+    if any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes):
+        return "XLA spreads its inputs over devices; trjax.batch gives each device a kernel"
+    if plan.read is not None and not batch.sizes:
+        return "progress=True calls back to Python between steps"
+    key = batch.owned, batch.wanted
+    if key not in plan.kernels:
+        plan.kernels[key] = _compile(plan, batch)
+    return plan.kernels[key]
+
+
+def _compile(plan: Plan, batch: Batch) -> Kernel | str:
+    most = _LARGEST_IN_BATCH if batch.sizes else _LARGEST_ALONE
+    if (entries := largest_array(plan.program)) > most:
+        where = "in a batch" if batch.sizes else "outside a batch"
+        return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
+    try:
+        kernel = compile_kernel(plan.program, batch.owned, batch.wanted)
+        kernel.load()
+    except Unsupported as error:
+        return str(error)
+    return kernel
+
+
+def in_kernel(kernel: Kernel, plan: Plan, batch: Batch, *operands: Array) -> list[Array]:
+    if plan.read is None or 0 in batch.sizes:
+        return kernel(batch.sizes, operands)
+    size, inner = batch.sizes[0], math.prod(batch.sizes[1:])
+    width = min(size, max(-(-_PROGRESS_CHUNK // inner), size // 100))
+
+    def store(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        start, outputs = carry  # the last chunk slides back to fit, and so repeats some lanes
+        cut = lambda x, axes: lax.dynamic_slice_in_dim(x, start, width) if axes[0] else x
+        chunk = kernel((width, *batch.sizes[1:]), list(map(cut, operands, batch.owned)))
+        put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+        return start + width, list(map(put, outputs, chunk))
+
+    avals = [plan.program.finish.out_avals[each] for each in batch.wanted]
+    first = jnp.zeros((), jnp.int32), [jnp.zeros(batch.sizes + x.shape, x.dtype) for x in avals]
+    read = lambda carry: Reading(jnp.minimum(carry[0], size) * inner, size * inner)
+    return watched_while(lambda carry: carry[0] < size, store, first, "lane", read)[1]
