@@ -1,8 +1,10 @@
 """Timing and tables for the benchmark scripts."""
 
+import os
 import platform
 import resource
 import time
+import unittest.mock
 
 import jax
 import numpy as np
@@ -54,3 +56,8 @@ def geometric_mean(values):
 def peak_gigabytes():
     """The most memory that this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if MAC else 2**20)
+
+
+def environment(**variables):
+    """Set these while a program is lowered, which is when trjax reads them."""
+    return unittest.mock.patch.dict(os.environ, variables)

@@ -12,7 +12,7 @@ import scipy.optimize
 import trjax
 
 from . import batches
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, environment, print_machine, print_table, time_in_turns
 
 TOL = 1e-6
 
@@ -69,10 +69,10 @@ def uneven(lanes=20_000):
     random, rows = np.random.default_rng(0), []
     starts = random.uniform((-3, 3), (-2, 4), (lanes, 2))
     limits = {"even": np.full(lanes, 12), "uneven": np.where(random.random(lanes) < 0.01, 200, 10)}
-    with_sort = lambda x: valley(x) + 0 * jax.numpy.sort(x)[0]  # a sort cannot run natively
-    for route, function in {"native": valley, "pool": with_sort}.items():
-        lane = lambda x, limit, f=function: trjax.minimize(f, x, max_steps=limit).steps
-        solve = compile_timed(jax.vmap(lane), starts, limits["even"])[0]
+    for route, setting in {"kernel": "1", "xla": "0"}.items():
+        lane = lambda x, limit: trjax.minimize(valley, x, max_steps=limit).steps
+        with environment(TRJAX_NATIVE=setting):
+            solve = compile_timed(jax.vmap(lane), starts, limits["even"])[0]
         runs = {kind: functools.partial(solve, starts, limit) for kind, limit in limits.items()}
         steps, seconds = time_in_turns(runs, 9)
         even, other = (seconds[kind] / steps[kind].sum() for kind in limits)

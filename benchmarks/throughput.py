@@ -10,7 +10,14 @@ import optax
 import optimistix
 
 from . import batches
-from .common import compile_timed, geometric_mean, print_machine, print_table, time_in_turns
+from .common import (
+    compile_timed,
+    environment,
+    geometric_mean,
+    print_machine,
+    print_table,
+    time_in_turns,
+)
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -93,7 +100,8 @@ def with_optax(batch, start, data):
     return optax_lbfgs(lambda x: batch.objective(x, data), start, TOLERANCES[start.dtype.name])[0]
 
 
-OURS = {"trjax": with_trjax, "trjax, tol=None": with_trjax_defaults}
+ONE_THREAD = "trjax, one thread"
+OURS = {"trjax": with_trjax, "trjax, tol=None": with_trjax_defaults, ONE_THREAD: with_trjax}
 
 
 def peers_for(batch):
@@ -114,7 +122,8 @@ def measure(name, dtype, rounds):
         for label, solve in (peers_for(batch) | OURS).items():
             jax.clear_caches()
             lanes = jax.vmap(functools.partial(solve, batch))
-            compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
+            with environment(**{"TRJAX_THREADS": "1"} if label == ONE_THREAD else {}):
+                compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
             runs[label] = functools.partial(compiled, *inputs)
         answers, seconds = time_in_turns(runs, rounds)
     optimality = jax.jit(jax.vmap(batch.optimality))
@@ -132,7 +141,9 @@ def measure(name, dtype, rounds):
                 f"{counts[label] / len(batch.starts):.1%}",
                 f"{rates[label]:,.0f}",
                 f"{rates[label] / best:.2f}",
-                f"{compile_seconds[label]:.1f}",
+                ""
+                if label == ONE_THREAD
+                else f"{compile_seconds[label]:.1f}",  # reused code
             )
             for label in runs
         ],
@@ -151,7 +162,10 @@ def main():
         ratios = [measure(name, dtype, options.rounds) for name in options.batches]
         for label in OURS:
             mean = geometric_mean(each[label] for each in ratios)
-            print(f"{label}, {dtype}: geometric mean {mean:.2f}\n")
+            least = min(each[label] for each in ratios)
+            print(f"{label}, {dtype}: geometric mean {mean:.2f}, least {least:.2f}")
+        gain = geometric_mean(each["trjax"] / each[ONE_THREAD] for each in ratios)
+        print(f"all cores over one, {dtype}: geometric mean {gain:.2f}\n")
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ def test_order_with_ties_and_special_values(length):
 
 
 def indexed(x, index):
-    first, values = index[0], jnp.arange(1.0, len(index) + 1)
+    first, values = index[0], jnp.arange(1, len(index) + 1, dtype=x.dtype)
     rows = values[:, None] * x[0]
     results = {
         "row": x[first],

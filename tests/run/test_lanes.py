@@ -5,7 +5,7 @@ import pytest
 
 import trjax
 from trjax.run import lanes as pool
-from trjax.run.operation import run_loop
+from trjax.run.operation import planned
 from trjax.run.plan import Loop
 
 from ..helpers import close, rosenbrock
@@ -25,7 +25,7 @@ def test_each_lane_gets_its_own_result_under_nested_vmap(lanes, route, monkeypat
 
     def lane(limit, rate):
         inputs = {"limit": limit, "rate": rate, "shared": jnp.ones(3)}
-        return run_loop(counting, lambda inputs, state: state[1], inputs)
+        return planned(counting, lambda inputs, state: state[1], inputs)()
 
     limits, rates = np.random.default_rng(0).integers(0, 30, lanes), np.array([1.0, 2.0, 5.0])
     found = jax.jit(jax.vmap(jax.vmap(lane, (0, None)), (None, 0)))(limits, rates)

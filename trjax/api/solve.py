@@ -111,16 +111,17 @@ def _solve(
     job = Job(solver, problem, origin, tol, max_steps)
     finish = functools.partial(_finish, diff == "unrolled")
     if length is None:
-        end, rows = run(job, finish, progress), None
+        pending = run(job, finish, progress)
     else:
         iterates = history == "iterates"
-        end, rows = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
+        pending = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
+    answer, _, rest = attach(problem, pending) if diff == "implicit" else pending()
+    state, status, optimality, violation, rows = (
+        lax.stop_gradient(rest) if diff == "implicit" else rest
+    )
     if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
 
-    state, status, answer, context, optimality, violation = end
-    if diff == "implicit":
-        answer = attach(problem, answer, context)
     fixed_problem = lax.stop_gradient(problem)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
     solution = Solution(
@@ -141,7 +142,7 @@ def _solve(
     return Packed((problem.black_boxes, solution))
 
 
-def _finish(unrolled: bool, job: Job, state: FlatState) -> tuple[Any, ...]:
+def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any, ...]:
     status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
     fixed_problem = lax.stop_gradient(job.problem)
     outcome = job.solver._outcome(job.problem, state)
@@ -152,7 +153,8 @@ def _finish(unrolled: bool, job: Job, state: FlatState) -> tuple[Any, ...]:
         answer = cut_derivatives(~context.sound, answer_at(*inputs, context))
     else:
         answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
-    return state, status, answer, context, fixed.optimality, fixed_problem.violation(fixed.point.x)
+    violation = fixed_problem.violation(fixed.point.x)
+    return answer, context, (state, status, fixed.optimality, violation, rows)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

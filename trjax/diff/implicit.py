@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
@@ -21,17 +22,24 @@ from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
 from .isolation import isolate
 
+Ending = tuple[Answer, Context, Any]
+
 
 @eqx.filter_custom_jvp
-def attach(problem: FlatProblem, answer: Answer, context: Context) -> Answer:
-    """`answer`, as a differentiable function of `problem`."""
-    return answer
+def attach(problem: FlatProblem, solve: Callable[[], Ending]) -> Ending:
+    """`solve()`, with its answer as a differentiable function of `problem`.
+
+    The call is inside, so that the context is stored only when a derivative reads it.
+    """
+    return solve()
 
 
 @attach.def_jvp
 @usual_promotion()
-def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    problem, _, context = primals
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ending, Any]:
+    ending = attach(*primals)  # through the rule again, so that higher derivatives are right
+    problem, (answer, *rest) = primals[0], ending
+    context, constant = lax.stop_gradient(ending[1]), jax.tree.map(lambda _: None, rest)
     sound, directions = context.sound, Conditions(problem, context).objective.second
     if problem.is_black_box:
         raise TypeError(
@@ -48,7 +56,6 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
             "An Oracle does not show the face that the answer lies on, which an implicit "
             'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
         )
-    answer = attach(*primals)  # through the rule again, so that higher derivatives are right
     both = join(answer.x, answer.row_multipliers)
     (problem, both, context), (problem_change, _, _) = eqx.filter_jvp(
         lambda problem: isolate(sound, (problem, both, context)), (problem,), (tangents[0],)
@@ -60,7 +67,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     move = _move_on_face if problem.is_coupled else _move_within_bounds
     moved = move(problem, problem_change, both, context)
     change = _push(answer_from, (problem, both), (problem_change, moved), directions)
-    return answer, jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change)
+    return ending, (jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change), *constant)
 
 
 def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
 from ..linalg.arithmetic import Flag
@@ -18,13 +19,13 @@ from ..problem.problem import FlatProblem
 from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
 from ..solvers.state import FlatState
 from .history import History
-from .operation import run_loop
+from .operation import planned
 from .plan import Loop
 
 # A solve that stays ordinary JAX code bears a name for `explain`: this, and then the reason.
 PLAIN = "trjax, in XLA: "
 
-Finish = Callable[["Job", FlatState], Any]
+Finish = Callable[["Job", FlatState, History | None], Any]
 
 
 class Job(NamedTuple):
@@ -60,26 +61,22 @@ def _read(progress: _Progress) -> Reading:
     return Reading(state.steps, 0, state.point.value, state.optimality)
 
 
-def run(job: Job, finish: Finish, shown: bool) -> Any:
-    """`finish` of the final state, without derivatives."""
+def run(job: Job, finish: Finish, shown: bool) -> Partial:
+    """What to call for `finish` of the final state, without derivatives."""
     loop = Loop(_begin, _running, _advance, _read if shown else None, not job.problem.black_boxes)
-    return run_loop(loop, lambda job, progress: finish(job, progress.state), job)
+    return planned(loop, lambda job, progress: finish(job, progress.state, None), job)
 
 
 def run_recorded(
     job: Job, finish: Finish, length: int, iterates: bool, unrolled: bool, shown: bool
-) -> tuple[Any, History]:
-    """The same and the history of `length` steps, with derivatives if `unrolled`."""
-
-    def whole(job: Job) -> tuple[Any, History]:
-        state, rows = _record(job, length, iterates, unrolled, shown)
-        return finish(job, state), rows
-
+) -> Partial:
+    """The same with the history of `length` steps, and with derivatives if `unrolled`."""
+    whole = lambda job: finish(job, *_record(job, length, iterates, unrolled, shown))
     if not (unrolled or shown):
-        return run_loop(None, whole, job)
+        return planned(None, whole, job)
     reason = 'diff="unrolled" keeps every step' if unrolled else "it has history and progress=True"
     job = job._replace(max_steps=checkpoint_name(job.max_steps, PLAIN + reason))
-    return whole(job if unrolled else lax.stop_gradient(job))
+    return Partial(lambda end: end, whole(job if unrolled else lax.stop_gradient(job)))
 
 
 def _record(

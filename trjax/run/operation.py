@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import batching, mlir, partial_eval
+from jax.tree_util import Partial
 
 from ..kernel import Kernel
 from ..options import usual_promotion
@@ -25,9 +26,13 @@ OPERATION = Primitive("trjax_solve")
 OPERATION.multiple_results = True
 
 
-def run_loop(loop: Loop | None, finish: Callable[..., Any], inputs: Any) -> Any:
-    """`finish(inputs, last state)`, or with no loop `finish(inputs)`. It has no derivative."""
-    return _bind(*trace(finish, loop, lax.stop_gradient(inputs), True))
+def planned(loop: Loop | None, finish: Callable[..., Any], inputs: Any) -> Partial:
+    """A pytree to call, for `finish(inputs, last state)` or with no loop for `finish(inputs)`.
+
+    It has no derivative, and a second call traces nothing again.
+    """
+    plan, operands, structure = trace(finish, loop, lax.stop_gradient(inputs), True)
+    return Partial(functools.partial(_bind, plan, structure=structure), lax.stop_gradient(operands))
 
 
 def as_constant(function: Callable[[Any], Any], inputs: Any) -> Any:

@@ -140,7 +140,7 @@ def _of_any_order(n: Node, x: Node) -> Node:
 
 
 def polygamma(n: Node, x: Node) -> Node:
-    """Autodiff makes constant orders, which need no general power."""
-    if n.value in range(9):
+    """Autodiff makes constant orders. The low ones are accurate without a general power."""
+    if n.value in range(4):
         return x.call(_of_order(int(n.value)) if n.value else digamma)
     return n.call(_of_any_order, x)
