@@ -127,7 +127,7 @@ def test_a_broken_promise_to_stay_in_bounds_touches_no_other_memory():
     check(function, whole_numbers((50,)), np.array([[2**31 - 1, 3, 50]] * LANES, "int32"))
 
 
-@pytest.mark.parametrize("order", [1, 3, 12])
+@pytest.mark.parametrize("order", [1, 3, 12, 18])
 def test_factorisations_and_convolutions(order):
     def function(a, b):
         positive = a @ a.T + order * jnp.eye(order)

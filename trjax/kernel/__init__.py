@@ -6,6 +6,6 @@ LLVM vector code, and `machine` compiles it and hands it to XLA. Private.
 
 from .compiler import Kernel, Program, compile_kernel
 from .kinds import Unsupported
-from .rules.translate import SEED
+from .rules.translate import PLATFORM, SEED
 
-__all__ = ["SEED", "Kernel", "Program", "Unsupported", "compile_kernel"]
+__all__ = ["PLATFORM", "SEED", "Kernel", "Program", "Unsupported", "compile_kernel"]

@@ -43,10 +43,6 @@ def entry(array: Array, index: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_entry(array: Array, index: ArrayLike, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
 def tiny(like: Array) -> float:
     """The smallest normal number of `like`'s dtype."""
     return float(jnp.finfo(like.dtype).tiny)

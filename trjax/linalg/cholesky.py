@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from ..options import usual_promotion
+from ..kernel import PLATFORM
 from .arithmetic import (
     LARGEST_SMALL,
     Flag,
@@ -19,10 +18,10 @@ from .arithmetic import (
     Vector,
     diagonal_of,
     divide,
+    dot,
     entry,
     times,
     tiny,
-    with_entry,
 )
 from .control import is_reversible
 
@@ -44,73 +43,74 @@ def cholesky(matrix: Matrix) -> Cholesky:
 
 
 def _eliminate(matrix: Matrix) -> Cholesky:
-    """Form L^-1 itself, so that a solve is one product instead of a sequential substitution."""
-    work, pivots = _reduce_by_blocks(matrix) if is_reversible() else _reduce_by_rows(matrix)
-    below = work * np.tri(len(matrix), k=-1, dtype=matrix.dtype)  # of the unit triangle's inverse
+    """A = L D L^T. The kernel wants the least arithmetic, so it keeps L and substitutes. XLA wants
+    the fewest operations on arrays, so it keeps L^-1, and a solve is one product."""
+    pivots, below = _by_route(_factor, _invert_factor, matrix)
     definite = jnp.all(pivots > tiny(matrix))
     roots = jnp.sqrt(jnp.where(definite, pivots, 1))
+    forward = lambda right: _by_route(_forward, lambda m, x: x + times(m, x), below, right)
+    backward = lambda right: _by_route(_backward, lambda m, x: x + times(m.T, x), below, right)
 
     def deficit() -> Scalar:
-        # Row k of that inverse has curvature pivots[k], which bounds the lowest eigenvalue.
-        curvatures = pivots / (1 + jnp.sum(below**2, axis=1))
-        return jnp.max(jnp.where(curvatures < 0, -curvatures, 0))
-
-    def backward(right: Array) -> Array:
-        right = (right.T / roots).T
-        return right + times(below.T, right)
+        # Row k of L^-1 has curvature pivots[k], which bounds the lowest eigenvalue.
+        row = backward((jnp.arange(len(matrix)) == jnp.argmin(pivots)).astype(matrix.dtype))
+        curvature = jnp.min(pivots) / dot(row, row)
+        return jnp.where(curvature < 0, -curvature, 0)
 
     return Cholesky(
-        definite, lambda right: ((right + times(below, right)).T / roots).T, backward, deficit
+        definite,
+        lambda right: (forward(right).T / roots).T,
+        lambda right: backward((right.T / roots).T),
+        deficit,
     )
+
+
+def _by_route(in_kernel: Callable[..., Any], in_xla: Callable[..., Any], *inputs: Array) -> Any:
+    if is_reversible():
+        return in_xla(*inputs)
+    return lax.platform_dependent(*inputs, default=in_xla, **{PLATFORM: in_kernel})
 
 
 def _inverse(pivot: Scalar) -> Scalar:
     return divide(1.0, jnp.where(pivot > tiny(pivot), pivot, 0))
 
 
-def _plus_one(row: Vector, column: Array) -> Vector:
-    """The extra one leaves the inverse of the unit triangle in the entries that get cleared.
-
-    It is exact enough, since the callers scale their matrices to entries of size one.
-    """
-    return row + (jnp.arange(len(row)) == column).astype(row.dtype)
-
-
-def _reduce_by_blocks(matrix: Matrix) -> tuple[Matrix, Vector]:
-    """The rows after Gaussian elimination, and the pivots."""
+def _invert_factor(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """Gaussian elimination. An extra one on each pivot leaves L^-1 in the entries that get
+    cleared, exactly enough since the callers scale their matrices to entries of size one."""
+    places = jnp.arange(len(matrix))
 
     def clear(column: Array, work: Matrix) -> Matrix:
         row = entry(work, column)
-        factors = jnp.where(jnp.arange(len(work)) > column, row * _inverse(entry(row, column)), 0)
-        return work - factors[:, None] * _plus_one(row, column)
+        factors = jnp.where(places > column, row * _inverse(entry(row, column)), 0)
+        return work - factors[:, None] * (row + (places == column).astype(row.dtype))
 
     work = lax.fori_loop(0, len(matrix) - 1, clear, matrix)
-    return work, diagonal_of(work)
+    return diagonal_of(work), work * np.tri(len(matrix), k=-1, dtype=matrix.dtype)
 
 
-@custom_vmap
-def _reduce_by_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
-    """The same, a row at a time: each is one product, which XLA vectorises."""
-
-    def finish(row: Array, done: tuple[Matrix, Vector, Vector]) -> tuple[Matrix, Vector, Vector]:
-        rows, pivots, inverses = done
-        factors = lax.dynamic_index_in_dim(rows, row, 1, False, allow_negative_indices=False)
-        reduced = entry(matrix, row) - times(rows.T, factors * inverses)
-        pivot = entry(reduced, row)
-        return (
-            with_entry(rows, row, _plus_one(reduced, row)),
-            with_entry(pivots, row, pivot),
-            with_entry(inverses, row, _inverse(pivot)),
-        )
-
-    empty = jnp.zeros_like(matrix)
-    return lax.fori_loop(0, len(matrix), finish, (empty, empty[0], empty[0]))[:2]
+@jax.jit
+def _factor(rest: Matrix) -> tuple[Vector, Matrix]:
+    pivots, columns = [], []
+    for done in range(len(rest)):
+        pivots.append(rest[0, 0])
+        column = rest[0, 1:] * _inverse(pivots[-1])
+        rest = rest[1:, 1:] - column[:, None] * rest[0, 1:]
+        columns.append(lax.pad(column, np.zeros((), rest.dtype), [(done + 1, 0, 0)]))
+    return jnp.stack(pivots), jnp.stack(columns, axis=1)
 
 
-@_reduce_by_rows.def_vmap
-@usual_promotion()
-def _reduce_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
-    return jax.vmap(_reduce_by_blocks)(matrices), (True, True)
+@jax.jit
+def _forward(below: Matrix, rest: Array) -> Array:
+    found = []
+    for done in range(len(rest)):
+        found.append(rest[0])
+        rest = rest[1:] - (found[-1][..., None] * below[done + 1 :, done]).T
+    return jnp.stack(found)
+
+
+def _backward(below: Matrix, right: Array) -> Array:
+    return _forward(below[::-1, ::-1].T, right[::-1])[::-1]
 
 
 def _lapack(matrix: Matrix) -> Cholesky:

@@ -67,7 +67,8 @@ def _add_axis(operands: Any, axes: Any, *, batch: Batch, **rest: Any) -> Any:
     return OPERATION.bind(*moved, batch=batch, **rest), [0] * len(batch.wanted)
 
 
-def _drop_unused(used: list[bool], equation: Any) -> Any:
+def _drop_unused(used: list[bool], *rest: Any) -> Any:
+    equation = rest[-1]  # jax 0.12 passes one more argument before it
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     kept = lambda items: [each for each, is_used in zip(items, used, strict=True) if is_used]

@@ -16,7 +16,7 @@ from .plan import Plan
 
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
 # over the vector's lanes and the cores; a kernel has only other problems to put there.
-_LARGEST_ALONE, _LARGEST_IN_BATCH = 2**14, 2**21
+_LARGEST_ALONE, _LARGEST_IN_BATCH = 2**13, 2**21
 _PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
 
 

@@ -16,12 +16,13 @@ from .reductions import contract, merger, product
 from .registry import rule
 from .translate import expand
 
-_LARGEST = 32  # beyond this order LAPACK is faster
+_LARGEST = {"cholesky": 128, "triangular_solve": 128, "lu": 32}  # beyond, LAPACK is faster
+_BLOCK = 4
 
 
 def _each_matrix(graph: Graph, name: str, function: Callable[..., Any], *operands: Array) -> Any:
     shape = operands[0].shape
-    if max(shape[-2:]) > _LARGEST:
+    if max(shape[-2:]) > _LARGEST[name]:
         raise Unsupported(f"a {name} of size {shape} is too large to gain")
     if operands[0].kind[0] == "c":
         raise Unsupported(f"the kernel lacks the operation {name} on complex numbers")
@@ -34,19 +35,51 @@ def _count(turns: int, body: Callable[[Any, Any], Any], start: Any) -> Any:
     return lax.scan(lambda carry, k: (body(k, carry), None), start, np.arange(turns, dtype="i4"))[0]
 
 
+def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array:
+    """The Cholesky factor of `block`, or the rows below a `known` factor that give `block`."""
+    places = np.arange(len(block))
+
+    def column(k: jax.Array, work: jax.Array) -> jax.Array:
+        if known is None:
+            found = factors = jnp.where(places >= k, work[:, k] * lax.rsqrt(work[k, k]), 0)
+        else:
+            found, factors = work[:, k] * (1 / known[k, k]), known[:, k]
+        return jnp.where(places > k, work - found[:, None] * factors, work).at[:, k].set(found)
+
+    return _count(len(block), column, block)
+
+
+def _factor_by_blocks(matrix: jax.Array) -> jax.Array:
+    """Each block is summed in registers, from the finished blocks to its left."""
+    order, count = len(matrix), -(-len(matrix) // _BLOCK)
+    extra = np.diag(np.arange(count * _BLOCK) >= order).astype(matrix.dtype)
+    padded = jnp.pad(matrix, (0, count * _BLOCK - order)) + extra
+    blocks = padded.reshape(count, _BLOCK, count, _BLOCK).swapaxes(1, 2)
+
+    def finish(work: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
+        i, j = place
+        at = lambda *pair: work.at[pair].get(mode="clip", wrap_negative_indices=False)
+
+        def subtract(k: jax.Array, block: jax.Array) -> jax.Array:
+            for left, right in zip(at(i, k).T, at(j, k).T, strict=True):
+                block -= left[:, None] * right
+            return block
+
+        block = lax.fori_loop(np.int32(0), j, subtract, at(i, j))
+        block = lax.cond(i == j, _factor_block, lambda x: _factor_block(x, at(j, j)), block)
+        return work.at[i, j].set(block, mode="clip", wrap_negative_indices=False), None
+
+    work = lax.scan(finish, blocks, np.array(np.tril_indices(count), "i4").T)[0]
+    return jnp.tril(work.swapaxes(1, 2).reshape(padded.shape)[:order, :order])
+
+
 @rule("cholesky")
 def _cholesky(graph: Graph, type: Type, matrix: Array) -> Array:
     def factor(matrix: jax.Array) -> jax.Array:
-        places = np.arange(len(matrix))
+        lower = (_factor_block if len(matrix) <= 2 * _BLOCK else _factor_by_blocks)(matrix)
+        return jnp.where(lower[-1, -1] > 0, lower, jnp.nan)  # a failure spreads to the last entry
 
-        def column(k: jax.Array, lower: jax.Array) -> jax.Array:
-            rest = matrix[:, k] - jnp.where(places < k, lower, 0) @ lower[k]
-            return lower.at[:, k].set(jnp.where(places >= k, rest / jnp.sqrt(rest[k]), 0))
-
-        lower = _count(len(matrix), column, jnp.zeros_like(matrix))
-        return jnp.where(jnp.all(lower[places, places] > 0), lower, jnp.nan)
-
-    return _each_matrix(graph, "cholesky", factor, matrix)[0]
+    return _each_matrix(graph, "cholesky", factor, matrix)[0].settled()
 
 
 @rule("triangular_solve")
@@ -69,9 +102,9 @@ def _triangular_solve(
 
         def substitute(turn: jax.Array, x: jax.Array) -> jax.Array:
             k = turn if lower != transposes else len(matrix) - 1 - turn
-            known = (places < k if lower != transposes else places > k)[:, None]
-            rest = x[k] - jnp.sum(jnp.where(known, matrix[k][:, None] * x, 0), axis=0)
-            return x.at[k].set(rest if unit_diagonal else rest / matrix[k, k])
+            later = (places > k if lower != transposes else places < k)[:, None]
+            found = x[k] if unit_diagonal else x[k] / matrix[k, k]
+            return jnp.where(later, x - matrix[:, k, None] * found, x).at[k].set(found)
 
         x = _count(len(matrix), substitute, right if left_side else right.T)
         return x if left_side else x.T

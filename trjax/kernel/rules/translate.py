@@ -17,6 +17,7 @@ from .registry import RULES, rule
 
 # A seed of autodiff that bears this `checkpoint_name` has structural zeros.
 SEED = "trjax: seed"
+PLATFORM = "trjax_kernel"  # names a branch of `lax.platform_dependent` that only the kernel takes
 _SHORT_BRANCHES = 40  # operations, up to which computing both sides costs less than a jump
 
 
@@ -126,7 +127,7 @@ def _named(graph: Graph, type: Type, operand: Array, *, name: str) -> Array:
 
 @rule("platform_index")
 def _platform(graph: Graph, type: Type, *, platforms: Any) -> Array:
-    fitting = (k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+    fitting = (k for k, names in enumerate(platforms) if not names or {PLATFORM, "cpu"} & {*names})
     if (choice := next(fitting, None)) is None:
         raise Unsupported("a platform_dependent branch has no form for a CPU")
     return scalar(graph.constant(choice, type.kind))
