@@ -141,9 +141,7 @@ def measure(name, dtype, rounds):
                 f"{counts[label] / len(batch.starts):.1%}",
                 f"{rates[label]:,.0f}",
                 f"{rates[label] / best:.2f}",
-                ""
-                if label == ONE_THREAD
-                else f"{compile_seconds[label]:.1f}",  # reused code
+                "" if label == ONE_THREAD else f"{compile_seconds[label]:.1f}",  # reused code
             )
             for label in runs
         ],

@@ -56,6 +56,13 @@ def test_floats(dtype):
         assert (np.signbit(found[name]) == np.signbit(expected[name]))[zeros].all(), name
 
 
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="they are new in jax 0.12")
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_angles_in_half_turns(dtype):
+    x = np.concatenate([awkward(dtype), np.linspace(-5, 5, 801)], dtype=dtype)
+    check(table("sinpi cospi tanpi", ""), x, x, ulps=4)
+
+
 @pytest.mark.parametrize("dtype", INTEGERS)
 def test_integers(dtype):
     unary = "neg sign bitwise_not population_count clz" + " abs" * (dtype[0] == "i")

@@ -28,7 +28,11 @@ UNARY = {
 }
 BINARY = {"pow": np.power, "atan2": np.arctan2, "rem": np.fmod}
 # Where SciPy's own error is several units, these settle a disagreement.
-EXACT = {"erfc": mpmath.erfc, "bessel_i1e": lambda x: mpmath.besseli(1, x) * mpmath.exp(-abs(x))}
+EXACT = {
+    "digamma": mpmath.digamma,
+    "erfc": mpmath.erfc,
+    "bessel_i1e": lambda x: mpmath.besseli(1, x) * mpmath.exp(-abs(x)),
+}
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, 3.0, -3.0, np.inf, -np.inf, np.nan]
 COUNT = 4000
 

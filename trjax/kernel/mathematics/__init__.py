@@ -11,7 +11,7 @@ from . import elementary, gamma, special, trigonometric
 
 _NAMES = {
     elementary: "exp exp2 expm1 log log2 log1p logistic cbrt sinh cosh tanh asinh acosh atanh",
-    trigonometric: "sin cos tan asin acos atan atan2",
+    trigonometric: "sin cos tan asin acos atan atan2 sinpi cospi tanpi",
     gamma: "lgamma digamma zeta",
     special: "erf erfc erf_inv bessel_i0e bessel_i1e",
 }

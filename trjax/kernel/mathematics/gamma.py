@@ -62,14 +62,14 @@ def lgamma(x: Node) -> Node:
 @in_double
 def digamma(x: Node) -> Node:
     size = where(x < 0, 1 - x, x)
-    above, below = x.like(0), x.like(1)  # the sum of 1 / (size + k), as one fraction
-    for k in range(1, _FAR):
-        above, below = fma(above, size + k, below), below * (size + k)
+    # The terms 1 / (size + k) and 1 / (size + _FAR - k) have the same numerator when added.
+    pairs = (1 / fma(size, size + _FAR, k * (_FAR - k)) for k in reversed(range(1, _FAR // 2)))
+    steps = fma(fma(size, 2, _FAR), sum(pairs, x.like(0)), 1 / (size + _FAR // 2))
     near = size < _FAR
     shifted = where(near, size + _FAR, size)
     inverse = 1 / shifted
     value = fma(-inverse, fma(inverse, _asymptotic(inverse, lambda n: n), 0.5), log(shifted))
-    value = where(near, (value - above / below) - 1 / size, value)
+    value = where(near, (value - steps) - 1 / size, value)
 
     def mirror() -> list[Node]:
         sine, cosine = of_half_turns(x)
@@ -91,7 +91,7 @@ def _hurwitz(order: Node, x: Node, falling: Callable[[Node], Node]) -> Node:
         total = where(total.is_nan() & (last > 1), 0, total)  # 0 * inf, at a huge order
         # Not the power times `last`, which would underflow first.
         total += _one_less(order, last) / (order - 1)
-        return sum((falling(x + k) for k in reversed(range(_FAR))), total)
+        return total + sum(falling(x + k) for k in reversed(range(_FAR)))
 
     def mirror() -> list[Node]:
         rest = x - x.apply("floor")

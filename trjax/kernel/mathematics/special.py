@@ -4,8 +4,18 @@ import math
 from math import factorial, inf, nan, pi
 
 from ..node import Node, where
-from .elementary import exp, log1p
-from .tools import at_most, chain, exact_product, fma, horner, in_double, series, with_sign
+from .elementary import exp, log1p, scaled_exp
+from .tools import (
+    at_most,
+    chain,
+    exact_product,
+    fma,
+    horner,
+    in_double,
+    is_double,
+    series,
+    with_sign,
+)
 
 # The Chebyshev interpolant of (1 + 2x) exp(x^2) erfc(x) for 0 <= x <= 28, in rising powers of
 # (x - 4) / (x + 4) (Shepherd and Laframboise 1981), computed to 60 digits. Its error is 2e-17.
@@ -25,7 +35,8 @@ def _tail(x: Node) -> Node:
     """erfc(|x|)."""
     size = at_most(abs(x), 28)
     scaled = horner((size - 4) / (size + 4), _SCALED_ERFC) / fma(size, 2, 1)
-    return scaled * exp(-size * size)  # the square is rounded, as in XLA and SciPy
+    # In float64 the square is rounded, so that the result agrees with XLA's and SciPy's.
+    return scaled * (exp(-size * size) if is_double(x) else scaled_exp(*exact_product(size, -size)))
 
 
 def _middle(x: Node) -> Node:

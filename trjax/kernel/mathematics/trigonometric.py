@@ -123,6 +123,25 @@ def of_half_turns(x: Node) -> tuple[Node, Node]:
     return where(near, sine, with_sign(cosine, rest)), where(near, cosine, sine)
 
 
+def _undo_half_turns(value: Node, x: Node) -> Node:
+    half = 0.5 * x.apply("roundeven")
+    return where(half.apply("floor").equals(half), value, -value)
+
+
+def sinpi(x: Node) -> Node:
+    value = _undo_half_turns(of_half_turns(x)[0], x)
+    return where(value.equals(0), with_sign(value, x), value)
+
+
+def cospi(x: Node) -> Node:
+    value = _undo_half_turns(of_half_turns(x)[1], x)
+    return where(value.equals(0), 0, value)
+
+
+def tanpi(x: Node) -> Node:
+    return sinpi(x) / cospi(x)
+
+
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(y) > abs(x)
     low, high = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))

@@ -85,7 +85,7 @@ def _work(program: Any) -> float:
 
 
 @rule("jit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
-@rule("custom_vmap_call")
+@rule("custom_vmap_call", "eval_jaxpr", "composite")
 def _call(
     graph: Graph,
     types: list[Type],
@@ -97,6 +97,16 @@ def _call(
 ) -> Arrays:
     program = next(each for each in (jaxpr, call_jaxpr, call) if each is not None)
     return evaluate(graph, program, operands)
+
+
+@rule("call_hi_primitive")
+def _composite(graph: Graph, types: list[Type], *operands: Array, _prim: Any) -> Arrays:
+    """From jax 0.12, `einsum` and others stay whole until they are lowered."""
+    function = lambda *leaves: _prim.expand(*jax.tree.unflatten(_prim.in_tree, leaves))
+    outputs = expand(graph, function, *operands) if hasattr(_prim, "in_tree") else []
+    if [each.type for each in outputs] != types:
+        raise Unsupported(f"the kernel lacks the operation {type(_prim).__name__}")
+    return outputs
 
 
 @rule("custom_linear_solve")

@@ -1,0 +1,19 @@
+import os
+
+import pytest
+
+from trjax.kernel import Kernel
+from trjax.run import operation
+
+
+@pytest.fixture(autouse=True)
+def on_the_intended_route(monkeypatch):
+    """Every solve here is meant for the kernel. `.ci/run` runs them again with TRJAX_NATIVE=0."""
+    choose = operation.choose_kernel
+
+    def checked(*arguments):
+        choice = choose(*arguments)
+        assert isinstance(choice, Kernel) == (os.environ.get("TRJAX_NATIVE") != "0"), choice
+        return choice
+
+    monkeypatch.setattr(operation, "choose_kernel", checked)
