@@ -9,6 +9,7 @@ from .api.covariance import covariance
 from .api.explain import explain
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
+from .api.storage import load, save
 from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
 from .problem.problem import Problem
@@ -48,9 +49,11 @@ __all__ = [
     "covariance",
     "explain",
     "least_squares",
+    "load",
     "minimize",
     "models",
     "radius",
+    "save",
     "sets",
     "solve",
     "steps",

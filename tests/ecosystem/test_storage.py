@@ -1,0 +1,112 @@
+import json
+import os
+import pickle
+import zipfile
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import trjax
+
+from ..helpers import close
+from .checkpoints import RUNS, START, go_on, load, problem_of
+from .test_checkpoints import STORED
+
+
+def like(name, start=START):
+    return eqx.filter_eval_shape(lambda: RUNS[name].solver.init(problem_of(RUNS[name]), start))
+
+
+@pytest.fixture(scope="module")
+def state():
+    return load(STORED / "default.eqx", RUNS["default"])
+
+
+@pytest.fixture
+def saved(state, tmp_path):
+    trjax.save(tmp_path / "run", state)
+    return tmp_path / "run"
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_1_opens_whole_and_survives_format_2(name, tmp_path):
+    template = like(name)
+    expected = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", template)
+    trjax.save(tmp_path / "run", trjax.load(STORED / f"{name}.eqx", template))
+    found = trjax.load(tmp_path / "run", template)
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(*pair, strict=True)
+
+
+def test_a_loaded_run_goes_on_to_the_answer(saved, state):
+    close(go_on(RUNS["default"], trjax.load(saved, state), 1000).x, 1)
+    index = json.loads(zipfile.ZipFile(saved).read("trjax.json"))
+    assert index["format"] == 2 and {"name": "._flat.steps", "dtype": "int32"} in index["fields"]
+
+
+def test_a_training_run_with_keys_numbers_and_half_precision(tmp_path):
+    weights = {"w": jnp.arange(3.0)}
+    optimiser = optax.chain(trjax.optax.trust_region(), optax.scale_by_schedule(lambda _: 1.0))
+    run = {"state": optimiser.init(weights), "epoch": 7, "half": jnp.bfloat16([1.5]), "f": jnp.sin}
+    trjax.save(tmp_path / "run", run | {"key": jax.random.key(3, impl="rbg")})
+    blank = run | {"epoch": 0, "key": jax.random.key(0, impl="rbg")}
+    found = trjax.load(tmp_path / "run", eqx.filter_eval_shape(lambda: blank))
+    assert found.pop("key") == jax.random.key(3, impl="rbg")
+    assert eqx.tree_equal(found, run, typematch=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "cause"),
+    [
+        ("sr1", START, "other parts"),
+        ("default", np.ones((2, 1)), "other variables"),
+        ("default", START.astype("f4"), r"float64\[2\] in the file, and float32\[2\]"),
+    ],
+)
+def test_another_solver_shape_or_dtype_is_named(saved, name, start, cause):
+    for path in (saved, STORED / "default.eqx"):
+        with pytest.raises(ValueError, match=cause):
+            trjax.load(path, like(name, start))
+
+
+def test_no_field_is_dropped_and_no_digits(saved, state):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        trjax.load(saved, state)
+    for write in (trjax.save, eqx.tree_serialise_leaves):
+        write(saved.with_suffix(".eqx"), [state, 1.0])
+        with pytest.raises(ValueError, match="`like` lacks the field"):
+            trjax.load(saved.with_suffix(".eqx"), [state])
+
+
+def test_a_damaged_or_foreign_file_is_refused(saved, state):
+    whole, old = saved.read_bytes(), (STORED / "default.eqx").read_bytes()
+    changed = whole.replace(np.asarray(state.x).tobytes(), START.tobytes())
+    cuts = [data[:end] for data in (whole, old) for end in range(0, len(data), 97)]
+    for data in (*cuts, changed, b"x, y\n1, 2\n", pickle.dumps([1])):
+        saved.write_bytes(data)
+        with pytest.raises(ValueError, match=r"no whole state|file lacks the field"):
+            trjax.load(saved, state)
+    with zipfile.ZipFile(saved, "w") as archive:
+        archive.writestr("trjax.json", '{"format": 3}')
+    with pytest.raises(ValueError, match="format 3 needs a newer version"):
+        trjax.load(saved, state)
+
+
+def test_a_failed_save_leaves_the_earlier_file(saved, state, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        trjax.save(saved, [state, state])
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda state: trjax.save(saved, state))(state)
+    with pytest.raises(TypeError, match="holds no arrays"):
+        trjax.save(state, "run")
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]

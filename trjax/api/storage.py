@@ -1,0 +1,139 @@
+"""`save` and `load`: a state in a file that names its fields."""
+
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..options import is_traced
+
+FILE_FORMAT = 2  # format 1 is the nameless run of arrays that Equinox writes
+_INDEX = "trjax.json"
+_STAMP = "._same_solver_and_variables"
+
+
+def save(path: str | os.PathLike[str], state: PyTree) -> None:
+    """Write the arrays and numbers of `state`, for `trjax.load`.
+
+    `state` is a `trjax.State`, an Optax state, or any pytree that holds those. An earlier file at
+    `path` stays whole until the new one is.
+    """
+    if is_traced(state):
+        raise TypeError("save needs values, so call it outside jit, vmap and grad.")
+    fields = _fields(state)
+    if not fields:
+        raise TypeError(f"save needs a state, but this {type(state).__name__} holds no arrays.")
+    target = Path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.trjax")
+    try:
+        with draft.open("xb") as file:
+            _write(file, {name: np.asarray(_plain(leaf)) for name, leaf in fields.items()})
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
+    """The state in a file from `trjax.save`, or from `equinox.tree_serialise_leaves`.
+
+    `like` is a state of the same solver and variables, or its `equinox.filter_eval_shape`. A file
+    that is damaged, foreign, or of other fields, shapes or dtypes raises a `ValueError`.
+    """
+    fields = _fields(like)
+    with open(path, "rb") as file:
+        is_nameless = file.read(6) == b"\x93NUMPY"
+        file.seek(0)
+        try:
+            arrays = _read_nameless(file, list(fields)) if is_nameless else _read(file)
+        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is no whole state that trjax can read: {error}") from error
+    if mismatch := _mismatch(arrays, fields):
+        raise ValueError(f"The state in {path} does not match `like`: {mismatch}.")
+
+    def restored(place: Any, leaf: Any) -> Any:
+        array = arrays.get(jax.tree_util.keystr(place))
+        return leaf if array is None else _as_type_of(leaf, array)
+
+    return jax.tree.map_with_path(restored, like)
+
+
+def _fields(tree: PyTree) -> dict[str, Any]:
+    is_data = lambda leaf: eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(place): leaf for place, leaf in leaves if is_data(leaf)}
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _as_type_of(leaf: Any, array: np.ndarray) -> Any:
+    if _is_key(leaf):
+        kinds: list[Any] = []
+        jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), leaf)
+        return jax.random.wrap_key_data(array, impl=kinds[0])
+    if isinstance(leaf, np.ndarray):
+        return array
+    if not isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+        return type(leaf)(array.item())
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        raise ValueError(f"The state holds {array.dtype}, which needs jax_enable_x64.")
+    return jnp.asarray(array)
+
+
+def _write(file: BinaryIO, arrays: dict[str, np.ndarray]) -> None:
+    index = [{"name": name, "dtype": array.dtype.name} for name, array in arrays.items()]
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_INDEX, json.dumps({"format": FILE_FORMAT, "fields": index}))
+        for number, array in enumerate(arrays.values()):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _read(file: BinaryIO) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(file) as archive:
+        index, arrays = json.loads(archive.read(_INDEX)), {}
+        if index["format"] != FILE_FORMAT:
+            raise ValueError(f"its format {index['format']} needs a newer version")
+        for number, field in enumerate(index["fields"]):
+            with archive.open(f"{number}.npy") as member:
+                array = np.lib.format.read_array(member)
+            # NumPy's files hold a bfloat16 as nameless bytes.
+            arrays[field["name"]] = array.view(field["dtype"]) if array.dtype.kind == "V" else array
+    return arrays
+
+
+def _read_nameless(file: BinaryIO, names: list[str]) -> dict[str, np.ndarray]:
+    size, arrays = os.fstat(file.fileno()).st_size, []
+    while file.tell() < size:
+        arrays.append(np.lib.format.read_array(file))
+    surplus = (f"at place {number}" for number in range(len(names), len(arrays)))
+    return dict(zip([*names, *surplus], arrays, strict=False))
+
+
+def _mismatch(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> str | None:
+    for name, leaf in fields.items():
+        if name not in arrays:
+            return f"the file lacks the field {name}"
+        found, leaf = arrays[name], jax.eval_shape(_plain, leaf) if _is_key(leaf) else leaf
+        wanted = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        if name.endswith(_STAMP) and found.shape[-3:] != wanted.shape[-3:]:
+            return "it comes from a solver with other parts, or from other variables"
+        if (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
+            types = (f"{each.dtype}{list(each.shape)}" for each in (found, wanted))
+            return "the field {} is {} in the file, and {} in `like`".format(name, *types)
+    return next((f"`like` lacks the field {name}" for name in arrays if name not in fields), None)
