@@ -100,8 +100,7 @@ def with_optax(batch, start, data):
     return optax_lbfgs(lambda x: batch.objective(x, data), start, TOLERANCES[start.dtype.name])[0]
 
 
-ONE_THREAD = "trjax, one thread"
-OURS = {"trjax": with_trjax, "trjax, tol=None": with_trjax_defaults, ONE_THREAD: with_trjax}
+OURS = {"trjax": with_trjax, "trjax, tol=None": with_trjax_defaults}
 
 
 def peers_for(batch):
@@ -122,8 +121,7 @@ def measure(name, dtype, rounds):
         for label, solve in (peers_for(batch) | OURS).items():
             jax.clear_caches()
             lanes = jax.vmap(functools.partial(solve, batch))
-            with environment(**{"TRJAX_THREADS": "1"} if label == ONE_THREAD else {}):
-                compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
+            compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
             runs[label] = functools.partial(compiled, *inputs)
         answers, seconds = time_in_turns(runs, rounds)
     optimality = jax.jit(jax.vmap(batch.optimality))
@@ -141,12 +139,24 @@ def measure(name, dtype, rounds):
                 f"{counts[label] / len(batch.starts):.1%}",
                 f"{rates[label]:,.0f}",
                 f"{rates[label] / best:.2f}",
-                "" if label == ONE_THREAD else f"{compile_seconds[label]:.1f}",  # reused code
+                f"{compile_seconds[label]:.1f}",
             )
             for label in runs
         ],
     )
     return {label: rates[label] / best for label in OURS}
+
+
+def cores_over_one(name, dtype):
+    """These two take turns by themselves: after a peer's run, the first would find cold caches."""
+    batch, runs = batches.make(name, dtype), {}
+    for label, setting in {"all": "", "one": "1"}.items():
+        lanes = jax.vmap(functools.partial(with_trjax, batch))
+        with environment(TRJAX_THREADS=setting):
+            compiled = compile_timed(lanes, batch.starts, batch.data)[0]
+        runs[label] = functools.partial(compiled, batch.starts, batch.data)
+    seconds = time_in_turns(runs, 31)[1]
+    return seconds["one"] / seconds["all"]
 
 
 def main():
@@ -162,8 +172,9 @@ def main():
             mean = geometric_mean(each[label] for each in ratios)
             least = min(each[label] for each in ratios)
             print(f"{label}, {dtype}: geometric mean {mean:.2f}, least {least:.2f}")
-        gain = geometric_mean(each["trjax"] / each[ONE_THREAD] for each in ratios)
-        print(f"all cores over one, {dtype}: geometric mean {gain:.2f}\n")
+        gains = [cores_over_one(name, dtype) for name in options.batches]
+        print(f"all cores over one: geometric mean {geometric_mean(gains):.2f}", end=", ")
+        print(f"least {min(gains):.2f}\n")
 
 
 if __name__ == "__main__":
