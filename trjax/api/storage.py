@@ -85,7 +85,7 @@ def _as_type_of(leaf: Any, array: np.ndarray) -> Any:
     if _is_key(leaf):
         kinds: list[Any] = []
         jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), leaf)
-        return jax.random.wrap_key_data(array, impl=kinds[0])
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=kinds[0])
     if isinstance(leaf, np.ndarray):
         return array
     if not isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):

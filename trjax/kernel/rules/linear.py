@@ -56,7 +56,7 @@ def _factor_by_blocks(matrix: jax.Array) -> jax.Array:
     padded = jnp.pad(matrix, (0, count * _BLOCK - order)) + extra
     blocks = padded.reshape(count, _BLOCK, count, _BLOCK).swapaxes(1, 2)
 
-    def finish(work: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
+    def finish(work: jax.Array, place: Any) -> tuple[jax.Array, None]:
         i, j = place
         at = lambda *pair: work.at[pair].get(mode="clip", wrap_negative_indices=False)
 
