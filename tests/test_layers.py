@@ -14,7 +14,9 @@ LAYERS = [
     {"run"},
     {"solvers"},
     {"steps", "cauchy", "models", "radius"},
-    {"problem", "sets"},
+    {"problem"},
+    {"sets"},
+    {"variables"},
     {"linalg", "options", "status"},
     {"kernel"},
 ]

@@ -17,9 +17,7 @@ from .cauchy.base import AbstractCauchy
 from .models import Newton
 from .models.base import AbstractModel
 from .options import cast_options, options_hold, real_scalar, require, usual_promotion
-from .problem.packing import Packed
 from .problem.problem import Posed, Problem, pose
-from .problem.variables import Start, read_start
 from .radius import AbstractRadius, Classic
 from .solvers.base import prepare
 from .solvers.nonmonotone import Nonmonotone
@@ -29,6 +27,8 @@ from .solvers.trust_region.records import Event
 from .status import Status
 from .steps import CG
 from .steps.base import AbstractStep
+from .variables.layout import Start, read_start
+from .variables.packing import Packed
 
 __all__ = ["TrustRegionState", "trust_region"]
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import trjax
-from trjax.problem.environment import environment
-from trjax.problem.variables import read_start
+from trjax.variables.environment import environment
+from trjax.variables.layout import read_start
 
 from ..helpers import close, rosenbrock
 

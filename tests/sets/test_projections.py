@@ -11,9 +11,9 @@ import scipy.optimize
 from hypothesis import given
 
 from trjax import sets
-from trjax.problem.variables import read_start
 from trjax.sets.bounds import Bounds
 from trjax.sets.region import make_region
+from trjax.variables.layout import read_start
 
 from ..helpers import close, generators
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from ..linalg import ticker as bars
 from ..linalg.ticker import Reading, Ticker
 from ..options import is_traced, whole_number
-from ..problem.packing import Packed
+from ..variables.packing import Packed
 
 _AXIS = "trjax_lanes"
 _CPU_CHUNK = 2**16  # lanes per device at a time, if the caller does not say

@@ -12,8 +12,8 @@ from ..linalg.arithmetic import Matrix, all_finite, divide, dot, matmul, norm
 from ..options import check_dense_size, real_scalar, require, usual_promotion
 from ..problem.objective import SumOfLosses
 from ..problem.problem import Posed, Problem, pose
-from ..problem.variables import Start, read_start
 from ..run.solution import Solution
+from ..variables.layout import Start, read_start
 
 
 def covariance(

@@ -8,8 +8,8 @@ from jaxtyping import PyTree
 from ..diff.answer import Answer
 from ..problem.constraints import Stated
 from ..problem.problem import FlatProblem, Posed
-from ..problem.variables import Layout
 from ..sets.bounds import Bounds
+from ..variables.layout import Layout
 
 
 def present_multipliers(

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from ..options import is_traced, usual_promotion
 from ..problem.blackbox import Blackbox
 from ..problem.constraints import Stated
-from ..problem.packing import Packed
 from ..problem.problem import Posed
-from ..problem.variables import Layout, Start
 from ..solvers.state import State
+from ..variables.layout import Layout, Start
+from ..variables.packing import Packed
 
 
 def with_shapes(posed: Posed, start: Start | State) -> Posed:

@@ -15,14 +15,14 @@ from ..diff.implicit import attach
 from ..linalg.control import cut_derivatives
 from ..options import is_traced, step_count, usual_promotion
 from ..problem.blackbox import raise_failures
-from ..problem.packing import Packed
 from ..problem.problem import Posed, Problem, pose
-from ..problem.variables import Start, read_start
 from ..run.loop import Job, run, run_recorded
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare, stamp_of
 from ..solvers.state import FlatState, State
 from ..status import Status
+from ..variables.layout import Start, read_start
+from ..variables.packing import Packed
 from .choice import default_solver
 from .multipliers import present_multipliers
 from .shapes import with_shapes

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ..api.covariance import covariance
-from ..problem.variables import read_start
 from ..run.solution import Solution
 from ..status import Status
+from ..variables.layout import read_start
 from ._common import BLUE, COLOURS, DASHES, axes, check_solution, strip_below
 
 _HATCHES = ("", "//", "\\\\", "xx", "..", "++", "oo")

@@ -21,7 +21,7 @@ from jax import lax
 
 from ..linalg.closures import Closed
 from ..options import is_traced
-from .environment import Identity
+from ..variables.environment import Identity
 
 Tree = TypeVar("Tree")
 

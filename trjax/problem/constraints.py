@@ -13,11 +13,12 @@ from jaxtyping import PyTree
 from ..linalg.arithmetic import Matrix, Scalar, Vector, largest
 from ..linalg.closures import Closed
 from ..sets.bounds import Bounds
+from ..variables.layout import Layout, Leaf, real_vector
+from ..variables.limits import check_order, fill_absent, spread
+from ..variables.outputs import describe
+from ..variables.packing import Packed
 from .autodiff import Directions, jacobian
-from .bounds import check_order, fill_absent, spread
-from .packing import Packed
-from .tracing import call_user, describe, directions_of
-from .variables import Layout, Leaf, real_vector
+from .tracing import call_user, directions_of
 
 
 class Constraint(eqx.Module):

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
+from ..variables.layout import Layout
 from .autodiff import Directions
 from .objective import Objective, Plain
 from .separable import Elements, Separable
-from .variables import Layout
 
 Entries = Float[Array, "variables elements"]
 Hessians = Float[Array, "variables variables elements"]

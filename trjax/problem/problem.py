@@ -15,14 +15,14 @@ from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..sets.region import Region, make_region
+from ..variables.layout import Layout
+from ..variables.packing import Packed, as_arguments
 from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
 from .losses import LOSSES
 from .objective import Objective
-from .packing import Packed, as_arguments
 from .partitioned import Partitioned
 from .tracing import trace_objective
-from .variables import Layout
 
 
 class Problem(eqx.Module):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..options import is_traced
-from .packing import Packed
+from ..variables.packing import Packed
 
 
 class Elements(eqx.Module):

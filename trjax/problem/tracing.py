@@ -11,13 +11,14 @@ import numpy as np
 
 from ..linalg.arithmetic import Vector
 from ..linalg.closures import Closed
+from ..variables.layout import Layout, real_vector
+from ..variables.outputs import describe
+from ..variables.packing import Packed
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, in_solver
 from .objective import Objective, Plain, SumOfLosses
-from .packing import Packed
 from .partitioned import partition
 from .separable import Separable
-from .variables import Layout, real_vector
 
 
 # The cache of this jit lets `init`, `step` and `solve` share one run of the user's Python.
@@ -74,12 +75,6 @@ def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
             f"{describe(output)}."
         )
     return output[0], output[1]
-
-
-def describe(output: Any) -> str:
-    if eqx.is_array(output):
-        return f"an array of shape {output.shape} and dtype {output.dtype}"
-    return "None" if output is None else f"a {type(output).__name__}"
 
 
 def _as_scalar(output: Any) -> jax.Array:
@@ -146,19 +141,3 @@ def directions_of(
         return first, first
     gradient = (jax.grad if first.reverse else jax.jacfwd)(lambda x: jnp.sum(function(x) ** 2))
     return first, probe(gradient, x)
-
-
-def like_variables(output: Any, layout: Layout, name: str) -> Vector:
-    """Flatten what a user's function returned in place of a point or a direction."""
-    expected = [leaf.shape for leaf in layout.leaves]
-    try:
-        nodes = layout.structure.flatten_up_to(output)
-        shapes: Any = [jnp.shape(nodes[leaf.position]) for leaf in layout.leaves]
-    except (TypeError, ValueError):
-        shapes = describe(output)
-    if shapes != expected:
-        raise ValueError(
-            f"{name} must return a pytree like x0, with arrays of shapes {expected}, but it "
-            f"returned {shapes}."
-        )
-    return layout.flatten(output)

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..linalg.arithmetic import matmul
 from ..options import is_traced
 from ..problem.blackbox import blackbox
-from ..problem.packing import Packed, as_arguments
+from ..variables.packing import Packed, as_arguments
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 

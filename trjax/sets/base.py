@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..options import Checked
-from ..problem.variables import Layout
+from ..variables.layout import Layout
 from .bounds import Bounds
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..options import Checked
-from ..problem.bounds import check_order, spread
-from ..problem.variables import Layout
+from ..variables.layout import Layout
+from ..variables.limits import check_order, spread
 from .bounds import Bounds
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Scalar, Vector, largest
 from ..linalg.closures import Closed
-from ..problem.packing import Packed
-from ..problem.tracing import like_variables
-from ..problem.variables import Layout
+from ..variables.layout import Layout
+from ..variables.outputs import like_variables
+from ..variables.packing import Packed
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 

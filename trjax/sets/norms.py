@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, PyTree
 from ..linalg.arithmetic import Scalar, Vector, divide, epsilon, largest, norm
 from ..linalg.roots import decreasing_root
 from ..options import real_scalar, require
-from ..problem.bounds import spread
-from ..problem.variables import Layout
+from ..variables.layout import Layout
+from ..variables.limits import spread
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 

@@ -13,8 +13,8 @@ from ..linalg.active_set import nearest_point
 from ..linalg.arithmetic import Matrix, Vector, divide, largest, matmul, norm
 from ..linalg.row_space import independent_row_space
 from ..options import check_dense_size, is_traced, real_array
-from ..problem.bounds import check_order, fill_absent
-from ..problem.variables import Layout
+from ..variables.layout import Layout
+from ..variables.limits import check_order, fill_absent
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 

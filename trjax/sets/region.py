@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, root
 from ..linalg.control import loop
-from ..problem.variables import Layout
+from ..variables.layout import Layout
 from .base import AbstractSet, Projected
 from .bounds import Bounds, clip
 from .custom import Oracle

@@ -17,10 +17,10 @@ from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, all_finite, dot, sel
 from ..linalg.control import cut_derivatives, is_reversible, reversible
 from ..options import Checked, cast_options, options_hold, real_scalar, require, usual_promotion
 from ..problem.blackbox import raise_failures
-from ..problem.packing import Packed
 from ..problem.problem import FlatProblem, Posed, Problem, pose
-from ..problem.variables import Layout, Start, read_start
 from ..status import Status
+from ..variables.layout import Layout, Start, read_start
+from ..variables.packing import Packed
 from .state import FlatState, Outcome, Point, State
 
 # Of the leaves of every state, which users save. To change them is to need a migration.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
-from ..problem.variables import Layout
 from ..status import Status
+from ..variables.layout import Layout
 
 
 class Point(NamedTuple):

@@ -10,7 +10,7 @@ from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import whole_number
-from ..problem.packing import Packed
+from ..variables.packing import Packed
 from .base import AbstractStep, Request, Step
 
 _FEWEST_TO_FADE = 30

@@ -26,8 +26,8 @@ from ...linalg.control import when
 from ...linalg.probing import signs
 from ...options import real_scalar
 from ...problem.problem import FlatProblem, Posed
-from ...problem.variables import Layout
 from ...status import Status
+from ...variables.layout import Layout
 from ..base import AbstractSolver, check_part, evaluate_guarded, restart
 from ..state import FlatState, Outcome, Point
 from ..trust_region import TrustRegion

@@ -14,10 +14,10 @@ from ...linalg.control import is_reversible
 from ...options import check_dense_size, real_scalar, step_count, whole_number
 from ...problem.blackbox import has_executor
 from ...problem.problem import FlatProblem, Posed
-from ...problem.variables import Layout
 from ...sets import Ordered, Polyhedron, Simplex
 from ...sets.base import AbstractSet
 from ...status import Status
+from ...variables.layout import Layout
 from ..base import AbstractSolver, refuse_rows
 from ..state import FlatState, Outcome
 from .iteration import FIRST_LENGTH, iterate

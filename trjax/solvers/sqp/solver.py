@@ -12,9 +12,9 @@ from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
 from ...options import check_dense_size
 from ...problem.problem import FlatProblem, Posed
-from ...problem.variables import Layout
 from ...radius import AbstractRadius, Classic
 from ...status import Status
+from ...variables.layout import Layout
 from ..base import AbstractSolver, check_part, evaluate_guarded
 from ..nonmonotone import Nonmonotone
 from ..state import FlatState, Outcome

@@ -13,7 +13,7 @@ from ...models.base import AbstractModel
 from ...options import check_dense_size, real_scalar
 from ...problem.partitioned import Partitioned
 from ...problem.problem import FlatProblem, Posed
-from ...problem.variables import Layout
+from ...variables.layout import Layout
 from ..base import AbstractSolver, evaluate_guarded, outcome_within_region, refuse_rows
 from ..state import FlatState, Outcome
 from ..trust_region.stopping import Journey

@@ -14,11 +14,11 @@ from ...models.base import AbstractModel
 from ...options import LARGEST_DENSE_DEFAULT, check_dense_size
 from ...problem.objective import Objective, SumOfLosses
 from ...problem.problem import FlatProblem, Posed
-from ...problem.tracing import like_variables
-from ...problem.variables import Layout
 from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
+from ...variables.layout import Layout
+from ...variables.outputs import like_variables
 from ..base import refuse_rows
 
 _MOST_JACOBIAN_ENTRIES = 50_000_000

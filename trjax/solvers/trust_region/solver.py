@@ -15,10 +15,10 @@ from ...linalg.arithmetic import (
 )
 from ...models.base import AbstractModel
 from ...problem.problem import FlatProblem, Posed
-from ...problem.variables import Layout
 from ...radius import AbstractRadius, Classic
 from ...status import Status
 from ...steps.base import AbstractStep
+from ...variables.layout import Layout
 from ..base import AbstractSolver, check_part, outcome_within_region
 from ..nonmonotone import Nonmonotone
 from ..state import FlatState, Outcome

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..options import is_traced, real_array, require
-from .variables import Layout
+from .layout import Layout
 
 
 def spread(

@@ -1,0 +1,1 @@
+"""From users' pytrees and functions to flat vectors, and back."""
