@@ -55,16 +55,16 @@ class Derivatives:
             raise StopIteration
 
 
-def with_trjax(case, derivatives):
-    # A compiled loop has no clock, so its deadline is a limit on steps, from the Hessian's cost.
+def affordable_steps(case, derivatives, seconds):
+    """A compiled loop has no clock, so its deadline is a limit on steps, from a Hessian's cost."""
     started = time.perf_counter()
     derivatives.hessian(case.start)
-    affordable = (derivatives.deadline - started) / (time.perf_counter() - started)
-    limits = {
-        "lower": case.lower,
-        "upper": case.upper,
-        "max_steps": min(MOST_STEPS, int(affordable)),
-    }
+    return min(MOST_STEPS, int(seconds / (time.perf_counter() - started)))
+
+
+def with_trjax(case, derivatives):
+    steps = affordable_steps(case, derivatives, derivatives.deadline - time.perf_counter())
+    limits = {"lower": case.lower, "upper": case.upper, "max_steps": steps}
     solution = trjax.minimize(case.objective, case.start, **limits)
     return Result(np.asarray(solution.x), bool(solution.success), int(solution.evaluations))
 

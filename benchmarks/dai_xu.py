@@ -1,7 +1,7 @@
 """Table 4.1 of Dai and Xu (2003): the usual radius rule (weight 1) against theirs (weight 0.9).
 
-The problems are from Moré, Garbow and Hillstrom (1981). The paper gives no dimensions, so these
-are the ones whose counts fit its table best.
+The problems are from Moré, Garbow and Hillstrom (1981). The paper gives no dimensions. Where a
+problem leaves its dimension free, it is a guess: the one whose count fits the paper's table best.
 """
 
 import argparse
@@ -69,17 +69,15 @@ PROBLEMS = [
     (17, wood, [-3, -1, -3, -1], 55, 45),
     (18, chebyquad, np.arange(1, 10) / 10, 32, 59),
 ]
+GUESSED = (8, 9, 15, 18)
 
 
 def iterations(residuals, starts):
     """The steps for each weight and start. A run that fails counts as its limit."""
 
     def run(weight, start):
-        solver = trjax.TrustRegion(
-            model=trjax.models.BFGS(initial=1.0),
-            step=trjax.steps.Exact(),
-            radius=trjax.radius.Recursive(weight, initial=1.0, shrink=0.5, grow=4.0),
-        )
+        rule = trjax.radius.Recursive(weight, shrink=0.5, grow=4.0)
+        solver = trjax.TrustRegion(trjax.models.BFGS(), radius=rule, textbook=True)
         function = lambda x: sum(jnp.sum(each**2) for each in residuals(x))
         solution = trjax.minimize(function, start, solver=solver, tol=1e-6, max_steps=1000)
         return jnp.where(solution.success, solution.steps, 1000)
@@ -97,7 +95,8 @@ def main():
         start = np.array(start, float)
         moved = start * (1 + 1e-3 * random.normal(size=(draws, len(start))))
         steps = iterations(residuals, np.vstack([start, moved]))
-        labels.append(f"{number} {residuals.__name__}")
+        note = " (guessed)" if number in GUESSED else ""
+        labels.append(f"{number} {residuals.__name__}, n = {len(start)}{note}")
         table.append([*paper, *steps[:, 0], *steps[:, 1:].mean(1)])
         totals += steps[:, 1:]
     table.append(np.sum(table, axis=0))

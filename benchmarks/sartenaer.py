@@ -1,4 +1,7 @@
-"""The five searches for a Cauchy point of Sartenaer (1993), on the same problems."""
+"""The five searches for a Cauchy point of Sartenaer (1993), in the textbook's method.
+
+The problems and their dimensions are not the paper's.
+"""
 
 import argparse
 import functools
@@ -35,6 +38,12 @@ def problems(random):
     yield "portfolio 40, simplex", growth, random.dirichlet(np.ones(40), 20), sets.Simplex()
 
 
+def as_printed(search):
+    """The projected searches start from a parameter of one."""
+    projects = issubclass(search, cauchy.Armijo | cauchy.Goldstein)
+    return search(initial=1.0) if projects else search()
+
+
 def counting(search, counts):
     """The search, but it reports its projections or oracle calls to the host."""
 
@@ -44,12 +53,12 @@ def counting(search, counts):
             jax.debug.callback(counts.append, found.calls)
             return found
 
-    return Counting()
+    return as_printed(Counting)
 
 
 def compare(name, function, starts, region, rounds):
     def run(search):
-        solver = trjax.TrustRegion(cauchy=search)
+        solver = trjax.TrustRegion(cauchy=search, textbook=True)
         solve = lambda x: trjax.minimize(function, x, constraints=region, solver=solver, tol=1e-7)
         return jax.jit(lambda starts: jax.lax.map(solve, starts)).lower(starts).compile()
 
@@ -59,7 +68,10 @@ def compare(name, function, starts, region, rounds):
             counts = []
             jax.block_until_ready(run(counting(search, counts))(starts))
             jax.effects_barrier()
-            calls[search], runs[search] = np.sum(counts), functools.partial(run(search()), starts)
+            calls[search], runs[search] = (
+                np.sum(counts),
+                functools.partial(run(as_printed(search)), starts),
+            )
     solutions, seconds = time_in_turns(runs, rounds)
     for search, solution in solutions.items():
         solved, count = f"{solution.success.sum()} of {len(starts)}", len(starts)
@@ -75,10 +87,7 @@ def main():
     rows = [row for problem in problems(random) for row in compare(*problem, rounds)]
     print_table(("problem", "search", "solved", "steps", "calls", "ms"), rows)
     print("Means for one solve. Calls are the search's projections and restrictions; for")
-    print(
-        "Breakpoints, the pieces of the path. The paper found that the Armijo and Goldstein kinds"
-    )
-    print("take the same iterations and time, and that an exact point is a little more reliable.")
+    print("Breakpoints, the pieces of the path.")
 
 
 if __name__ == "__main__":

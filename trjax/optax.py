@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,18 +12,20 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .api.optax_state import TrustRegionState
 from .cauchy import Armijo
 from .cauchy.base import AbstractCauchy
 from .models import Newton
 from .models.base import AbstractModel
-from .options import cast_options, options_hold, real_scalar, require, usual_promotion
+from .options import cast_options, options_hold, real_scalar, require, usual_promotion, with_fields
 from .problem.problem import Posed, Problem, pose
 from .radius import AbstractRadius, Classic
-from .solvers.base import prepare
+from .solvers.base import STATE_FORMAT
+from .solvers.life_cycle import with_checks
+from .solvers.method import prepare
 from .solvers.nonmonotone import Nonmonotone
 from .solvers.trust_region import TrustRegion
 from .solvers.trust_region.external import step_from
-from .solvers.trust_region.records import Event
 from .status import Status
 from .steps import CG
 from .steps.base import AbstractStep
@@ -31,28 +33,6 @@ from .variables.layout import Start, read_start
 from .variables.packing import Packed
 
 __all__ = ["TrustRegionState", "trust_region"]
-
-
-class TrustRegionState(NamedTuple):
-    """The state of `trust_region`.
-
-    Attributes:
-        value: the loss after the update, on the batch that made it.
-        grad: its gradient there.
-        radius: the radius of the next step.
-        ratio: the last step's actual over predicted decrease.
-        accepted: whether the last update moved the parameters.
-        status: a `trjax.Status`. Unless it is `RUNNING`, the update was zero.
-        leaves: private.
-    """
-
-    value: Array
-    grad: PyTree
-    radius: Array
-    ratio: Array
-    accepted: Array
-    status: Array
-    leaves: tuple[Array, ...]  # nameless, or optax.tree.get would find a second `value`
 
 
 def trust_region(
@@ -121,7 +101,7 @@ def trust_region(
         limits = {"lower": lower, "upper": upper, "constraints": constraints}
         problem = Problem(_Loss(value_fn), (_named_by(value_fn, extra),), **limits)
         start = _read(params)
-        return _update(Packed(solver), pose(problem, start.layout), start, state.leaves, limit)
+        return _update(Packed(solver), pose(problem, start.layout), start, state.leaves[1:], limit)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -146,19 +126,17 @@ def _read(params: PyTree) -> Start:
     return read_start(jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params))
 
 
-def _blank(solver: Any, x: Array) -> tuple[Any, Event]:
-    no = jnp.asarray(False)
-    state = cast_options(solver, x.dtype)._blank(None, x, jnp.asarray(-1, x.dtype))
-    return state, Event(0 * x, no, no, no)
+def _blank(solver: Any, x: Array) -> Any:
+    return cast_options(solver, x.dtype)._blank(None, x, jnp.asarray(-1, x.dtype))
 
 
-def _present(start: Start, pair: tuple[Any, Event]) -> TrustRegionState:
-    state = pair[0]
+def _present(start: Start, state: Any) -> TrustRegionState:
     gradient = start.layout.unflatten(state.point.gradient, others=False)
     # JAX's gradient by a complex number is the conjugate of that by its two parts.
     gradient = jax.tree.map(jnp.conj, gradient)
     fields = (state.radius, state.ratios[0], state.accepted, state.status)
-    return TrustRegionState(state.point.value, gradient, *fields, tuple(jax.tree.leaves(pair)))
+    stamp = jnp.zeros((0, STATE_FORMAT, 0), bool)  # so that no loader misreads another format
+    return TrustRegionState(state.point.value, gradient, *fields, (stamp, *jax.tree.leaves(state)))
 
 
 @jax.jit
@@ -174,11 +152,8 @@ def _update(
     if [(each.shape, each.dtype) for each in expected] != [(x.shape, x.dtype) for x in leaves]:
         raise ValueError("This state was made for other parameters, or by other parts. Call init.")
     last, inside = jax.tree.unflatten(structure, leaves), problem.project(x)
-    state, event = step_from(solver._parts(), problem, last, inside, max_radius.astype(x.dtype))
-    status = jnp.where(problem.contains(inside), state.status, int(Status.INFEASIBLE))
+    solver = with_fields(solver, _max_radius=max_radius.astype(x.dtype))
     valid = problem.valid & options_hold(solver) & (max_radius > 0)
-    state = eqx.tree_at(
-        lambda each: each.status, state, jnp.where(valid, status, int(Status.INVALID))
-    )
+    state = with_checks(step_from(solver, problem, last, inside), problem.contains(inside), valid)
     change = jnp.where(state.status <= Status.STALLED, state.point.x - x, 0)
-    return layout.unflatten(change, others=False), _present(start, (state, event))
+    return layout.unflatten(change, others=False), _present(start, state)

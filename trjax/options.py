@@ -1,6 +1,7 @@
 """Numeric options: array leaves, checked at once if concrete and by the solver if traced."""
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -94,6 +95,14 @@ class Checked(eqx.Module):
     def __check_init__(self) -> None:
         for holds, wording in self._requirements():
             require(holds, f"{self._owner()} needs {wording}.")
+
+
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy with other fields. Unlike `eqx.tree_at`, it can change static ones."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def options_hold(tree: object) -> Array:

@@ -21,15 +21,28 @@ RUNS = {
     )
 }
 START = np.array([0.5, 2.0])
+OPTIMISERS = {
+    "default": trjax.optax.trust_region(),
+    "lbfgs": trjax.optax.trust_region(
+        trjax.models.LBFGS(), radius=trjax.radius.Recursive(), reference=trjax.Nonmonotone()
+    ),
+}
+
+
+def train(optimiser, x, state, steps):
+    def turn(_, pair):
+        updates, state = optimiser.update(pair[0], pair[1], pair[0], value_fn=rosenbrock)
+        return pair[0] + updates, state
+
+    return jax.lax.fori_loop(0, steps, turn, (x, state))
 
 
 def problem_of(entry):
     return trjax.Problem(entry.pose(rosenbrock), constraints=entry.constraints)
 
 
-def load(path, entry, start=START):
-    like = eqx.filter_eval_shape(lambda: entry.solver.init(problem_of(entry), start))
-    return eqx.tree_deserialise_leaves(path, like)
+def like(name, start=START):
+    return eqx.filter_eval_shape(lambda: RUNS[name].solver.init(problem_of(RUNS[name]), start))
 
 
 def go_on(entry, state, steps):
@@ -39,4 +52,6 @@ def go_on(entry, state, steps):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     name, path = sys.argv[1:]
-    eqx.tree_serialise_leaves(path, go_on(RUNS[name], load(path, RUNS[name]), 4))
+    eqx.tree_serialise_leaves(
+        path, go_on(RUNS[name], eqx.tree_deserialise_leaves(path, like(name)), 4)
+    )

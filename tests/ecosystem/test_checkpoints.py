@@ -4,13 +4,14 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import trjax
 
-from ..helpers import close
-from .checkpoints import RUNS, START, go_on, load, problem_of
+from ..helpers import close, rosenbrock
+from .checkpoints import OPTIMISERS, RUNS, START, go_on, like, problem_of, train
 
 STORED = Path(__file__).parent / "format1"  # each after three steps; never write these again
 
@@ -21,7 +22,7 @@ def test_a_new_process_goes_on_as_if_the_run_had_not_stopped(tmp_path):
     eqx.tree_serialise_leaves(path, run(5))
     command = [sys.executable, "-m", "tests.ecosystem.checkpoints", "lbfgs", path]
     subprocess.run(command, check=True, cwd=STORED.parents[2])
-    resumed, whole = load(path, entry), run(9)
+    resumed, whole = eqx.tree_deserialise_leaves(path, like("lbfgs")), run(9)
     assert resumed.steps == 9 and resumed.status == trjax.Status.RUNNING
     for field in ("x", "value", "radius", "ratios"):
         close(getattr(resumed, field), getattr(whole, field), 1e-12)
@@ -31,24 +32,62 @@ def test_a_new_process_goes_on_as_if_the_run_had_not_stopped(tmp_path):
     ("name", "start"),
     [("sr1", START), ("default", np.ones(3)), ("default", np.ones((2, 1))), ("search", START)],
 )
-def test_the_wrong_solver_or_shape_is_an_error(name, start):
+def test_the_wrong_solver_or_shape_is_an_error(name, start, tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "state.eqx", stored("default"))
     with pytest.raises(RuntimeError, match="leaf"):
-        load(STORED / "default.eqx", RUNS[name], start)
+        eqx.tree_deserialise_leaves(tmp_path / "state.eqx", like(name, start))
+
+
+def stored(name):
+    return trjax.load(STORED / f"{name}.eqx", like(name))
+
+
+def arrays_in(path):
+    with path.open("rb") as file:
+        return [np.load(file) for _ in iter(lambda: file.peek(1), b"")]
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_state_in_format_1_opens_whole(name, tmp_path):
-    state = load(STORED / f"{name}.eqx", RUNS[name])
+def test_a_state_in_format_1_opens_whole_and_is_never_misread(name):
+    state, old = stored(name), arrays_in(STORED / f"{name}.eqx")
     assert state.steps == 3 and all(isinstance(x, jax.Array) for x in jax.tree.leaves(state))
-    eqx.tree_serialise_leaves(tmp_path / "again.eqx", state)
-    assert (tmp_path / "again.eqx").read_bytes() == (STORED / f"{name}.eqx").read_bytes()
+    places = {"x": 1, "value": 2, "radius": 5, "ratios": 6, "steps": 10, "status": 12}
+    for field, place in places.items():
+        np.testing.assert_array_equal(getattr(state, field), old[place], strict=True)
+    assert state.reference == max(old[7], old[2])
+    kept = {leaf.tobytes() for leaf in map(np.asarray, jax.tree.leaves(state))}
+    assert all(array.tobytes() in kept for array in old if array.ndim)
+    with pytest.raises(RuntimeError, match="leaf"):
+        eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", like(name))
+
+
+@pytest.mark.parametrize("name", ["default", "sr1", "lbfgs"])
+def test_the_model_of_format_1_is_in_its_place(name):
+    memory = jax.tree.leaves(stored(name)._flat.memory)
+    for pair in zip(memory, arrays_in(STORED / f"{name}.eqx")[21:], strict=False):
+        np.testing.assert_array_equal(*pair, strict=True)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", RUNS)
 def test_a_state_in_format_1_resumes(name):
-    state = load(STORED / f"{name}.eqx", RUNS[name])
+    state = stored(name)
     assert go_on(RUNS[name], state, 1).steps == 4
     final = go_on(RUNS[name], state, 1000)
     assert final.status == trjax.Status.CONVERGED
     close(final.x, 1, 1e-4)
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_a_training_run_in_format_1_goes_on(name):
+    optimiser, path = OPTIMISERS[name], STORED.with_name("format1_optax") / f"{name}.eqx"
+    blank = jnp.asarray(START), optimiser.init(jnp.asarray(START)), 0
+    with pytest.raises(RuntimeError, match="leaf"):
+        eqx.tree_deserialise_leaves(path, blank)
+    x, state, count = trjax.load(path, blank)
+    assert count == 3
+    close(state.value, rosenbrock(x))
+    np.testing.assert_array_equal(state.radius, arrays_in(path)[3])
+    x, state = train(optimiser, x, state, 300)
+    assert state.status == trjax.Status.CONVERGED
+    close(x, 1, 1e-6)

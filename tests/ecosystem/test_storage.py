@@ -13,17 +13,13 @@ import pytest
 import trjax
 
 from ..helpers import close
-from .checkpoints import RUNS, START, go_on, load, problem_of
-from .test_checkpoints import STORED
-
-
-def like(name, start=START):
-    return eqx.filter_eval_shape(lambda: RUNS[name].solver.init(problem_of(RUNS[name]), start))
+from .checkpoints import RUNS, START, go_on, like
+from .test_checkpoints import STORED, stored
 
 
 @pytest.fixture(scope="module")
 def state():
-    return load(STORED / "default.eqx", RUNS["default"])
+    return stored("default")
 
 
 @pytest.fixture
@@ -33,11 +29,11 @@ def saved(state, tmp_path):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_format_1_opens_whole_and_survives_format_2(name, tmp_path):
-    template = like(name)
-    expected = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", template)
-    trjax.save(tmp_path / "run", trjax.load(STORED / f"{name}.eqx", template))
-    found = trjax.load(tmp_path / "run", template)
+@pytest.mark.parametrize("write", [trjax.save, eqx.tree_serialise_leaves])
+def test_a_state_survives_either_kind_of_file(name, write, tmp_path):
+    expected = stored(name)
+    write(tmp_path / "run.state", expected)
+    found = trjax.load(tmp_path / "run.state", like(name))
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_array_equal(*pair, strict=True)

@@ -17,13 +17,8 @@ MODELS = {"bfgs": models.BFGS(), "sr1": models.SR1(), "lbfgs": models.LBFGS(3)}
 @functools.partial(jax.jit, static_argnums=0)
 def learn_with_diagonal(name, steps, changes):
     model, ones, yes = MODELS[name], jnp.ones(5), jnp.asarray(True)
-    memory = model._update(
-        model._blank(ones, True), None, Move(ones, ones, ones, ones, ~yes, yes, yes)
-    )
-    turn = lambda memory, pair: (
-        model._update(memory, None, Move(ones, ones, *pair, yes, yes, ~yes)),
-        0,
-    )
+    memory = model._start(model._blank(ones, True), None, ones, ones, yes)
+    turn = lambda memory, pair: (model._update(memory, None, Move(ones, *pair, yes, yes)), 0)
     quadratic, diagonal = model._quadratic(ones, jax.lax.scan(turn, memory, (steps, changes))[0])
     return jax.vmap(quadratic.product)(jnp.eye(5)), diagonal
 

@@ -141,3 +141,12 @@ def test_an_oracle():
     close(inside.x, (0.5, 0.25))
     with pytest.raises(TypeError, match="unrolled"):
         jax.jit(jax.grad(lambda a: solve(a, oracle).x[0])).trace(1.0)
+
+
+@pytest.mark.parametrize("step", [None, trjax.steps.Exact()])
+def test_a_step_along_a_narrow_valley_stops_on_the_bound_that_it_meets(step):
+    """Just past that bound, the projected path is already far up the valley's wall."""
+    valley = lambda x: 1e10 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 4) ** 2
+    solver = trjax.TrustRegion(step=step, radius=trjax.radius.Classic(initial=10.0))
+    solution = trjax.minimize(valley, [0.0, 0.0], upper=[1, 5], solver=solver, max_steps=2)
+    close(solution.x, (1, 1))

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -16,9 +15,12 @@ from ..linalg.control import cut_derivatives
 from ..options import is_traced, step_count, usual_promotion
 from ..problem.blackbox import raise_failures
 from ..problem.problem import Posed, Problem, pose
-from ..run.loop import Job, run, run_recorded
+from ..run.loop import run, run_recorded
 from ..run.solution import Solution
-from ..solvers.base import AbstractSolver, Tolerance, check_state, prepare, stamp_of
+from ..solvers import life_cycle
+from ..solvers.base import AbstractSolver, check_state, stamp_of
+from ..solvers.life_cycle import Job, Tolerance
+from ..solvers.method import prepare
 from ..solvers.state import FlatState, State
 from ..status import Status
 from ..variables.layout import Start, read_start
@@ -143,9 +145,9 @@ def _solve(
 
 
 def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any, ...]:
-    status = jnp.where(state.status == Status.RUNNING, int(Status.MAX_STEPS), state.status)
+    status = life_cycle.final_status(state)
     fixed_problem = lax.stop_gradient(job.problem)
-    outcome = job.solver._outcome(job.problem, state)
+    outcome = life_cycle.outcome(job.solver, job.problem, state)
     point, fixed = outcome.point, lax.stop_gradient(outcome)
     context = context_at(fixed_problem, fixed, status)
     if unrolled:

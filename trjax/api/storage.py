@@ -14,8 +14,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..options import is_traced
+from ..solvers.base import STATE_FORMAT
+from ..solvers.state import State
+from .migration import format_of, holds_state, upgraded
 
-FILE_FORMAT = 2  # format 1 is the nameless run of arrays that Equinox writes
+FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
 _INDEX = "trjax.json"
 _STAMP = "._same_solver_and_variables"
 
@@ -46,8 +49,9 @@ def save(path: str | os.PathLike[str], state: PyTree) -> None:
 def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     """The state in a file from `trjax.save`, or from `equinox.tree_serialise_leaves`.
 
-    `like` is a state of the same solver and variables, or its `equinox.filter_eval_shape`. A file
-    that is damaged, foreign, or of other fields, shapes or dtypes raises a `ValueError`.
+    `like` is a state of the same solver and variables, or its `equinox.filter_eval_shape`. A state
+    from an earlier release is converted. A file that is damaged, foreign, or of other fields,
+    shapes or dtypes raises a `ValueError`.
     """
     fields = _fields(like)
     with open(path, "rb") as file:
@@ -57,6 +61,10 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
             arrays = _read_nameless(file, list(fields)) if is_nameless else _read(file)
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is no whole state that trjax can read: {error}") from error
+    try:
+        arrays = _in_current_format(arrays, like)
+    except LookupError as error:
+        raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
     if mismatch := _mismatch(arrays, fields):
         raise ValueError(f"The state in {path} does not match `like`: {mismatch}.")
 
@@ -65,6 +73,31 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
         return leaf if array is None else _as_type_of(leaf, array)
 
     return jax.tree.map_with_path(restored, like)
+
+
+def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str, np.ndarray]:
+    nodes, names = jax.tree.leaves(like, is_leaf=holds_state), list(_fields(like))
+    if not any(map(holds_state, nodes)):
+        return arrays
+    first = next(index for index, node in enumerate(nodes) if holds_state(node))
+    before = (
+        nodes[:first] if isinstance(nodes[first], State) else [nodes[:first], nodes[first][:-1]]
+    )
+    place, stored = len(_fields(before)), list(arrays.values())
+    if place >= len(stored) or format_of(stored[place]) == STATE_FORMAT:
+        return arrays
+    if format_of(stored[place]) > STATE_FORMAT:
+        raise LookupError(f"its format {format_of(stored[place])} needs a newer version")
+    old, new = iter(stored), []
+    try:
+        for node in nodes:
+            if holds_state(node):
+                new += upgraded(old, node)
+            elif _fields(node):
+                new.append(next(old))
+    except StopIteration:
+        raise LookupError(f"the file lacks the field {names[-1]}") from None
+    return _named([*new, *old], names)
 
 
 def _fields(tree: PyTree) -> dict[str, Any]:
@@ -121,6 +154,10 @@ def _read_nameless(file: BinaryIO, names: list[str]) -> dict[str, np.ndarray]:
     size, arrays = os.fstat(file.fileno()).st_size, []
     while file.tell() < size:
         arrays.append(np.lib.format.read_array(file))
+    return _named(arrays, names)
+
+
+def _named(arrays: list[np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
     surplus = (f"at place {number}" for number in range(len(names), len(arrays)))
     return dict(zip([*names, *surplus], arrays, strict=False))
 

@@ -19,6 +19,7 @@ class AbstractCauchy(Checked):
     """A search for a feasible step within the radius that gives a share of the best decrease."""
 
     _needs_projection: ClassVar[bool] = True
+    _is_flat: ClassVar[bool] = False  # whether its work has a small, fixed bound
 
     @abc.abstractmethod
     def _search(

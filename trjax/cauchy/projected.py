@@ -1,7 +1,7 @@
 """Searches along the projected gradient path: Algorithms 1a and 1b of Sartenaer (1993)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -71,6 +71,30 @@ class Armijo(AbstractCauchy):
 
         start = (_first(self.initial, quadratic, descent, radius), nowhere(quadratic), wanted)
         return loop(lambda carry: carry[2], backtrack, start, MOST_TRIALS)[1]
+
+
+class Chord(Armijo):
+    """The first trial of `Armijo`, cut back along its chord in closed form and not in a loop."""
+
+    _is_flat: ClassVar[bool] = True
+    __init__ = Armijo.__init__
+
+    def _owner(self) -> str:
+        return "Armijo"
+
+    def _search(
+        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
+    ) -> Found:
+        found = view.along_path(quadratic.gradient, natural_parameter(quadratic, descent, radius))
+        step = found.step
+        slope, curvature = -dot(quadratic.gradient, step), dot(step, quadratic.product(step))
+        share = jnp.where(curvature > 2 * (1 - self.decrease) * slope, divide(slope, curvature), 1)
+        share = jnp.where(
+            is_outside(view, step, radius), jnp.minimum(share, divide(radius, norm(step))), share
+        )
+        # Short of the chord's end, only the bounds that held from the start still hold.
+        normal = jnp.where((share == 1) | (step == 0), found.normal, 0)
+        return found._replace(step=share * step, normal=normal)
 
 
 class _Bracket(NamedTuple):

@@ -18,8 +18,9 @@ from .arithmetic import (
     Vector,
     diagonal_of,
     divide,
-    dot,
     entry,
+    norm,
+    root,
     times,
     tiny,
 )
@@ -32,10 +33,9 @@ class Cholesky(NamedTuple):
     definite: Flag
     forward: Callable[[Array], Array]  # by L^-1
     backward: Callable[[Array], Array]  # by L^-T
-    deficit: Callable[[], Scalar]  # A + t I is not definite for any t below this
-
-    def solve(self, right: Array) -> Array:
-        return self.backward(self.forward(right))
+    solve: Callable[[Array], Array]
+    # If A is not definite, a unit vector and A's curvature along it; or zeros if none is known.
+    least_curved: Callable[[], tuple[Vector, Scalar]]
 
 
 def cholesky(matrix: Matrix) -> Cholesky:
@@ -47,21 +47,22 @@ def _eliminate(matrix: Matrix) -> Cholesky:
     the fewest operations on arrays, so it keeps L^-1, and a solve is one product."""
     pivots, below = _by_route(_factor, _invert_factor, matrix)
     definite = jnp.all(pivots > tiny(matrix))
-    roots = jnp.sqrt(jnp.where(definite, pivots, 1))
-    forward = lambda right: _by_route(_forward, lambda m, x: x + times(m, x), below, right)
-    backward = lambda right: _by_route(_backward, lambda m, x: x + times(m.T, x), below, right)
+    inverses = _inverse(pivots)
+    forward = lambda right: _by_route(_forward, _forward_by_inverse, below, right)
+    backward = lambda right: _by_route(_backward, _backward_by_inverse, below, right)
 
-    def deficit() -> Scalar:
-        # Row k of L^-1 has curvature pivots[k], which bounds the lowest eigenvalue.
+    def least_curved() -> tuple[Vector, Scalar]:
+        # Row k of L^-1 has curvature pivots[k].
         row = backward((jnp.arange(len(matrix)) == jnp.argmin(pivots)).astype(matrix.dtype))
-        curvature = jnp.min(pivots) / dot(row, row)
-        return jnp.where(curvature < 0, -curvature, 0)
+        unit = divide(1.0, norm(row))
+        return jnp.where(unit > 0, unit * row, 0), jnp.where(unit > 0, jnp.min(pivots) * unit**2, 0)
 
     return Cholesky(
         definite,
-        lambda right: (forward(right).T / roots).T,
-        lambda right: backward((right.T / roots).T),
-        deficit,
+        lambda right: (forward(right).T * root(inverses)).T,
+        lambda right: backward((right.T * root(inverses)).T),
+        lambda right: _by_route(_solve, _solve_by_inverse, below, inverses, right),
+        least_curved,
     )
 
 
@@ -113,6 +114,23 @@ def _backward(below: Matrix, right: Array) -> Array:
     return _forward(below[::-1, ::-1].T, right[::-1])[::-1]
 
 
+@jax.jit
+def _solve(below: Matrix, inverses: Vector, right: Array) -> Array:
+    return _backward(below, (_forward(below, right).T * inverses).T)
+
+
+def _forward_by_inverse(below: Matrix, right: Array) -> Array:
+    return right + times(below, right)
+
+
+def _backward_by_inverse(below: Matrix, right: Array) -> Array:
+    return right + times(below.T, right)
+
+
+def _solve_by_inverse(below: Matrix, inverses: Vector, right: Array) -> Array:
+    return _backward_by_inverse(below, (_forward_by_inverse(below, right).T * inverses).T)
+
+
 def _lapack(matrix: Matrix) -> Cholesky:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     with jax.debug_nans(False):  # NaN is how LAPACK's failure is reported
@@ -131,5 +149,6 @@ def _lapack(matrix: Matrix) -> Cholesky:
         definite,
         lambda right: substitute(right, False),
         lambda right: substitute(right, True),
-        lambda: jnp.zeros((), matrix.dtype),
+        lambda right: substitute(substitute(right, False), True),
+        lambda: (jnp.zeros_like(matrix[0]), jnp.zeros((), matrix.dtype)),
     )

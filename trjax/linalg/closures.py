@@ -61,6 +61,10 @@ def _equations(programs: Any) -> Iterator[Any]:
             yield from _equations(list(equation.params.values()))
 
 
+def calls_back(programs: Any) -> bool:
+    return any("callback" in equation.primitive.name for equation in _equations(programs))
+
+
 def largest_array(programs: Any) -> int:
     """The most entries of an array that the jaxprs compute."""
     avals = (each.aval for equation in _equations(programs) for each in equation.outvars)

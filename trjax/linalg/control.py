@@ -8,11 +8,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 
-from .arithmetic import Flag, Tree, select
+from .arithmetic import Flag, Tree, all_finite, select
 
+# By these names a route finds the limit of a `loop`, and the test of a `when`.
+TURNS, ANY_LANE = "trjax: turns", "trjax: any lane"
 _REVERSIBLE = contextvars.ContextVar("reversible", default=False)
 
 
@@ -33,7 +37,7 @@ def is_reversible() -> bool:
 @custom_vmap
 def any_lane(flag: Flag) -> Flag:
     """Whether `flag` holds in any lane of any enclosing `vmap`. The result is never batched."""
-    return flag
+    return checkpoint_name(flag, ANY_LANE)
 
 
 @any_lane.def_vmap
@@ -61,8 +65,10 @@ def loop(
     def counted(pair: tuple[Any, Tree]) -> tuple[Any, Tree]:
         return pair[0] + 1, body(pair[1])
 
-    pair = (jnp.zeros((), jnp.int32), start)
-    return lax.while_loop(lambda pair: (pair[0] < limit) & running(pair[1]), counted, pair)[1]
+    def goes_on(pair: tuple[Any, Tree]) -> Flag:
+        return (pair[0] < checkpoint_name(np.int32(limit), TURNS)) & running(pair[1])
+
+    return lax.while_loop(goes_on, counted, (jnp.zeros((), jnp.int32), start))[1]
 
 
 def cut_derivatives(cut: Flag, tree: Tree) -> Tree:
@@ -74,3 +80,11 @@ def cut_derivatives(cut: Flag, tree: Tree) -> Tree:
         return jnp.where(cut, lax.stop_gradient(leaf), leaf)
 
     return jax.tree.map(gate, tree)
+
+
+def evaluate_guarded(evaluate: Callable[..., Tree], *inputs: Any) -> Tree:
+    """`evaluate(*inputs)`. Rejected, a NaN would still reach a derivative, as 0 * NaN."""
+    if not is_reversible():
+        return evaluate(*inputs)
+    failed = ~all_finite(evaluate(*lax.stop_gradient(inputs)))
+    return cut_derivatives(failed, evaluate(*cut_derivatives(failed, inputs)))

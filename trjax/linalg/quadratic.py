@@ -24,7 +24,7 @@ class Quadratic(NamedTuple):
 
     def scaled(self, scale: Vector) -> "Quadratic":
         """The same function of u = scale * s."""
+        unit = 1 / scale
         if self.matrix is not None:
-            # XLA stores a quotient, but would form a product again inside each of its readers.
-            return Quadratic.dense(self.gradient / scale, self.matrix / (scale[:, None] * scale))
-        return Quadratic(self.gradient / scale, lambda u: self.product(u / scale) / scale)
+            return Quadratic.dense(unit * self.gradient, unit[:, None] * unit * self.matrix)
+        return Quadratic(unit * self.gradient, lambda u: unit * self.product(unit * u))

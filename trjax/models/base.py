@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..linalg.quadratic import Quadratic
@@ -15,12 +15,10 @@ class Move(NamedTuple):
     """A trial, as a model that learns from it sees it."""
 
     x: Vector  # where it ended
-    gradient: Vector
     step: Vector
     gradient_change: Vector
-    informative: Flag  # it was a step, and did not land far outside the model's validity
+    informative: Flag  # it did not land far outside the model's validity
     accepted: Flag
-    first: Flag  # this is the start
 
 
 class Local(NamedTuple):
@@ -40,6 +38,10 @@ class AbstractModel(Checked):
     _is_secant: ClassVar[bool] = False
     _sees_saddles: ClassVar[bool] = False
 
+    def _as_printed(self) -> Self:
+        """The model of a textbook method."""
+        return self
+
     def _check(self, objective: Objective) -> None:
         """Refuse an objective that this model cannot serve."""
 
@@ -52,6 +54,10 @@ class AbstractModel(Checked):
         self, objective: Objective, x: Vector, memory: Any, first: Flag
     ) -> tuple[Scalar, Vector, Any]:
         """The value and gradient at a trial point, and whatever `update` needs from there."""
+
+    @abc.abstractmethod
+    def _start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Any:
+        """The memory at a start. Unless that is `cold`, what was learnt before is kept."""
 
     @abc.abstractmethod
     def _update(self, memory: Any, found: Any, move: Move) -> Any: ...

@@ -1,8 +1,9 @@
 """Models whose curvature comes from autodiff at the current point."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -22,6 +23,7 @@ from ..linalg.arithmetic import (
 )
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Operator, Quadratic
+from ..options import with_fields
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
@@ -60,6 +62,11 @@ def _next_damping(last: _Estimates, move: Move) -> Vector:
 class _Autodiff(AbstractModel):
     """The memory is the matrix, or `_Estimates`."""
 
+    _damps: bool = eqx.field(static=True, default=True, init=False, repr=False)
+
+    def _as_printed(self) -> Self:
+        return with_fields(self, _damps=False)
+
     @abc.abstractmethod
     def _expansion(self, objective: Objective, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
 
@@ -85,12 +92,16 @@ class _Autodiff(AbstractModel):
             return value, gradient, _finite_part(objective.hessian_diagonal(x))
         return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
 
+    def _start(self, memory: Any, found: Array, x: Vector, gradient: Vector, cold: Flag) -> Any:
+        return memory._replace(diagonal=found) if isinstance(memory, _Estimates) else found
+
     def _update(self, memory: Any, found: Array, move: Move) -> Any:
         if not isinstance(memory, _Estimates):
             # Unlike a select, a branch is not computed again inside each of the matrix's readers.
             return lax.cond(move.accepted, lambda: found, lambda: memory)
         diagonal = jnp.where(move.accepted, found, memory.diagonal)
-        return memory._replace(diagonal=diagonal, damping=_next_damping(memory, move))
+        damping = _next_damping(memory, move) if self._damps else memory.damping
+        return memory._replace(diagonal=diagonal, damping=damping)
 
     def _expect(self, memory: Any, local: Local, step: Vector) -> Any:
         if not isinstance(memory, _Estimates):

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from ..linalg.arithmetic import (
 )
 from ..linalg.cholesky import cholesky
 from ..linalg.quadratic import Quadratic
-from ..options import real_scalar, whole_number
+from ..options import real_scalar, whole_number, with_fields
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
@@ -40,6 +40,7 @@ PROBES = 4
 class _Secant(AbstractModel):
     _is_secant: ClassVar[bool] = True
     initial: Any = None
+    _damps: bool = eqx.field(static=True, default=True, repr=False)
 
     def __init__(self, *, initial: ArrayLike | None = None) -> None:
         self.initial = None if initial is None else real_scalar(initial, "initial")
@@ -47,6 +48,11 @@ class _Secant(AbstractModel):
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         if self.initial is not None:
             yield (self.initial > 0) & (self.initial < jnp.inf), "0 < initial < inf"
+
+    def _as_printed(self) -> Self:
+        """From the identity, and skipping the pairs whose curvature is not positive."""
+        initial = real_scalar(1.0, "initial") if self.initial is None else self.initial
+        return with_fields(self, initial=initial, _damps=False)
 
     def _evaluate(
         self, objective: Objective, x: Vector, memory: Any, first: Flag
@@ -142,11 +148,13 @@ class _DenseSecant(_Secant):
         matrix = jnp.where(memory.guessed, factor, 1) * memory.matrix
         matrix, usable = self._learn(matrix, move)
         learnt = _Dense(matrix, jnp.zeros_like(memory.guessed))
-        memory = select(move.informative & usable & all_finite(matrix), learnt, memory)
-        first = jnp.eye(len(matrix), dtype=matrix.dtype) * self._first_diagonal(
-            move.x, move.gradient
-        )
-        return select(move.first, _Dense(first, jnp.asarray(self.initial is None)), memory)
+        return select(move.informative & usable & all_finite(matrix), learnt, memory)
+
+    def _start(
+        self, memory: _Dense, found: None, x: Vector, gradient: Vector, cold: Flag
+    ) -> _Dense:
+        first = jnp.eye(len(x), dtype=x.dtype) * self._first_diagonal(x, gradient)
+        return select(cold, _Dense(first, jnp.asarray(self.initial is None)), memory)
 
     @abc.abstractmethod
     def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
@@ -161,9 +169,9 @@ def _outer_over(vector: Vector, denominator: Scalar) -> Matrix:
     return jnp.sign(denominator) * half[:, None] * half
 
 
-def bfgs_update(matrix: Matrix, step: Vector, change: Vector) -> Matrix:
+def bfgs_update(matrix: Matrix, step: Vector, change: Vector, damps: bool = True) -> Matrix:
     image = times(matrix, step)
-    change = damped(step, change, image)
+    change = damped(step, change, image) if damps else change
     return matrix + _outer_over(change, dot(step, change)) - _outer_over(image, dot(step, image))
 
 
@@ -175,7 +183,8 @@ class BFGS(_DenseSecant):
     """
 
     def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
-        return bfgs_update(matrix, move.step, move.gradient_change), move.accepted
+        usable = move.accepted & (self._damps | (dot(move.step, move.gradient_change) > 0))
+        return bfgs_update(matrix, move.step, move.gradient_change, self._damps), usable
 
 
 class SR1(_DenseSecant):
@@ -226,8 +235,9 @@ class LBFGS(_Secant):
         return _Pairs(rows, rows, jnp.ones_like(x))
 
     def _update(self, memory: _Pairs, found: None, move: Move) -> _Pairs:
-        step = move.step
-        change = damped(step, move.gradient_change, self._quadratic(step, memory)[0].product(step))
+        step, change = move.step, move.gradient_change
+        if self._damps:
+            change = damped(step, change, self._quadratic(step, memory)[0].product(step))
         unit = divide(1.0, root(dot(step, change)))
         learnt = _Pairs(
             jnp.concatenate([memory.steps[1:], unit * step[None]]),
@@ -235,11 +245,13 @@ class LBFGS(_Secant):
             _updated_diagonal(memory.diagonal, unit * step, unit * change),
         )
         usable = move.informative & move.accepted & (unit > 0) & all_finite(learnt.diagonal)
-        memory = select(usable, learnt, memory)
-        first = self._blank(step, False)._replace(
-            diagonal=self._first_diagonal(move.x, move.gradient)
-        )
-        return select(move.first, first, memory)
+        return select(usable, learnt, memory)
+
+    def _start(
+        self, memory: _Pairs, found: None, x: Vector, gradient: Vector, cold: Flag
+    ) -> _Pairs:
+        first = self._blank(x, False)._replace(diagonal=self._first_diagonal(x, gradient))
+        return select(cold, first, memory)
 
     def _quadratic(self, gradient: Vector, memory: _Pairs) -> tuple[Quadratic, Vector]:
         steps, changes, diagonal = memory

@@ -12,7 +12,8 @@ from matplotlib.patches import Ellipse
 from ..options import usual_promotion
 from ..problem.problem import Problem, pose
 from ..run.solution import Solution
-from ..solvers.base import check_state, prepare
+from ..solvers.base import check_state
+from ..solvers.method import prepare
 from ..solvers.search import GeneratingSetSearch
 from ..solvers.search.iteration import poll_at
 from ..solvers.state import State

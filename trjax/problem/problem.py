@@ -154,6 +154,12 @@ class FlatProblem(eqx.Module):
             return jnp.asarray(True)
         return self.region.contains(x) | ~all_finite(x)
 
+    def holds(self, x: Vector) -> Flag:
+        """Whether `x` is within the bounds and sets."""
+        if self.region is None:
+            return jnp.asarray(True)
+        return jnp.all(self.region.bounds.clip(x) == x) & self.region.contains(x)
+
     def descent(self, x: Vector, gradient: Vector, scale: Vector) -> Vector:
         """Minus the gradient, less what the constraints hold back within a natural step."""
         return -gradient if self.region is None else self.region.descent(x, gradient, scale**2)

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..linalg.arithmetic import Flag, Scalar
-from ..options import Checked
+from ..options import Checked, real_scalar, with_fields
 
 
 class Trial(NamedTuple):
@@ -54,6 +54,12 @@ class AbstractRadius(Checked):
     @abc.abstractmethod
     def update(self, trial: Trial, carry: Any) -> tuple[Scalar, Any]:
         """The next radius and the next carry."""
+
+    def _as_printed(self) -> Self:
+        """The rule of a textbook method, which starts at a radius of one."""
+        return (
+            with_fields(self, initial=real_scalar(1.0, "initial")) if self.initial is None else self
+        )
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         if self.initial is not None:

@@ -1,23 +1,30 @@
 """The radius from an average of past ratios (Dai and Xu 2003)."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..linalg.arithmetic import Scalar, Vector, dot
-from ..options import real_array, real_scalar
+from ..options import real_array, real_scalar, with_fields
 from .base import Trial
 from .classic import Classic
 
 
-def _clipped(ratios: Array) -> Array:
-    # Ratios are unbounded: one of -1e6 would go on shrinking the radius through six good steps.
-    return jnp.clip(ratios, -1, 2)
+class _Averaging(Classic):
+    _clips: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+
+    def _as_printed(self) -> Self:
+        return with_fields(super()._as_printed(), _clips=False)
+
+    def _clipped(self, ratios: Array) -> Array:
+        # Ratios are unbounded: one of -1e6 would go on shrinking the radius through six good steps.
+        return jnp.clip(ratios, -1, 2) if self._clips else ratios
 
 
-class Recursive(Classic):
+class Recursive(_Averaging):
     """`Classic`, applied to `weight * ratio + (1 - weight) * previous average`.
 
     Args:
@@ -31,7 +38,7 @@ class Recursive(Classic):
     def __init__(
         self, weight: ArrayLike = 0.9, initial: ArrayLike | None = None, **constants: ArrayLike
     ) -> None:
-        super().__init__(initial, **constants)
+        Classic.__init__(self, initial, **constants)
         self.weight = real_scalar(weight, "weight")
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
@@ -43,11 +50,11 @@ class Recursive(Classic):
 
     def update(self, trial: Trial, carry: Scalar) -> tuple[Scalar, Scalar]:
         weight = jnp.where(trial.steps == 1, 1, self.weight)
-        average = weight * _clipped(trial.ratio) + (1 - weight) * carry
+        average = weight * self._clipped(trial.ratio) + (1 - weight) * carry
         return self._resize(trial, average), average
 
 
-class Window(Classic):
+class Window(_Averaging):
     """`Classic`, applied to a weighted mean of the last ratios.
 
     Args:
@@ -60,7 +67,7 @@ class Window(Classic):
     weights: Vector
 
     def __init__(self, weights: Any, initial: ArrayLike | None = None, **constants: ArrayLike):
-        super().__init__(initial, **constants)
+        Classic.__init__(self, initial, **constants)
         self.weights = real_array(weights, "weights")
         if self.weights.ndim != 1 or not self.weights.size:
             raise ValueError(
@@ -78,4 +85,6 @@ class Window(Classic):
 
     def update(self, trial: Trial, carry: None) -> tuple[Scalar, None]:
         weights = jnp.where(jnp.arange(self.memory) < trial.steps, self.weights, 0)
-        return self._resize(trial, dot(weights, _clipped(trial.ratios)) / jnp.sum(weights)), None
+        return self._resize(
+            trial, dot(weights, self._clipped(trial.ratios)) / jnp.sum(weights)
+        ), None

@@ -15,20 +15,22 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import select
-from ..linalg.closures import largest_array
+from ..linalg.closures import calls_back, largest_array
 from ..linalg.ticker import Reading, watched_while
 from .plan import Plan
 from .route import Batch
+from .stepping import Flattened, Vmapped
 
 # The most lanes in the pool, and the most entries that one array may then have.
 _CPU_LIMITS = (256, 2**15)
 _ACCELERATOR_LIMITS = (2**16, 2**26)
+_STEPS_BETWEEN_REFILLS = 8  # on an accelerator, where the host waits for each look at the lanes
 
 
 def in_xla(is_cpu: bool, plan: Plan, batch: Batch, *operands: Array) -> list[Array]:
     program, state = plan.program, []
     if program.begin is not None and batch.sizes:
-        state = _pool(plan, batch, operands, _CPU_LIMITS if is_cpu else _ACCELERATOR_LIMITS)
+        state = _pool(plan, batch, operands, is_cpu)
     elif program.begin is not None:
         begin, running, advance = map(jaxpr_as_fun, program[1:])
         state = watched_while(
@@ -54,15 +56,16 @@ class _Pool(NamedTuple):
     results: Any
 
 
-def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], limits: tuple[int, int]) -> Any:
+def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], is_cpu: bool) -> Any:
+    limits = _CPU_LIMITS if is_cpu else _ACCELERATOR_LIMITS
     (sizes, owned, _), program, total = batch, plan.program, math.prod(batch.sizes)
     width = min(total, limits[0], max(limits[1] // largest_array(program.advance), 4))
     width = width if plan.refills else total
     axes = [0 if any(each) else None for each in owned]
-    with_state = lambda part: lambda inputs, state: jaxpr_as_fun(part)(*inputs, *state)
     restart = lambda new, inputs, state: select(new, jaxpr_as_fun(program.begin)(*inputs), state)
-    running = jax.vmap(lambda *pair: with_state(program.running)(*pair)[0], (axes, 0))
-    advance = jax.vmap(with_state(program.advance), (axes, 0))
+    # Flattened, both sides of a branch run, and one that calls back may raise an error.
+    flattens = plan.is_flat and not is_cpu and not calls_back(program.advance)
+    kind = Flattened if flattens else Vmapped
 
     def gather(lanes: Int[Array, " width"]) -> Any:
         lanes = jnp.minimum(lanes, total - 1)
@@ -78,14 +81,15 @@ def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], limits: tuple[int, 
     def refill(pool: _Pool) -> _Pool:
         inputs, held = gather(pool.lanes), pool.lanes < total
         states = jax.vmap(restart, (0, axes, 0))(pool.new, inputs, pool.states)
-        # Refilling costs a gather and a scatter, so wait until some places are free.
-        enough = jnp.where(pool.queued < total, width - max(1, width // 4), 0)
-        states = lax.while_loop(
-            lambda states: jnp.sum(held & running(inputs, states)) > enough,
-            lambda states: advance(inputs, states),
-            states,
-        )
-        done = ~(held & running(inputs, states))
+        steps = kind(plan, inputs, axes, width)
+        if is_cpu:  # refilling costs a gather and a scatter, so wait until some places are free
+            enough = jnp.where(pool.queued < total, width - max(1, width // 4), 0)
+            busy = lambda carry: jnp.sum(held & steps.running(carry)) > enough
+            carry = lax.while_loop(busy, steps.advance, steps.pack(states))
+        else:
+            turn = lambda _, carry: steps.advance(carry)
+            carry = lax.fori_loop(0, _STEPS_BETWEEN_REFILLS, turn, steps.pack(states))
+        states, done = steps.unpack(carry), ~(held & steps.running(carry))
         store = lambda results, state: results.at[pool.lanes].set(
             state, mode="drop", unique_indices=True, wrap_negative_indices=False
         )
@@ -101,7 +105,13 @@ def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], limits: tuple[int, 
     lanes = jnp.arange(width, dtype=jnp.int32)
     zeros = lambda rows: [jnp.zeros((rows, *x.shape), x.dtype) for x in program.begin.out_avals]
     pool = _Pool(lanes, lanes >= 0, zeros(width), jnp.asarray(width, jnp.int32), zeros(total))
-    if total:
+    if total == width > 0 and plan.read is None:  # every lane has a place
+        inputs = list(leaves) if len(sizes) == 1 else gather(lanes)
+        steps = kind(plan, inputs, axes, width)
+        carry = steps.pack(jax.vmap(jaxpr_as_fun(program.begin), axes, axis_size=width)(*inputs))
+        carry = lax.while_loop(lambda carry: jnp.any(steps.running(carry)), steps.advance, carry)
+        pool = pool._replace(results=steps.unpack(carry))
+    elif total:
         finished = lambda pool: Reading(
             jnp.minimum(pool.queued, total) - jnp.sum(pool.lanes < total), total
         )

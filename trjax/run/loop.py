@@ -3,20 +3,18 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import Partial
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from ..linalg.arithmetic import Flag
 from ..linalg.control import any_lane, reversible
 from ..linalg.ticker import Reading, Ticker
-from ..problem.problem import FlatProblem
-from ..solvers.base import AbstractSolver, Tolerance, advance, begin, differentiable_advance
+from ..solvers.life_cycle import Job, Run
 from ..solvers.state import FlatState
 from .history import History
 from .operation import planned
@@ -25,46 +23,23 @@ from .plan import Loop
 # A solve that stays ordinary JAX code bears a name for `explain`: this, and then the reason.
 PLAIN = "trjax, in XLA: "
 
-Finish = Callable[["Job", FlatState, History | None], Any]
+Finish = Callable[[Job, FlatState, History | None], Any]
 
 
-class Job(NamedTuple):
-    solver: AbstractSolver
-    problem: FlatProblem
-    start: Any  # a flat vector, or a state to go on from
-    tol: Tolerance
-    max_steps: Int[Array, ""]
-
-
-class _Progress(NamedTuple):
-    state: FlatState
-    left: Int[Array, ""]  # advances, of which the first only evaluates the start
-
-
-def _begin(job: Job) -> _Progress:
-    state = begin(job.solver, job.problem, job.start, job.tol, valid=job.max_steps >= 0)
-    return _Progress(state, jnp.clip(job.max_steps, 0, 2**31 - 2) + 1)
-
-
-def _running(job: Job, progress: _Progress) -> Flag:
-    return progress.state.is_live & (progress.left > 0)
-
-
-def _advance(job: Job, progress: _Progress) -> _Progress:
-    live = _running(job, progress)
-    state = job.solver._advance(job.problem, progress.state, live)
-    return _Progress(state, progress.left - live.astype(jnp.int32))
-
-
-def _read(progress: _Progress) -> Reading:
-    state = progress.state
+def _read(run: Run) -> Reading:
+    state = run.state
     return Reading(state.steps, 0, state.point.value, state.optimality)
 
 
 def run(job: Job, finish: Finish, shown: bool) -> Partial:
     """What to call for `finish` of the final state, without derivatives."""
-    loop = Loop(_begin, _running, _advance, _read if shown else None, not job.problem.black_boxes)
-    return planned(loop, lambda job, progress: finish(job, progress.state, None), job)
+    options = (
+        _read if shown else None,
+        not job.problem.black_boxes,
+        job.solver._is_flat(job.problem),
+    )
+    loop = Loop(Job.begin, lambda job, run: run.is_live, Job.advance, *options)
+    return planned(loop, lambda job, run: finish(job, run.state, None), job)
 
 
 def run_recorded(
@@ -82,34 +57,30 @@ def run_recorded(
 def _record(
     job: Job, length: int, iterates: bool, unrolled: bool, shown: bool
 ) -> tuple[FlatState, History]:
-    move = differentiable_advance if unrolled else advance
-
-    def turn(state: FlatState, _: None) -> tuple[FlatState, History]:
-        live = state.is_live
-        region = (state.point.x, job.solver._semi_axes(state)) if iterates else ()
-        state = lax.cond(
-            any_lane(live), lambda: move(job.solver, job.problem, state), lambda: state
-        )
+    def turn(run: Run, _: None) -> tuple[Run, History]:
+        live = run.is_live
+        region = (run.state.point.x, job.solver._semi_axes(run.state)) if iterates else ()
+        run = lax.cond(any_lane(live), lambda: job.advance(run, unrolled), lambda: run)
+        state = run.state
         x = state.point.x if iterates else None
         value, ratio = state.point.value, state.ratios[0]
         row = History(
             live, value, state.optimality, state.radius, ratio, live & state.accepted, x, *region
         )
-        return state, row
+        return run, row
 
     turn = jax.checkpoint(turn) if unrolled else turn
     with reversible() if unrolled else contextlib.nullcontext():  # projecting the start is a loop
-        first = _begin(job).state
+        first = job.begin()
 
-    def shown_turn(carry: tuple[FlatState, Ticker], number: Array) -> tuple[Any, History]:
-        state, row = turn(carry[0], None)
-        finished = ~any_lane(state.is_live) | (number == length)
-        ticker = carry[1].tick("step", Reading(number, 0), finished)
-        status = jnp.where(ticker.exists, state.status, 0)
-        return (dataclasses.replace(state, status=status), ticker), row
+    def shown_turn(carry: tuple[Run, Ticker], number: Array) -> tuple[Any, History]:
+        run, row = turn(carry[0], None)
+        ticker = carry[1].tick("step", Reading(number, 0), ~any_lane(run.is_live))
+        status = jnp.where(ticker.exists, run.state.status, 0)
+        return (run._replace(state=dataclasses.replace(run.state, status=status)), ticker), row
 
     if shown:
-        (state, _), rows = lax.scan(shown_turn, (first, Ticker.start()), jnp.arange(length + 1))
+        (run, _), rows = lax.scan(shown_turn, (first, Ticker.start()), jnp.arange(length + 1))
     else:
-        state, rows = lax.scan(turn, first, length=length + 1)
-    return state, jax.tree.map(lambda column: column[1:], rows)
+        run, rows = lax.scan(turn, first, length=length + 1)
+    return run.state, jax.tree.map(lambda column: column[1:], rows)

@@ -21,6 +21,7 @@ class Loop(NamedTuple):
     advance: Callable[[Any, Any], Any]  # leaves a state that is not running as it is
     read: Callable[[Any], Reading] | None = None  # of the state alone, for a progress bar
     refills: bool = True  # a refilled pool repeats lanes, which a black box would see
+    is_flat: bool = False  # the work of `advance` has a small, fixed bound
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -28,6 +29,7 @@ class Plan:
     program: Program
     read: Callable[[Any], Reading] | None
     refills: bool
+    is_flat: bool
     is_solve: bool  # and not a part of a derivative
     x64: bool  # as it was while tracing; a program may be lowered under another setting
     kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
@@ -49,8 +51,8 @@ def trace(
             read = lambda leaves: reader(jax.tree.unflatten(structure, leaves))
     last, outputs = jax.make_jaxpr(finish, return_shape=True)(inputs, *state)
     parts, closures = _without_closures([last, *parts])
-    refills = loop is None or loop.refills
-    plan = Plan(Program(*parts), read, refills, is_solve, jax.enable_x64.value)
+    refills, is_flat = (True, False) if loop is None else (loop.refills, loop.is_flat)
+    plan = Plan(Program(*parts), read, refills, is_flat, is_solve, jax.enable_x64.value)
     return plan, [*closures, *jax.tree.leaves(inputs)], jax.tree.structure(outputs)
 
 

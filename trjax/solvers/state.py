@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..status import Status
 from ..variables.layout import Layout
+from .common.progress import Progress
 
 
 class Point(NamedTuple):
@@ -30,15 +31,41 @@ class Outcome(NamedTuple):
     row_scale: Vector | None = None  # the same as `scale`, for the multipliers
 
 
-class FlatState(eqx.Module):
-    """The fields that the loops read, whatever the solver."""
+class Evaluation(NamedTuple):
+    """What a solver found at its trial point."""
 
     point: Point
+    finite: Flag
+    found: Any = None  # whatever else judging it needs
+    calls: Int[Array, ""] | int = 1  # of the objective
+
+
+class Verdict(NamedTuple):
+    """The reasons to stop that hold."""
+
+    converged: Flag | bool = False
+    stalled: Flag | bool = False
+    unbounded: Flag | bool = False
+    infeasible: Flag | bool = False
+    nonfinite: Flag | bool = False
+    exhausted: Flag | bool = False  # its evaluations
+
+
+# Numbers that would change with the problem, each with the error of computing it again.
+Evidence = list[tuple[Array, ArrayLike]]
+
+
+class FlatState(eqx.Module):
+    """The fields of every solver's state."""
+
+    point: Point
+    trial: Vector  # the point to evaluate next
     optimality: Scalar
     radius: Array
     ratios: Array
     reference: Scalar
-    accepted: Flag  # of the last trial step
+    accepted: Flag  # of the last trial
+    # The rest belong to the life cycle.
     tol: Scalar  # negative for None
     steps: Int[Array, ""]
     evaluations: Int[Array, ""]
@@ -46,6 +73,9 @@ class FlatState(eqx.Module):
     # The next advance takes no step: it evaluates the start. So the objective has one call site
     # in the compiled program, and a lane of a batch can start while others are under way.
     fresh: Flag
+    cold: Flag  # and it keeps nothing from an earlier run
+    progress: Progress
+    best: Any  # None for a solver that never leaves its best point
 
     @property
     def is_live(self) -> Flag:
@@ -63,6 +93,7 @@ class FlatState(eqx.Module):
         count = zero.astype(jnp.int32)
         return {
             "point": Point(x, zero, jnp.zeros_like(x)),
+            "trial": x,
             "optimality": zero,
             "radius": zero,
             "ratios": jnp.zeros_like(x, shape=memory),
@@ -73,6 +104,9 @@ class FlatState(eqx.Module):
             "evaluations": count,
             "status": count + int(Status.RUNNING),
             "fresh": count == 0,
+            "cold": count == 0,
+            "progress": Progress.start(x, zero),
+            "best": None,
         }
 
 

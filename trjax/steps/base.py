@@ -32,6 +32,7 @@ class AbstractStep(Checked):
     """A solver of the trust-region subproblem."""
 
     _dense: ClassVar[bool]  # whether it needs the model as a matrix
+    _is_flat: ClassVar[bool] = False  # whether its work has a small, fixed bound
 
     @abc.abstractmethod
     def _solve(self, quadratic: Quadratic, request: Request) -> Step: ...

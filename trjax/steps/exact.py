@@ -9,13 +9,13 @@ from jaxtyping import ArrayLike
 
 from ..linalg.arithmetic import (
     Flag,
-    Matrix,
     Scalar,
     Vector,
     diagonal_of,
     divide,
     dot,
     epsilon,
+    largest,
     norm,
     root,
     select,
@@ -27,7 +27,7 @@ from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
 from .base import AbstractStep, Request, Step
 
-_MOST_FACTORISATIONS = 60
+_PAST_FAILURE = 2  # the next shift, over the least one that a failed factorisation allows
 
 
 class Exact(AbstractStep):
@@ -39,6 +39,7 @@ class Exact(AbstractStep):
     """
 
     _dense: ClassVar[bool] = True
+    _factorisations: ClassVar[int] = 60
     tolerance: Scalar
 
     def __init__(self, tolerance: ArrayLike = 0.0) -> None:
@@ -50,21 +51,83 @@ class Exact(AbstractStep):
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         assert quadratic.matrix is not None
         # On the unit ball, with entries of size one, nothing overflows in float32.
-        gradient = divide(quadratic.gradient, request.radius)
+        gradient = quadratic.gradient * divide(1.0, request.radius)
         rows = jnp.sum(jnp.abs(quadratic.matrix), axis=1)
         size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
-        unit = jnp.where(size > 0, size, 1)
-        tolerance = jnp.maximum(self.tolerance, 20 * epsilon(gradient))
-        found = _on_unit_ball(
-            gradient / unit,
-            quadratic.matrix / unit,
-            rows / unit,
-            request.shift / unit,
-            tolerance,
-            request.wanted & (size > 0),
+        unit = 1 / jnp.where(size > tiny(size), size, 1)
+        found = self._on_unit_ball(
+            Quadratic.dense(unit * gradient, unit * quadratic.matrix),
+            unit * rows,
+            unit * request.shift,
+            request.wanted & (size > tiny(size)),
         )
-        value = found.value * (size * request.radius) * request.radius
-        return Step(request.radius * found.step, value, found.interior, size * found.shift)
+        step = request.radius * found.best.step
+        value = found.best.value * (size * request.radius) * request.radius
+        return Step(step, value, found.best.interior, size * found.bracket.shift)
+
+    def _on_unit_ball(
+        self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
+    ) -> "_Search":
+        gradient, _, matrix = quadratic
+        assert matrix is not None
+        size, precision, diagonal = len(gradient), epsilon(gradient), diagonal_of(matrix)
+        tolerance = jnp.maximum(self.tolerance, 20 * precision)
+        # Curvature within rounding of zero counts as positive, so that a singular model has an
+        # interior minimiser. It is relative to each diagonal entry, to be free of units.
+        floor = (4 + size**0.5) * precision * jnp.abs(diagonal) + tiny(gradient) ** 0.5 * precision
+
+        def factorise(search: _Search) -> _Search:
+            added = jnp.where(np.eye(size, dtype=bool), search.bracket.shift + floor, 0)
+            factor = cholesky(matrix + added)
+            found = _after_definite(search, factor, gradient, tolerance)
+            found = when(~factor.definite, lambda: _after_failure(search, factor, gradient), found)
+            low, high = found.bracket.low, found.bracket.high
+            return found._replace(running=found.running & (high - low > precision * high))
+
+        low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
+        high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
+        shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
+        # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
+        flattest = jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype)
+        zero = jnp.zeros_like(low)
+        nowhere = _Candidate(jnp.zeros_like(gradient), zero, zero == 0)
+        start = _Search(nowhere, _Bracket(shift, low, high, flattest), wanted)
+        return loop(lambda search: search.running, factorise, start, self._factorisations)
+
+
+class Capped(Exact):
+    """A few factorisations, and no worse than the Cauchy point. The next step goes on from the
+    multiplier that they reach."""
+
+    _is_flat: ClassVar[bool] = True
+    _factorisations: ClassVar[int] = 2
+    __init__ = Exact.__init__
+
+    def _owner(self) -> str:
+        return "Exact"
+
+    def _on_unit_ball(
+        self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
+    ) -> "_Search":
+        found = super()._on_unit_ball(quadratic, rows, guess, wanted)
+
+        def with_cauchy() -> _Candidate:
+            slope = norm(quadratic.gradient)
+            direction = -quadratic.gradient * divide(1.0, slope)
+            curvature = dot(direction, quadratic.product(direction))
+            length = jnp.where(curvature > slope, divide(slope, curvature), 1)
+            value = length * (length * curvature / 2 - slope)
+            cauchy = _Candidate(length * direction, value, found.best.interior)
+            best = select(value < found.best.value, cauchy, found.best)
+            return best._replace(interior=jnp.zeros_like(best.interior))
+
+        return found._replace(best=when(found.running, with_cauchy, found.best))
+
+
+class _Candidate(NamedTuple):
+    step: Vector
+    value: Scalar
+    interior: Flag
 
 
 class _Bracket(NamedTuple):
@@ -75,76 +138,51 @@ class _Bracket(NamedTuple):
 
 
 class _Search(NamedTuple):
-    best: Step
+    best: _Candidate
     bracket: _Bracket
     running: Flag
 
 
-def _on_unit_ball(
-    gradient: Vector, matrix: Matrix, rows: Vector, guess: Scalar, tolerance: Scalar, wanted: Flag
-) -> Step:
-    """Each definite shift gives feasible steps and a lower bound: stop when the two are close."""
-    size, precision = len(gradient), epsilon(gradient)
-    diagonal = diagonal_of(matrix)
-    # Curvature within rounding of zero counts as positive, so that a singular model has an
-    # interior minimiser. It is relative to each diagonal entry, to be free of units.
-    floor = (4 + size**0.5) * precision * jnp.abs(diagonal) + tiny(gradient) ** 0.5 * precision
+def _after_definite(
+    search: _Search, factor: Cholesky, gradient: Vector, tolerance: Scalar
+) -> _Search:
+    """A definite shift gives feasible steps and a lower bound: stop when the two are close."""
+    shift = search.bracket.shift
+    step = -factor.solve(jnp.where(factor.definite, gradient, 0))
+    energy, length = -dot(gradient, step), norm(step)
+    interior = (length <= 1) & (shift == 0)
+    stretch = jnp.where(interior, 1, divide(1.0, length))
+    gap = jnp.where(stretch > 0, (stretch - 1) ** 2 * energy, jnp.inf)
+    allowed = tolerance * (energy + shift)
 
-    def factorise(search: _Search) -> _Search:
-        shift = search.bracket.shift
-        factor = cholesky(matrix + (shift + floor) * jnp.eye(size, dtype=matrix.dtype))
-        half = factor.forward(jnp.where(factor.definite, gradient, 0))
-        step, energy = -factor.backward(half), dot(half, half)
-        length = norm(step)
-        interior = (length <= 1) & (shift == 0)
-        stretch = jnp.where(interior, 1, divide(1.0, length))
-        gap = jnp.where(stretch > 0, (stretch - 1) ** 2 * energy, jnp.inf)
-        allowed = tolerance * (energy + shift)
+    def look_further() -> tuple[Vector, Scalar, _Bracket]:
+        flattest, curvature = _inverse_iteration(factor, search.bracket.flattest)
+        # The hard case: reach the boundary along the flattest vector instead.
+        along, room = dot(step, flattest), 1 - length**2
+        extra = divide(room, along + jnp.where(along < 0, -1, 1) * root(along**2 + room))
+        options = [(stretch * step, gap), (step + extra * flattest, extra**2 * curvature)]
+        # Or stay short of the boundary, if the shift is far too large.
+        options.append((step, shift * room))
+        best = options[0]
+        for option in options[1:]:
+            best = select((length <= 1) & (option[1] < best[1]), option, best)
+        bracket = search.bracket._replace(flattest=flattest)
+        return *best, _narrow(bracket, factor, step, length, curvature)
 
-        def look_further() -> tuple[Vector, Scalar, _Bracket]:
-            flattest, curvature = _inverse_iteration(factor, search.bracket.flattest)
-            # The hard case: reach the boundary along the flattest vector instead.
-            along, room = dot(step, flattest), 1 - length**2
-            extra = divide(room, along + jnp.where(along < 0, -1, 1) * root(along**2 + room))
-            hard = (length <= 1) & (extra**2 * curvature < gap)
-            return (
-                jnp.where(hard, step + extra * flattest, stretch * step),
-                jnp.where(hard, extra**2 * curvature, gap),
-                _narrow(
-                    search.bracket._replace(flattest=flattest), factor, step, length, curvature
-                ),
-            )
-
-        stretched = (stretch * step, gap, search.bracket)
-        edge, gap, bracket = when(factor.definite & (gap > allowed), look_further, stretched)
-        bracket = when(~factor.definite, lambda: _raise(search.bracket, factor.deficit()), bracket)
-        close = factor.definite & (gap <= allowed)
-        value = (gap - energy - shift) / 2
-        better = close | (factor.definite & (value < search.best.value))
-        return _Search(
-            select(better, Step(edge, value, interior, shift), search.best),
-            bracket,
-            ~close & (bracket.high - bracket.low > precision * bracket.high),
-        )
-
-    low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
-    high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
-    shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
-    # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
-    flattest = jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype)
-    zero = jnp.zeros_like(low)
-    nowhere = Step(jnp.zeros_like(gradient), zero, zero == 0, zero)
-    start = _Search(nowhere, _Bracket(shift, low, high, flattest), wanted)
-    return loop(lambda search: search.running, factorise, start, _MOST_FACTORISATIONS).best
+    stretched = (stretch * step, gap, search.bracket)
+    edge, gap, bracket = when(factor.definite & (gap > allowed), look_further, stretched)
+    close, found = gap <= allowed, _Candidate(edge, (gap - energy - shift) / 2, interior)
+    best = select(close | (found.value < search.best.value), found, search.best)
+    return _Search(best, bracket, ~close)
 
 
 def _inverse_iteration(factor: Cholesky, vector: Vector) -> tuple[Vector, Scalar]:
     """A flatter unit vector, and the shifted matrix's curvature along it."""
-    half = factor.forward(vector)
-    half = divide(half, norm(half))  # near a singular matrix, a second solve could overflow
-    vector = factor.backward(half)
-    inverse_length = divide(1.0, norm(vector))
-    return inverse_length * vector, inverse_length**2
+    image = factor.solve(vector)
+    shrink = divide(1.0, largest(image))  # near a singular matrix, its square could overflow
+    unit = divide(1.0, norm(shrink * image))
+    flatter = unit * (shrink * image)
+    return flatter, jnp.maximum(dot(flatter, vector) * unit * shrink, 0)
 
 
 def _narrow(
@@ -155,16 +193,22 @@ def _narrow(
     past_shift = jnp.maximum(shift, tiny(shift))  # a low of zero means that zero is untried
     low = jnp.maximum(bracket.low, jnp.where(inside, shift - curvature, past_shift))
     high = jnp.where(inside, shift, bracket.high)
-    slope = factor.forward(step)
-    newton = shift + divide(length**2, dot(slope, slope)) * (length - 1)
+    newton = shift + divide(length**2, dot(step, factor.solve(step))) * (length - 1)
     fallback = jnp.where(low == 0, 0, low + 0.05 * (high - low))
     shift = jnp.where((newton > low) & (newton != shift), jnp.minimum(newton, high), fallback)
     return bracket._replace(shift=shift, low=low, high=high)
 
 
-def _raise(bracket: _Bracket, deficit: Scalar) -> _Bracket:
-    """After a shift that left the matrix indefinite."""
-    low = jnp.maximum(bracket.shift + deficit, tiny(deficit))
+def _after_failure(search: _Search, factor: Cholesky, gradient: Vector) -> _Search:
+    """A shift that leaves the matrix indefinite shows a direction of negative curvature."""
+    bracket, (direction, curvature) = search.bracket, factor.least_curved()
+    slope, known = dot(gradient, direction), curvature < 0
+    value = jnp.where(known, (curvature - bracket.shift) / 2 - jnp.abs(slope), 0)
+    found = _Candidate(jnp.where(slope > 0, -direction, direction), value, jnp.zeros_like(known))
+    low = jnp.maximum(bracket.shift - jnp.minimum(curvature, 0), tiny(value))
     high = jnp.maximum(bracket.high, low)
     shift = jnp.maximum(root(low * high), low + 0.01 * (high - low))
-    return bracket._replace(shift=shift, low=low, high=high)
+    # Negative curvature is often slight, and then the bracket's middle is far too high.
+    shift = jnp.where(known, jnp.minimum(shift, _PAST_FAILURE * low), shift)
+    best = select(value < search.best.value, found, search.best)
+    return _Search(best, _Bracket(shift, low, high, bracket.flattest), search.running)

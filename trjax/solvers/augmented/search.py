@@ -1,6 +1,6 @@
 """The augmented Lagrangian around a search, whose every call of the objective counts."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,28 +8,22 @@ import jax.numpy as jnp
 from ...linalg.arithmetic import Flag, Scalar, Vector, dot, largest
 from ...problem.problem import FlatProblem
 from ...status import Status
-from ..state import Outcome
-from .records import AugmentedState, Outer, penalty_of
-from .solver import AugmentedLagrangian
-from .stopping import with_verdict
+from ..state import Outcome, Verdict
+from .constants import SEARCH_PRECISION
+from .method import AugmentedMethod
+from .state import AugmentedState, Outer, penalty_of
 
 
-class AugmentedSearch(AugmentedLagrangian):
+class AugmentedSearch(AugmentedMethod):
     """The step length takes the place of the gradient test (Kolda, Lewis and Torczon 2006)."""
 
-    def __init__(self, inner: Any, penalty: Scalar) -> None:
-        super().__init__(inner, penalty=penalty)
-
-    def _owner(self) -> str:
-        return "AugmentedLagrangian"
-
-    def _refresh(self, problem: FlatProblem, state: AugmentedState, x: Vector) -> AugmentedState:
-        inner = dataclasses.replace(state.inner, spent=0 * state.inner.spent)
-        return super()._refresh(problem, dataclasses.replace(state, inner=inner), x)
+    def _reopen(self, state: AugmentedState, spent: Any) -> AugmentedState:
+        inner = self._inner._reopen(state.inner, spent)
+        return replace(state, inner=inner, status=inner.status)
 
     def _restart(self, subproblem: FlatProblem, inner: Any, x: Vector) -> Any:
         """One budget serves all the subproblems."""
-        return dataclasses.replace(super()._restart(subproblem, inner, x), spent=inner.spent)
+        return replace(super()._restart(subproblem, inner, x), spent=inner.spent)
 
     def _measure(self, problem: FlatProblem, outer: Outer, inner: Any, live: Flag | bool) -> Any:
         assert problem.rows is not None
@@ -49,18 +43,14 @@ class AugmentedSearch(AugmentedLagrangian):
 
     def _judged(self, problem: FlatProblem) -> FlatProblem:
         """Values locate x to half the digits, and so the constraints hold to about as many."""
-        return dataclasses.replace(problem, precision=problem.precision**0.66)
+        return replace(problem, precision=problem.precision**SEARCH_PRECISION)
 
-    def _verdict(self, problem: FlatProblem, state: AugmentedState) -> AugmentedState:
-        state = with_verdict(self._judged(problem), state)
-        budget = self._inner._rules.budget  # type: ignore[attr-defined]
-        exhausted = (state.status == Status.RUNNING) & (state.inner.spent >= budget)
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[AugmentedState, Verdict]:
+        state, verdict = super()._propose(problem, state)
         excess = largest(penalty_of(problem, state.outer).excess(state.values))
-        return dataclasses.replace(
-            state,
-            optimality=jnp.maximum(state.inner.optimality, excess),
-            status=jnp.where(exhausted, int(Status.MAX_STEPS), state.status),
-        )
+        exhausted = state.inner.spent >= self._inner._rules.budget  # type: ignore[attr-defined]
+        state = replace(state, optimality=jnp.maximum(state.inner.optimality, excess))
+        return state, verdict._replace(exhausted=exhausted)
 
     def _final_measure(self, problem: FlatProblem, state: AugmentedState, outcome: Outcome) -> Any:
         return state.point.value, state.values, state.optimality

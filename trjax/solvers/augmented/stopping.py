@@ -1,7 +1,5 @@
 """When the whole problem is solved, and when it cannot be."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import (
@@ -15,9 +13,17 @@ from ...linalg.arithmetic import (
 )
 from ...problem.problem import FlatProblem
 from ...status import Status
-from .records import AugmentedState, penalty_of
-
-_MOST_FAILURES = 4  # subproblems in a row that stall without lowering the violation
+from ..state import Verdict
+from .constants import (
+    BLURRED,
+    FEASIBLE,
+    GROWTH,
+    MOST_FAILURES,
+    PATIENCE,
+    ROUGHLY_FEASIBLE,
+    STAGNANT,
+)
+from .state import AugmentedState, penalty_of
 
 
 def unmet_by_rows(problem: FlatProblem, values: Vector, multipliers: Vector) -> Scalar:
@@ -40,7 +46,7 @@ def is_feasible(problem: FlatProblem, state: AugmentedState) -> Flag:
     penalty = penalty_of(problem, state.outer)
     excess, multipliers = jnp.abs(penalty.excess(state.values)), penalty.estimates(state.values)
     within = largest(excess * jnp.maximum(jnp.abs(multipliers), 1)) <= state.tol
-    fine = relative_excess(problem, state) <= problem.precision**0.75
+    fine = relative_excess(problem, state) <= problem.precision**FEASIBLE
     return jnp.where(state.tol < 0, fine, within | (fine & (largest(excess) <= state.tol)))
 
 
@@ -49,7 +55,7 @@ def is_lost(problem: FlatProblem, state: AugmentedState) -> Flag:
     excess = penalty_of(problem, state.outer).excess(state.values)
     far = largest(excess / state.outer.row_units) > state.outer.ceiling
     return (far | (state.inner.status == Status.UNBOUNDED)) & (
-        relative_excess(problem, state) > 1e-6
+        relative_excess(problem, state) > ROUGHLY_FEASIBLE
     )
 
 
@@ -57,36 +63,37 @@ def is_outweighed(problem: FlatProblem, state: AugmentedState) -> Flag:
     """Whether the objective no longer counts beside the penalty."""
     outer, precision = state.outer, problem.precision
     violation = norm(penalty_of(problem, outer).excess(state.values) / outer.row_units)
-    return (outer.penalty * violation**2 > precision**-0.5) | (outer.penalty > 10 / precision)
+    return (outer.penalty * violation**2 > precision**-0.5) | _is_exhausted(problem, state)
 
 
-def with_verdict(problem: FlatProblem, state: AugmentedState) -> AugmentedState:
+def has_escaped(problem: FlatProblem, state: AugmentedState) -> Flag:
+    """Along a constraint, rounding slows the steps long before the inner solver's own limit."""
+    outer, inner = state.outer, state.inner
+    rounding = problem.precision * outer.row_terms * largest(state.point.x)
+    blurred = jnp.any(rounding > BLURRED * outer.row_units) & (inner.steps >= PATIENCE)
+    return blurred & (state.point.value < 0) & (inner.status == Status.RUNNING)
+
+
+def verdict(problem: FlatProblem, state: AugmentedState) -> Verdict:
     outer, inner, penalty = state.outer, state.inner.status, penalty_of(problem, state.outer)
-    feasible, exhausted = is_feasible(problem, state), outer.penalty > 10 / problem.precision
-    settled = (inner == Status.CONVERGED) | (inner == Status.STALLED)
-    stagnant = largest(penalty.excess(state.values) / outer.row_units) > 0.999 * outer.violation
+    feasible, converged, stalled = (
+        is_feasible(problem, state),
+        inner == Status.CONVERGED,
+        inner == Status.STALLED,
+    )
+    violation = largest(penalty.excess(state.values) / outer.row_units)
     distinct = relative_excess(problem, state) > problem.precision**0.5
-    infeasible = settled & stagnant & distinct & is_outweighed(problem, state)
-    # Along a constraint, rounding slows the steps long before the inner solver's own limit.
-    blurred = problem.precision * outer.row_terms * largest(state.point.x) > 0.1 * outer.row_units
-    escaped = jnp.any(blurred) & (state.inner.steps >= 50) & (state.point.value < 0)
-    unbounded = (inner == Status.UNBOUNDED) | (escaped & (inner == Status.RUNNING))
+    stagnant = (converged | stalled) & (violation > STAGNANT * outer.violation)
+    stalled &= feasible | ((outer.failures >= MOST_FAILURES) & ~distinct)
+    unbounded = (inner == Status.UNBOUNDED) | has_escaped(problem, state)
+    return Verdict(
+        converged=converged & feasible,
+        stalled=stalled | (_is_exhausted(problem, state) & (inner != Status.RUNNING)),
+        unbounded=unbounded & ~is_lost(problem, state),
+        infeasible=stagnant & distinct & is_outweighed(problem, state),
+        nonfinite=(inner == Status.NONFINITE) | ~all_finite(state.values),
+    )
 
-    stalled = (inner == Status.STALLED) & (
-        feasible | ((outer.failures >= _MOST_FAILURES) & ~distinct)
-    )
-    status = jnp.where(
-        stalled | (exhausted & (inner != Status.RUNNING)), Status.STALLED, Status.RUNNING
-    )
-    status = jnp.where(infeasible, Status.INFEASIBLE, status)
-    status = jnp.where(unbounded & ~is_lost(problem, state), Status.UNBOUNDED, status)
-    status = jnp.where((inner == Status.CONVERGED) & feasible, inner, status)
-    status = jnp.where(
-        (inner == Status.NONFINITE) | ~all_finite(state.values), Status.NONFINITE, status
-    )
-    unmet = unmet_by_rows(problem, state.values, penalty.estimates(state.values))
-    return dataclasses.replace(
-        state,
-        optimality=jnp.maximum(state.inner.optimality, unmet),
-        status=jnp.where(state.status == Status.RUNNING, status, state.status).astype(jnp.int32),
-    )
+
+def _is_exhausted(problem: FlatProblem, state: AugmentedState) -> Flag:
+    return state.outer.penalty > GROWTH / problem.precision

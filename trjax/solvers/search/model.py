@@ -23,8 +23,9 @@ from ...linalg.arithmetic import (
 from ...linalg.cholesky import cholesky
 from ...linalg.control import when
 from ...models.secant import bfgs_update
-from .records import Model
-from .walls import Walls
+from .constants import FIT_RIDGE, OUTGROWN, SHARP, SHIFT, STEP_RIDGE
+from .constraints import Constraints
+from .state import Model
 
 
 def blank_model(x: Vector) -> Model:
@@ -38,9 +39,9 @@ def estimate_gradient(model: Model, steps: Matrix, changes: Vector, length: Scal
     steps = jnp.where(usable[:, None], steps, 0)
     bends = jnp.where(model.paired, jnp.sum(times(steps, model.matrix) * steps, axis=1) / 2, 0)
     steps, slopes = steps / length, jnp.where(usable, changes - bends, 0) / length
-    ridge = epsilon(length) ** 0.7 * jnp.eye(steps.shape[1], dtype=steps.dtype)
+    ridge = epsilon(length) ** FIT_RIDGE * jnp.eye(steps.shape[1], dtype=steps.dtype)
     factor = cholesky(times(steps.T, steps) + ridge)
-    return factor.backward(factor.forward(times(steps.T, slopes)))
+    return factor.solve(times(steps.T, slopes))
 
 
 def learn(model: Model, x: Vector, sizes: Vector, gradient: Vector, noise: Scalar) -> Model:
@@ -54,7 +55,7 @@ def learn(model: Model, x: Vector, sizes: Vector, gradient: Vector, noise: Scala
     matrix = jnp.where(informs, bfgs_update(matrix, step, change), matrix)
     # Where the slope stays the same, only the reach should limit the step.
     matrix = jnp.where(
-        known & ~informs & model.pays & (noise < 1e-3 * norm(gradient)), matrix / 4, matrix
+        known & ~informs & model.pays & (SHARP * noise < norm(gradient)), matrix / 4, matrix
     )
     sound = known & all_finite(matrix)
     matrix = jnp.where(sound, matrix, norm(gradient) / model.reach * identity)
@@ -65,39 +66,46 @@ def learn(model: Model, x: Vector, sizes: Vector, gradient: Vector, noise: Scala
 
 def rescaled(model: Model, growth: Vector) -> Model:
     """The same model after the sizes have grown. Without a fit, it starts again."""
-    keeps = model.paired | jnp.all(growth < 4)
+    keeps = model.paired | jnp.all(growth < OUTGROWN)
     matrix = jnp.where(keeps, growth[:, None] * model.matrix * growth, 0)
     return model._replace(matrix=matrix, gradient=growth * model.gradient)
 
 
-def model_step(model: Model, walls: Walls, wanted: Flag) -> Vector:
-    """The model's minimiser within all the walls, shortened to the model's reach."""
-    projector, identity = walls.projector, jnp.eye(len(model.x), dtype=model.x.dtype)
+def model_step(model: Model, constraints: Constraints, wanted: Flag) -> Vector:
+    """The model's minimiser within all the constraints, shortened to the model's reach."""
+    projector, identity = constraints.projector, jnp.eye(len(model.x), dtype=model.x.dtype)
     matrix = times(projector, times(model.matrix, projector))
     # The shift keeps the free step within a few reaches, and the matrix safely definite.
-    shift = 1e-2 * norm(model.gradient) / model.reach + epsilon(matrix) ** 0.8 * largest(matrix)
+    shift = SHIFT * norm(model.gradient) / model.reach + epsilon(matrix) ** STEP_RIDGE * largest(
+        matrix
+    )
     size = jnp.where(wanted, largest(matrix) + shift, 0)
     factor = cholesky(divide(matrix + shift * projector, size, identity) + identity - projector)
     target = -factor.forward(divide(times(projector, model.gradient), size))
     step = times(projector, factor.backward(target))
     step = jnp.where(factor.definite & all_finite(step), step, 0)
-    blocked = lambda step: walls.longest(step[None])[0] < 1
+    blocked = lambda step: constraints.longest(step[None])[0] < 1
 
-    def within_walls() -> Vector:
-        held = factor.backward(_nearest(target, jax.vmap(factor.forward)(walls.normals), walls))
+    def within_constraints() -> Vector:
+        held = factor.backward(
+            _nearest(target, jax.vmap(factor.forward)(constraints.normals), constraints)
+        )
         # That is feasible only to the rounding of an ill-conditioned factor.
         held = times(projector, held)
-        return when(blocked(held), lambda: _nearest(held, walls.normals, walls), held)
+        return when(blocked(held), lambda: _nearest(held, constraints.normals, constraints), held)
 
-    step = when(blocked(step), within_walls, step)
+    step = when(blocked(step), within_constraints, step)
     step = jnp.where(all_finite(step), step, 0)
-    step *= jnp.minimum(walls.longest(step[None])[0], divide(model.reach, norm(step), 1.0))
+    step *= jnp.minimum(constraints.longest(step[None])[0], divide(model.reach, norm(step), 1.0))
     return step
 
 
-def _nearest(target: Vector, rows: Matrix, walls: Walls) -> Vector:
+def _nearest(target: Vector, rows: Matrix, constraints: Constraints) -> Vector:
     unit = divide(1.0, root(jnp.sum(rows**2, axis=1)), 1.0)
-    lower, upper = unit * jnp.minimum(walls.lower, 0), unit * jnp.maximum(walls.upper, 0)
+    lower, upper = (
+        unit * jnp.minimum(constraints.lower, 0),
+        unit * jnp.maximum(constraints.upper, 0),
+    )
     absent = jnp.full_like(target, jnp.inf)
     limits = jnp.concatenate([lower, -absent]), jnp.concatenate([upper, absent])
     return nearest_point(target, unit[:, None] * rows, *limits)[0]

@@ -10,10 +10,9 @@ from jaxtyping import Array, Bool, Int
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector, all_finite
 from ...linalg.cone import generators, most_rays, positions
 from ...problem.problem import FlatProblem
-from .records import Rules
-from .walls import Walls
-
-_SHORTEST = 1e-3  # share of the step length below which a step is not worth a call
+from .constants import LEAST_CAPACITY, SHORTEST
+from .constraints import Constraints
+from .state import Rules
 
 
 class Poll(NamedTuple):
@@ -35,22 +34,27 @@ class Trials(NamedTuple):
         return jnp.sum(self.tried, dtype=jnp.int32)
 
 
-def make_poll(rules: Rules, walls: Walls, length: Scalar, reach: Scalar) -> Poll:
-    """Generators of the cone of moves that keep clear of the walls within `reach`."""
-    size, outward = len(walls.projector), walls.outward(reach)
-    if walls.is_box:
-        directions, overflow = jnp.concatenate([walls.normals, -walls.normals]), jnp.asarray(False)
+def make_poll(rules: Rules, constraints: Constraints, length: Scalar, reach: Scalar) -> Poll:
+    """Generators of the cone of moves that keep clear of the constraints within `reach`."""
+    size, outward = len(constraints.projector), constraints.outward(reach)
+    if constraints.is_box:
+        directions, overflow = (
+            jnp.concatenate([constraints.normals, -constraints.normals]),
+            jnp.asarray(False),
+        )
         needed = ~jnp.any(outward != 0, axis=1)
         directions *= 1 if rules.normals else needed[:, None]
     else:
-        capacity = rules.capacity or min(most_rays(len(outward), size), max(128, 4 * size))
-        rays, lines, overflow = generators(outward, walls.projector, max(capacity, size))
+        capacity = rules.capacity or min(
+            most_rays(len(outward), size), max(LEAST_CAPACITY, 4 * size)
+        )
+        rays, lines, overflow = generators(outward, constraints.projector, max(capacity, size))
         directions = jnp.concatenate([lines, -lines, rays] + [outward] * rules.normals)
         needed = jnp.arange(len(directions)) < 2 * size + len(rays)
-    shares = walls.longest(length * directions)
+    shares = constraints.longest(length * directions)
     # Only rounding can stop a generator short of the working set's edge.
     blocked = jnp.any(needed & (shares * length < 0.5 * jnp.minimum(reach, length)))
-    shares = jnp.where(needed | (shares >= _SHORTEST), shares, 0)
+    shares = jnp.where(needed | (shares >= SHORTEST), shares, 0)
     return Poll(length * shares[:, None] * directions, needed, ~overflow & ~blocked)
 
 

@@ -2,8 +2,11 @@
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Matrix, Scalar, Vector, divide, largest
+from ...linalg.arithmetic import Matrix, Scalar, Vector, largest
 from ...problem.problem import FlatProblem
+from ..common.constants import RECOMPUTED
+from ..common.scaling import sizes_of
+from .constants import BOOST, FAINT, LONG, OUTGROWN, SILENT_BOOST, TINY
 
 
 def _within_ranges(problem: FlatProblem, sizes: Vector) -> Vector:
@@ -16,9 +19,8 @@ def _within_ranges(problem: FlatProblem, sizes: Vector) -> Vector:
 def first_sizes(problem: FlatProblem, x: Vector) -> Vector:
     sizes = jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
     # A projection leaves rounding errors where it means zero.
-    known = sizes > (100 * problem.precision * largest(sizes) if problem.is_coupled else 0)
-    typical = divide(jnp.sum(sizes), jnp.sum(known, dtype=x.dtype), 1.0)
-    return _within_ranges(problem, jnp.where(known, sizes, typical))
+    known = sizes > (RECOMPUTED * problem.precision * largest(sizes) if problem.is_coupled else 0)
+    return _within_ranges(problem, sizes_of(sizes, known))
 
 
 def boosted(
@@ -31,14 +33,14 @@ def boosted(
 ) -> Vector:
     """Larger units for variables whose steps had almost no effect, as a tiny start causes."""
     changes = jnp.where(jnp.isfinite(changes), jnp.abs(changes), jnp.inf)[:, None]
-    moved = jnp.abs(steps) > 0.1 * length
+    moved = jnp.abs(steps) > LONG * length
     effects = jnp.max(jnp.where(moved, changes, 0), axis=0)
     strongest = jnp.max(jnp.where(jnp.isfinite(effects), effects, 0))
-    factor = jnp.where(effects < 1e-2 * jnp.minimum(length, 1) * strongest, 10.0, 1.0)
-    factor = jnp.where((effects <= noise) & (length > 0.1), 1e3, factor)
-    flat = (strongest <= noise) & (length > 0.1)
+    factor = jnp.where(effects < FAINT * jnp.minimum(length, 1) * strongest, BOOST, 1.0)
+    factor = jnp.where((effects <= noise) & (length > LONG), SILENT_BOOST, factor)
+    flat = (strongest <= noise) & (length > LONG)
     cap = _within_ranges(
-        problem, jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > 1e-3)))
+        problem, jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > TINY)))
     )
     grown = jnp.where(
         jnp.any(moved, axis=0), jnp.minimum(factor.astype(sizes.dtype) * sizes, cap), 0
@@ -48,4 +50,4 @@ def boosted(
 
 def following(problem: FlatProblem, sizes: Vector, x: Vector) -> Vector:
     """Units that keep up with variables that have outgrown them."""
-    return jnp.where(jnp.abs(x) > 4 * sizes, _within_ranges(problem, jnp.abs(x)), sizes)
+    return jnp.where(jnp.abs(x) > OUTGROWN * sizes, _within_ranges(problem, jnp.abs(x)), sizes)

@@ -1,15 +1,15 @@
 """The solver: its options, and the problems that it takes."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Literal, Self
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
+from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, huge
 from ...linalg.control import is_reversible
 from ...options import check_dense_size, real_scalar, step_count, whole_number
 from ...problem.blackbox import has_executor
@@ -18,12 +18,15 @@ from ...sets import Ordered, Polyhedron, Simplex
 from ...sets.base import AbstractSet
 from ...status import Status
 from ...variables.layout import Layout
-from ..base import AbstractSolver, refuse_rows
-from ..state import FlatState, Outcome
-from .iteration import FIRST_LENGTH, iterate
+from ..base import AbstractSolver
+from ..common.constants import RECOMPUTED
+from ..method import refuse_rows
+from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
+from . import iteration
+from .constants import FIRST_LENGTH, FORCING, WARM_LENGTH
 from .model import blank_model, curvature_of
-from .records import Rules, SearchState
 from .sizes import first_sizes
+from .state import Rules, SearchState
 
 
 class GeneratingSetSearch(AbstractSolver):
@@ -36,7 +39,7 @@ class GeneratingSetSearch(AbstractSolver):
         poll: `"complete"` evaluates a poll together, and `"sequential"` one point at a time, up
             to the first success. The latter is the default for a black box without an executor.
         model: whether to try a quasi-Newton step after each complete poll. While such steps
-            succeed, sequential polls are completed too.
+            succeed, sequential polls are completed too. It is on unless `textbook` is.
         max_evaluations: the most calls of the objective in one solve.
         initial: the first step length. By default each variable has its own, from its size.
         max_epsilon: constraints within the step length, but no further than this, shape the cone.
@@ -46,6 +49,8 @@ class GeneratingSetSearch(AbstractSolver):
         contraction: its factor after a failed poll. The model may ask for up to its square.
         normals: whether to poll towards the nearby constraints too.
         capacity: the most generators of a degenerate cone; by default up to max(128, 4 n).
+        accept: another name for a number as `forcing`, as the other solvers have it.
+        textbook: run the paper's method [without any addition](methods.md#the-papers-as-printed).
     """
 
     _rules: Rules
@@ -54,7 +59,7 @@ class GeneratingSetSearch(AbstractSolver):
         self,
         *,
         poll: Literal["complete", "sequential"] | None = None,
-        model: bool = True,
+        model: bool | None = None,
         max_evaluations: ArrayLike | None = None,
         initial: ArrayLike | None = None,
         max_epsilon: ArrayLike = np.inf,
@@ -63,7 +68,17 @@ class GeneratingSetSearch(AbstractSolver):
         contraction: ArrayLike = 0.5,
         normals: bool = True,
         capacity: int | None = None,
+        accept: ArrayLike | None = None,
+        textbook: bool = False,
     ) -> None:
+        if accept is not None and forcing is not None:
+            raise TypeError("accept is another name for forcing. Give only one of them.")
+        forcing = forcing if accept is None else real_scalar(accept, "accept")
+        if textbook and model:
+            raise ValueError("The textbook's search has no model. Leave out model or textbook.")
+        if textbook:
+            forcing = FORCING if forcing is None else forcing
+            initial = 1.0 if initial is None else initial
         if poll not in (None, "complete", "sequential"):
             raise ValueError(f'poll must be "complete" or "sequential", not {poll!r}.')
         function = forcing if callable(forcing) else None
@@ -76,9 +91,10 @@ class GeneratingSetSearch(AbstractSolver):
             step_count(np.inf if max_evaluations is None else max_evaluations, "max_evaluations"),
             function,
             None if poll is None else poll == "sequential",
-            bool(model),
+            not textbook if model is None else bool(model),
             bool(normals),
             None if capacity is None else whole_number(capacity, "capacity", 1),
+            bool(textbook),
         )
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
@@ -96,7 +112,7 @@ class GeneratingSetSearch(AbstractSolver):
         if self._rules.sequential is not None:
             return self
         sequential = problem.is_black_box and not has_executor(problem.black_boxes)
-        rules = dataclasses.replace(self._rules, sequential=sequential)
+        rules = replace(self._rules, sequential=sequential)
         return eqx.tree_at(lambda solver: solver._rules, self, rules)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SearchState:
@@ -113,21 +129,44 @@ class GeneratingSetSearch(AbstractSolver):
             winner=count,
             spent=count,
             spread=zero,
-            shortfall=zero,
-            floor=zero,
+            shortfall=zero + huge(x),
             model=blank_model(x),
+            ended=zero > 0,
+            certified=zero > 0,
         )
 
-    def _refresh(self, problem: FlatProblem, state: SearchState, x: Vector) -> SearchState:
-        return dataclasses.replace(state, point=state.point._replace(x=x), spent=0 * state.spent)
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SearchState:
+        reach = jnp.maximum(earlier.model.reach, 1)
+        model = earlier.model._replace(x=blank.point.x, pays=blank.model.pays, reach=reach)
+        kept = {name: getattr(earlier, name) for name in ("sizes", "winner", "spread")}
+        return replace(blank, **kept, length=jnp.maximum(earlier.length, WARM_LENGTH), model=model)
 
-    def _advance(self, problem: FlatProblem, state: SearchState, live: Flag | bool) -> SearchState:
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         if is_reversible():
             raise TypeError(
                 "The steps of GeneratingSetSearch have no derivative. Differentiate its answer, "
                 'with diff="implicit".'
             )
-        return iterate(self._rules, problem, state, live)
+        return iteration.explore(self._rules, problem, state, live)
+
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> SearchState:
+        return replace(state, spent=state.spent + start.calls)
+
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> SearchState:
+        return iteration.judge(self._rules, problem, state, trial)
+
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[SearchState, Verdict]:
+        radius = state.length * jnp.max(state.sizes)
+        state = replace(state, trial=state.point.x, optimality=radius, radius=radius)
+        return state, iteration.verdict(self._rules, state)
+
+    def _evidence(self, problem: FlatProblem, state: SearchState) -> Evidence:
+        return [(state.point.value, RECOMPUTED * problem.precision * jnp.abs(state.point.value))]
+
+    def _reopen(self, state: SearchState, spent: Any) -> SearchState:
+        """Only another poll can show that the constraints have changed."""
+        status = jnp.where(spent < self._rules.budget, Status.RUNNING, Status.MAX_STEPS)
+        return replace(state, status=status.astype(jnp.int32), spent=spent)
 
     def _semi_axes(self, state: SearchState) -> Vector:
         return state.length * state.sizes
@@ -138,7 +177,7 @@ class GeneratingSetSearch(AbstractSolver):
     def _shortfall(self, problem: FlatProblem, state: SearchState) -> Scalar:
         return state.shortfall
 
-    def _outcome(self, problem: FlatProblem, state: SearchState) -> Outcome:
+    def _outcome(self, problem: FlatProblem, state: SearchState, candidate: Point) -> Outcome:
         """Multipliers come from the true gradient if there is one, and else from the estimate."""
         (x, _, gradient), sound = state.point, state.status <= Status.STALLED
         if any(problem.objective.first):

@@ -11,11 +11,9 @@ from jaxtyping import Array, Float
 
 from ...linalg.arithmetic import Scalar, Vector, epsilon, huge
 from ...sets.bounds import Bounds
+from .constants import DAMPING, LEAST_WEIGHT, RESET_GAP
 
 Sides = Float[Array, "2 n"]
-
-# A one-sided barrier alone would push a variable that nothing else holds to infinity.
-_DAMPING = 1e-4
 
 
 class Place(NamedTuple):
@@ -44,7 +42,7 @@ class Barrier:
     def place(self, z: Vector, size: Vector) -> Place:
         """The nearest point within the limits, which may be on them."""
         z = self.limits.clip(z)
-        return Place(z, jnp.maximum(self.gaps_at(z), epsilon(z) ** 1.5 * size))
+        return Place(z, jnp.maximum(self.gaps_at(z), epsilon(z) ** LEAST_WEIGHT * size))
 
     def move(self, place: Place, change: Vector, keep: Scalar | float) -> Place:
         """Each gap keeps at least the share `keep`."""
@@ -66,7 +64,7 @@ class Barrier:
         """Take each entry of `z` that raises the barrier by less than `price` per distance."""
         gaps = self.gaps_at(z)
         old, new = self.nearest(place.gaps, huge(z)), self.nearest(gaps, huge(z))
-        inside = ((new >= old) | ((price * new >= 1) & (10 * new >= old))) & ~self.fixed
+        inside = ((new >= old) | ((price * new >= 1) & (new >= RESET_GAP * old))) & ~self.fixed
         return Place(jnp.where(inside, z, place.z), jnp.where(inside, gaps, place.gaps))
 
     def net(self, pushes: Sides) -> Vector:
@@ -75,12 +73,12 @@ class Barrier:
         return pushes[0] - pushes[1]
 
     def value(self, gaps: Sides, unit: Vector) -> Scalar:
-        damping = jnp.where(self.one_sided, _DAMPING * gaps / unit, 0)
+        damping = jnp.where(self.one_sided, DAMPING * gaps / unit, 0)
         return jnp.sum(damping - jnp.log(jnp.where(self.present, gaps / unit, 1)))
 
     def gradient(self, gaps: Sides, unit: Vector, widths: Vector) -> Vector:
         """With respect to z / widths."""
-        return self.net(widths * (jnp.where(self.one_sided, _DAMPING / unit, 0) - 1 / gaps))
+        return self.net(widths * (jnp.where(self.one_sided, DAMPING / unit, 0) - 1 / gaps))
 
     def curvature(self, gaps: Sides, widths: Vector, force: Vector, weight: Scalar) -> Vector:
         """The primal-dual diagonal, with the Lagrangian's gradient `force` for the duals."""

@@ -1,7 +1,5 @@
 """The composite step of Byrd and Omojokun: towards the constraints, then along them."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 
 from ...cauchy import Armijo
@@ -21,7 +19,7 @@ from ...linalg.arithmetic import (
     select,
     times,
 )
-from ...linalg.control import loop, when
+from ...linalg.control import when
 from ...linalg.quadratic import Quadratic
 from ...linalg.row_space import RowSpace
 from ...options import cast_options
@@ -31,8 +29,7 @@ from ...sets.views import BoxView
 from ...steps import Exact
 from ...steps.base import Request
 from ..trust_region.faces import refine
-
-_MOST_RADII = 6
+from . import constants
 
 
 def room(box: Bounds, start: Vector, direction: Vector) -> Scalar:
@@ -62,13 +59,12 @@ def normal_step(
     newton *= jnp.minimum(room(box, 0 * newton, newton), divide(radius, norm(newton), 1.0))
     image = times(matrix, newton)
     cheap = (newton, dot(image, residual + image / 2))
-    suffices = norm(residual + image) <= 0.5 * norm(residual)
+    suffices = norm(residual + image) <= constants.NEWTON_SUFFICES * norm(residual)
 
     def in_full() -> tuple[Vector, Scalar]:
         square = times(matrix.T, matrix)
-        # Keeps rounding errors from sending the step along the null space.
         identity = jnp.eye(len(square), dtype=square.dtype)
-        square += epsilon(square) ** 0.7 * diagonal_of(square) * identity
+        square += epsilon(square) ** constants.RIDGE * diagonal_of(square) * identity
         quadratic = Quadratic.dense(
             times(matrix.T, residual), square + jnp.where(restoring, curvature, 0)
         )
@@ -78,32 +74,38 @@ def normal_step(
     return when(wanted & (restoring | ~suffices), in_full, cheap)
 
 
+def exact_normal_step(
+    residual: Vector, matrix: Matrix, space: RowSpace, radius: Scalar, wanted: Flag
+) -> Vector:
+    """The shortest of the steps within the radius that minimise ||residual + matrix @ v||."""
+    square, spanned = times(matrix.T, matrix), times(space.basis.T, space.basis)
+    square += largest(square) * (jnp.eye(len(square), dtype=square.dtype) - spanned)
+    quadratic = Quadratic.dense(times(matrix.T, residual), square)
+    request = Request(radius, wanted, 0 * radius, 0 * radius)
+    return cast_options(Exact(), radius.dtype)._solve(quadratic, request).step
+
+
 def _within_box(
     quadratic: Quadratic, box: Bounds, radius: Scalar, wanted: Flag
 ) -> tuple[Vector, Scalar]:
     gradient = quadratic.gradient
-    search, exact = cast_options((Armijo(), Exact(0.05)), gradient.dtype)
+    search, exact = cast_options((Armijo(), Exact(constants.NORMAL_TOLERANCE)), gradient.dtype)
     view = BoxView(Region(box, None), jnp.zeros_like(gradient), jnp.ones_like(gradient))
     start = search._search(quadratic, view, view.project(-gradient), radius, wanted)
     found = refine(exact, quadratic, view, start, Request(radius, wanted, 0 * radius, 0 * radius))
     return found.step, found.value
 
 
-class _Ladder(NamedTuple):
-    step: Vector
-    value: Scalar
-    interior: Flag
-    radius: Scalar
-    running: Flag
-
-
 def tangential_step(
-    quadratic: Quadratic, space: RowSpace, normal: Vector, box: Bounds, radius: Scalar, wanted: Flag
+    quadratic: Quadratic,
+    space: RowSpace,
+    normal: Vector,
+    box: Bounds,
+    radius: Scalar,
+    wanted: Flag,
+    tolerance: float,
 ) -> tuple[Vector, Flag]:
-    """A step from `normal` in the null space, and whether nothing limited it.
-
-    If the box cuts it very short, smaller radii are tried too, which turn it towards the gradient.
-    """
+    """A step from `normal` in the null space, and whether nothing limited it."""
     assert quadratic.matrix is not None
     spanned = times(space.basis.T, space.basis)
     projector = jnp.eye(len(normal), dtype=normal.dtype) - spanned
@@ -111,23 +113,12 @@ def tangential_step(
     filler = jnp.where(largest(quadratic.matrix) > 0, largest(quadratic.matrix), 1)
     slope = space.null_part(space.null_part(quadratic.gradient + quadratic.product(normal)))
     reduced = Quadratic.dense(slope, (matrix + matrix.T) / 2 + filler * spanned)
-    exact = cast_options(Exact(0.1), normal.dtype)
-
-    def attempt(last: _Ladder) -> _Ladder:
-        found = exact._solve(reduced, Request(last.radius, last.running, 0 * radius, 0 * radius))
-        step = space.null_part(found.step)
-        outside = norm(normal + step) > 1.001 * radius
-        share = jnp.where(outside, distance_to_sphere(normal, step, radius), 1)
-        share = jnp.minimum(share, room(box, normal, step))
-        value = reduced(share * step)
-        tried = last._replace(
-            step=share * step, value=value, interior=found.interior & (share > 0.9)
-        )
-        return select(value <= last.value, tried, last)._replace(
-            radius=norm(step) * jnp.clip(2 * share, 0.1, 0.5), running=share < 0.5
-        )
-
+    exact = cast_options(Exact(tolerance), normal.dtype)
     left = root(radius**2 - dot(normal, normal))
-    start = _Ladder(jnp.zeros_like(normal), 0 * radius, wanted, left, wanted)
-    end = loop(lambda last: last.running, attempt, start, _MOST_RADII)
-    return end.step, end.interior
+    found = exact._solve(reduced, Request(left, wanted, 0 * radius, 0 * radius))
+    step = space.null_part(found.step)
+    outside = norm(normal + step) > (1 + constants.LEAST_SHARE) * radius
+    share = jnp.where(outside, distance_to_sphere(normal, step, radius), 1)
+    share = jnp.minimum(share, room(box, normal, step))
+    step = jnp.where(reduced(share * step) <= 0, share * step, 0)
+    return step, wanted & found.interior & (share > constants.UNCUT)

@@ -1,70 +1,79 @@
 """The model of the Lagrangian, and the unit of the objective that follows from it."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import (
-    Scalar,
-    Vector,
-    epsilon,
-    largest,
-    times,
-)
+from ...linalg.arithmetic import Scalar, Vector, epsilon, largest, select, times
 from ...models.base import Local, Move
-from ..units import unit_for
-from .program import Program
-from .records import Event, Parts, SQPState
-from .scaling import WIDEST
-from .schedule import FIRST_WEIGHT
+from ..common.scaling import unit_for
+from .constants import FIRST_WEIGHT, WIDEST
+from .program import Program, Sample
+from .state import Parts, SQPState
 
 
-def hessian_inputs(program: Program, state: SQPState, event: Event) -> tuple[Vector, Scalar]:
+def _weights(program: Program, state: SQPState) -> tuple[Vector, Scalar]:
     """The multipliers and the objective's weight in the Lagrangian that the model is of."""
     residual, multipliers = state.iterate.linear.residual, state.iterate.multipliers
     # Before the jump inside, violated rows look active, and their multipliers mean nothing.
-    unfounded = event.cold & (largest(residual) > epsilon(residual) ** 0.5) & program.has_barrier
+    unfounded = state.cold & (largest(residual) > epsilon(residual) ** 0.5) & program.has_barrier
     multipliers = jnp.where(state.restoring, residual, jnp.where(unfounded, 0, multipliers))
     return multipliers / state.units.rows, (~state.restoring).astype(residual.dtype)
 
 
-def update_model(
-    parts: Parts, program: Program, state: SQPState, event: Event, found: Any
-) -> tuple[SQPState, Local]:
-    multipliers, weight = hessian_inputs(program, state, event)
-    slope = lambda each: weight * each.point.gradient + times(each.jacobian.T, multipliers)
-    sample, x = state.iterate.sample, state.iterate.sample.point.x
-    change = slope(sample) - slope(event.former)
-    learns = event.stepped & event.accepted & ~state.restoring
-    first = event.cold | (event.jumped & ~state.restoring & (state.steps > 1))
-    gradient = jnp.where(first, sample.point.gradient, slope(sample))
-    move = Move(x, gradient, x - event.former.point.x, change, learns, event.accepted, first)
+def _slope(program: Program, state: SQPState, sample: Sample) -> Vector:
+    multipliers, weight = _weights(program, state)
+    return weight * sample.point.gradient + times(sample.jacobian.T, multipliers)
+
+
+def evaluate(parts: Parts, program: Program, state: SQPState) -> Any:
+    if parts.model._is_secant:
+        return None
+    lagrangian, x = program.lagrangian(*_weights(program, state)), state.iterate.sample.point.x
+    return parts.model._evaluate(lagrangian, x, state.memory, state.cold)[2]
+
+
+def local_model(parts: Parts, program: Program, state: SQPState) -> Local:
+    problem = replace(program.problem, objective=program.lagrangian(*_weights(program, state)))
+    sample = state.iterate.sample
+    return parts.model._at(problem, sample.point.x, _slope(program, state, sample), state.memory)
+
+
+def start(parts: Parts, program: Program, state: SQPState, found: Any) -> SQPState:
+    x, _, gradient = state.iterate.sample.point
+    state = replace(state, memory=parts.model._start(state.memory, found, x, gradient, state.cold))
+    if program.textbook:
+        return state
+    unit = unit_for(_height(parts, program, state), WIDEST)
+    cold = replace(state, units=state.units._replace(objective=unit), penalty=unit)
+    return select(state.cold, cold, state)
+
+
+def update(parts: Parts, program: Program, state: SQPState, former: Sample, found: Any) -> SQPState:
+    """After a step from `former`."""
+    sample, jumped = state.iterate.sample, state.proposal.jump
+    (x, _, gradient), usual = sample.point, ~state.restoring
+    change = _slope(program, state, sample) - _slope(program, state, former)
+    move = Move(x, x - former.point.x, change, state.accepted & usual & ~jumped, state.accepted)
     memory = parts.model._update(state.memory, found, move)
-    problem = dataclasses.replace(
-        program.problem, objective=program.lagrangian(multipliers, weight)
-    )
-    return dataclasses.replace(state, memory=memory), parts.model._at(
-        problem, x, slope(sample), memory
-    )
+    if parts.model._is_secant:  # it learns nothing while restoration moves x
+        memory = parts.model._start(memory, found, x, gradient, jumped & usual & (state.steps > 1))
+    state = replace(state, memory=memory)
+    return state if program.textbook else with_lower_unit(parts, program, state)
 
 
-def update_units(
-    parts: Parts, program: Program, state: SQPState, event: Event, local: Local
-) -> SQPState:
+def with_lower_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
     """The objective's unit follows its derivatives down from a distant start."""
-    (x, _, gradient), units = state.iterate.sample.point, state.units
-    size = units.size(x)[: program.size]
-    slope = largest(size * gradient)
-    height = jnp.maximum(slope, largest(size**2 * local.diagonal))
-    follows = event.stepped & (slope > 0) & ~state.restoring
-    unit = jnp.where(follows, jnp.minimum(units.objective, height), units.objective)
-    unit = jnp.where(event.cold, unit_for(height, WIDEST), unit)
-    first = 1 if parts.radius.initial is None else parts.radius.initial / largest(size)
-    return dataclasses.replace(
-        state,
-        units=units._replace(objective=unit),
-        weight=jnp.minimum(state.weight, FIRST_WEIGHT * unit),
-        penalty=jnp.where(event.cold, unit, state.penalty),
-        reach=jnp.where(event.opening | event.jumped, first, state.reach),
-    )
+    sloped, unit = largest(state.iterate.sample.point.gradient) > 0, state.units.objective
+    follows = sloped & ~state.proposal.jump & ~state.restoring
+    unit = jnp.where(follows, jnp.minimum(unit, _height(parts, program, state)), unit)
+    weight = jnp.minimum(state.weight, FIRST_WEIGHT * unit)
+    return replace(state, units=state.units._replace(objective=unit), weight=weight)
+
+
+def _height(parts: Parts, program: Program, state: SQPState) -> Scalar:
+    """How much the model changes over a move of x by its size."""
+    x, _, gradient = state.iterate.sample.point
+    size, diagonal = state.units.size(x)[: len(x)], local_model(parts, program, state).diagonal
+    return jnp.maximum(largest(size * gradient), largest(size**2 * diagonal))

@@ -4,9 +4,13 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ...linalg.arithmetic import Scalar, Vector, divide, dot, norm
-from .records import Iterate, Proposal
+from ...linalg.arithmetic import Scalar, Vector, divide, dot, huge, norm
+from .constants import COST_SHARE, PENALTY_GROWTH, PENALTY_MARGIN
+from .iterate import Iterate
+from .program import Program
+from .state import Proposal
 
 
 class Prediction(NamedTuple):
@@ -34,7 +38,7 @@ class Merit(abc.ABC):
 
 
 class Fletcher(Merit):
-    """f + y(x) . h + penalty ||h||^2. It is smooth, so full steps pass near the answer."""
+    """(5): f + y(x) . h + penalty ||h||^2. It is smooth, so full steps pass near the answer."""
 
     def parts(self, iterate: Iterate, weight: Scalar) -> Vector:
         value, residual = iterate.linear.value, iterate.linear.residual
@@ -47,7 +51,7 @@ class Fletcher(Merit):
 
     def raised(self, penalty: Scalar, prediction: Prediction, unit: Scalar) -> Scalar:
         least = 2 * divide(prediction.cost, prediction.gain)
-        return jnp.where(penalty < least, least + 0.1 * unit, penalty)
+        return jnp.where(penalty < least, least + PENALTY_MARGIN * unit, penalty)
 
     def sensitivity(self, iterate: Iterate, penalty: Scalar) -> Vector:
         return jnp.abs(iterate.multipliers) + 2 * penalty * jnp.abs(iterate.linear.residual)
@@ -65,8 +69,17 @@ class Unsquared(Merit):
         return Prediction(divide(proposal.gain, lengths), proposal.change)
 
     def raised(self, penalty: Scalar, prediction: Prediction, unit: Scalar) -> Scalar:
-        least = divide(prediction.cost, 0.7 * prediction.gain)
-        return jnp.where(penalty < least, jnp.maximum(least, 1.5 * penalty), penalty)
+        least = divide(prediction.cost, COST_SHARE * prediction.gain)
+        return jnp.where(penalty < least, jnp.maximum(least, PENALTY_GROWTH * penalty), penalty)
 
     def sensitivity(self, iterate: Iterate, penalty: Scalar) -> Vector:
         return jnp.full_like(iterate.multipliers, penalty)
+
+
+def merit_of(program: Program) -> Merit:
+    return Unsquared() if program.has_barrier else Fletcher()
+
+
+def forgotten(window: Array) -> Array:
+    """A window of merits that does not raise the reference."""
+    return jnp.where(jnp.arange(2) == 0, -huge(window), jnp.zeros_like(window))

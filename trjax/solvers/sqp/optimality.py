@@ -6,10 +6,12 @@ import jax.numpy as jnp
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, times
 from ...models.base import Local
+from ..common.constants import ROUNDINGS
 from ..state import Outcome, Point
 from .barrier import Barrier
+from .constants import ACTIVE_GAP, FEASIBLE_ROUNDINGS, LEAST_SHARE
 from .program import Program
-from .records import Candidate, SQPState
+from .state import Candidate, SQPState
 
 
 class Assessment(NamedTuple):
@@ -19,7 +21,6 @@ class Assessment(NamedTuple):
     feasible: Flag  # to rounding
     error: Scalar  # the same for all the conditions
     slope: Vector  # of the Lagrangian, less what active bounds hold back
-    terms: Vector  # the size of the terms that each of its entries sums
     weak: Flag  # some limit is reached without a multiplier
 
 
@@ -33,7 +34,7 @@ def assess(program: Program, state: SQPState, local: Local, multipliers: Vector)
         """A limit is active if the gap to it is less than its multiplier, both without units."""
         force = -barrier.inward * multipliers * size[part] / units.objective
         holds = barrier.present[:, part] & (
-            place.gaps[:, part] < size[part] * jnp.minimum(force, 0.1)
+            place.gaps[:, part] < size[part] * jnp.minimum(force, ACTIVE_GAP)
         )
         held = holds[0] | holds[1] | barrier.fixed[part]
         return jnp.where(held, jnp.where(multipliers > 0, 1, -1), 0).astype(x.dtype)
@@ -59,7 +60,8 @@ def assess(program: Program, state: SQPState, local: Local, multipliers: Vector)
     # The multipliers carry the rounding errors of one entry to all that share a row with it.
     mixing, widths = jnp.abs(space.basis[:, :count]), linear.widths[:count]
     terms += divide(
-        times(mixing.T, times(mixing, widths * terms)), jnp.maximum(widths, 1e-3 * size[:count])
+        times(mixing.T, times(mixing, widths * terms)),
+        jnp.maximum(widths, LEAST_SHARE * size[:count]),
     )
     row_terms = jnp.abs(sample.values) + times(jnp.abs(sample.jacobian), size[:count])
     sizes = jnp.concatenate([size[:count], row_terms + precision**0.5 * units.rows])
@@ -79,11 +81,12 @@ def assess(program: Program, state: SQPState, local: Local, multipliers: Vector)
         Candidate(outcome, norm(beyond[count:] / units.rows)),
         largest(gaps * forces),
         infeasibility,
-        (infeasibility <= 10 * precision ** (2 / 3))
-        & jnp.all(beyond[count:] <= 1e4 * precision * units.rows * (1 + linear.terms)),
+        (infeasibility <= ROUNDINGS * precision ** (2 / 3))
+        & jnp.all(
+            beyond[count:] <= FEASIBLE_ROUNDINGS * precision * units.rows * (1 + linear.terms)
+        ),
         error,
         slope_left,
-        terms,
         jnp.any(reached & faint),
     )
 
@@ -99,7 +102,7 @@ def _outcome(
 ) -> Outcome:
     size = state.units.size(point.x)[: program.size]
     height = jnp.maximum(largest(size * point.gradient), largest(size**2 * local.diagonal))
-    scale = jnp.sqrt(jnp.maximum(height, 1e-3 * state.units.objective)) / size
+    scale = jnp.sqrt(jnp.maximum(height, LEAST_SHARE * state.units.objective)) / size
     if program.problem.rows is None:
         return Outcome(point, optimality, side, scale)
     rows = jnp.max(jnp.abs(state.iterate.sample.jacobian[program.from_sets :]) / scale, axis=1)

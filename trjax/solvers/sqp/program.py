@@ -32,8 +32,8 @@ class Sample(NamedTuple):
 
 
 class Program:
-    def __init__(self, problem: FlatProblem, x: Vector) -> None:
-        self.problem, self.size = problem, len(x)
+    def __init__(self, problem: FlatProblem, x: Vector, textbook: bool = False) -> None:
+        self.problem, self.size, self.textbook = problem, len(x), textbook
         self.rows = _with_sets(problem, x) if problem.is_coupled else problem.rows
         self.row_limits = Bounds.absent(x[:0]) if self.rows is None else self.rows.limits
         self.bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds

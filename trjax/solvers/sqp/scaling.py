@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Matrix, Scalar, Vector, divide, dot, largest, times
-from ..units import distance_to_limits, unit_for
+from ..common.scaling import distance_to_limits, mean_of, unit_for
 from .barrier import Barrier, Place
+from .constants import SET_WEIGHT, VARIABLE_REACH, WIDEST, WIDEST_SLACK
 from .program import Program, Sample
-
-WIDEST = 100  # a function keeps the user's unit if its size in that unit is from 1 to this
-_SET_WEIGHT = 30
-_WIDEST_SLACK = 1e4  # a slack far from its limits then barely counts in the step's length
 
 
 class Units(NamedTuple):
@@ -25,6 +22,10 @@ class Units(NamedTuple):
         """Of z."""
         return jnp.concatenate([jnp.maximum(jnp.abs(x), self.variables), self.rows])
 
+    def region(self, program: Program, x: Vector) -> Vector:
+        """The semi-axes of the trust region at a radius of one."""
+        return jnp.ones_like(x) if program.textbook else self.size(x)[: len(x)]
+
 
 def measure_units(program: Program, sample: Sample) -> Units:
     """The objective's unit is left to be set from its curvature."""
@@ -35,13 +36,13 @@ def measure_units(program: Program, sample: Sample) -> Units:
     # How far each variable must move to change each function as much as its largest term does.
     reach = divide(terms[:, None], slopes)
     known = (reach > 0) & (reach < jnp.inf)
-    count = jnp.sum(known, axis=0, dtype=x.dtype)
-    typical = jnp.exp(divide(jnp.sum(jnp.log(jnp.where(known, reach, 1)), axis=0), count))
-    variables = jnp.minimum(10 * jnp.where((count == 0) & (x != 0), jnp.abs(x), typical), 1)
+    typical = jnp.exp(mean_of(jnp.log(jnp.where(known, reach, 1)), known))
+    typical = jnp.where(jnp.any(known, axis=0) | (x == 0), typical, jnp.abs(x))
+    variables = jnp.minimum(VARIABLE_REACH * typical, 1)
     size = jnp.maximum(jnp.abs(x), variables)
     rows = unit_for(jnp.maximum(jax.vmap(largest)(slopes[1:] * size), distances), WIDEST)
-    # A set's rows weigh more, so that the iterates stay near it when the rows conflict.
-    rows = jnp.where(jnp.arange(len(rows)) < program.from_sets, rows / _SET_WEIGHT, rows)
+    rows = jnp.ones_like(rows) if program.textbook else rows
+    rows = jnp.where(jnp.arange(len(rows)) < program.from_sets, rows / SET_WEIGHT, rows)
     start = jnp.concatenate([size, jnp.maximum(rows, distances)])
     return Units(variables, rows, jnp.ones_like(sample.point.value), start)
 
@@ -67,8 +68,8 @@ def linearise(
     residual = (values - slacks) / units.rows
     terms = (jnp.abs(values) + times(jnp.abs(sample.jacobian), jnp.abs(x))) / units.rows
 
-    size = units.size(x)[: program.size]
-    cap = jnp.concatenate([size, _WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
+    size = units.region(program, x)
+    cap = jnp.concatenate([size, WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
     widths = jnp.where(restoring, program.padded(size), barrier.nearest(place.gaps, cap))
     widths = jnp.where(barrier.fixed, 0, widths)
     selection = jnp.eye(program.count, program.columns - program.size, dtype=x.dtype)

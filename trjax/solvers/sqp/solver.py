@@ -1,47 +1,59 @@
-"""The solver: evaluate the proposed point, judge it, and propose the next."""
+"""The solver: its options, and its place in the life cycle."""
 
-import dataclasses
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, largest, norm, select
 from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
-from ...options import check_dense_size
+from ...options import check_dense_size, real_scalar, with_fields
 from ...problem.problem import FlatProblem, Posed
 from ...radius import AbstractRadius, Classic
 from ...status import Status
 from ...variables.layout import Layout
-from ..base import AbstractSolver, check_part, evaluate_guarded
+from ..base import AbstractSolver
+from ..common.constants import LEAST_RATIO, RECOMPUTED
+from ..method import check_part
 from ..nonmonotone import Nonmonotone
-from ..state import FlatState, Outcome
-from .acceptance import judge
+from ..state import Evaluation, Evidence, FlatState, Outcome, Verdict
+from . import iteration, restoration
 from .barrier import Place
-from .curvature import hessian_inputs
+from .constants import RADIUS, TEXTBOOK_RADIUS, TEXTBOOK_RATIO
+from .iterate import Iterate
+from .merit import forgotten
 from .program import Program, Sample, has_rows
-from .proposal import look_ahead
-from .records import Candidate, Iterate, Parts, Progress, Proposal, SQPState
 from .scaling import Linearisation, Units
+from .state import Candidate, Parts, Proposal, SQPState
 
 
 class SQP(AbstractSolver):
     """Trust-region sequential quadratic programming, with dense matrices.
 
     With only `Equality` constraints it is the nonmonotone method of Wu and Zhou, on Fletcher's
-    merit function. Inequalities, bounds and sets add slacks and a barrier to the same step.
+    merit function. Inequalities, bounds and sets add slacks and a barrier to the same step (Byrd,
+    Hribar and Nocedal 1999).
 
     Args:
         model: of the Lagrangian: `Newton` by default, or `GaussNewton`, `BFGS` or `SR1`.
         reference: a `trjax.Nonmonotone`; by default `Nonmonotone(5, 0.5)`.
         radius: from `trjax.radius`.
+        accept: a step is accepted if its ratio exceeds this; by default 1e-4, or with `textbook`
+            0.01.
+        textbook: run Wu and Zhou's method [without any addition](methods.md#the-papers-as-printed).
+            It takes only `Equality` constraints.
     """
 
     _model: AbstractModel | None
     _reference: Nonmonotone
     _radius: AbstractRadius
+    _accept: Scalar
+    _textbook: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,6 +61,8 @@ class SQP(AbstractSolver):
         reference: Nonmonotone | None = None,
         *,
         radius: AbstractRadius | None = None,
+        accept: ArrayLike | None = None,
+        textbook: bool = False,
     ) -> None:
         self._model = check_part(model, AbstractModel, "model", "trjax.models.BFGS()")
         if isinstance(model, LBFGS):
@@ -59,7 +73,13 @@ class SQP(AbstractSolver):
         reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
         radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic()")
         self._reference = reference or Nonmonotone()
-        self._radius = radius or Classic(poor=0.1, shrink=0.3, grow=3.0)
+        radius = radius or Classic(**TEXTBOOK_RADIUS if textbook else RADIUS)
+        self._radius, self._textbook = radius._as_printed() if textbook else radius, bool(textbook)
+        usual = TEXTBOOK_RATIO if textbook else LEAST_RATIO
+        self._accept = real_scalar(usual if accept is None else accept, "accept")
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
@@ -71,10 +91,15 @@ class SQP(AbstractSolver):
             )
         program = Program(problem, x)
         check_dense_size(len(x) + program.count, "SQP", advice)
+        if self._textbook and program.has_barrier:
+            raise ValueError(
+                "Wu and Zhou's method has only equalities, so SQP(textbook=True) takes no "
+                "Inequality, bounds or sets. Leave out textbook, and it adds a barrier for them."
+            )
         lagrangian = program.lagrangian(program.row_limits.lower, 1.0)
         model = self._model or (Newton() if any(lagrangian.second) else BFGS())
         model._check(lagrangian)
-        return eqx.tree_at(lambda each: each._model, self, model, is_leaf=lambda node: node is None)
+        return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
         program, shared = Program(problem, x), FlatState.blank_fields(x, tol, self._radius.memory)
@@ -89,48 +114,70 @@ class SQP(AbstractSolver):
         if problem.rows is not None:
             general = zeros(len(problem.rows))
             outcome = outcome._replace(multipliers=general, row_scale=general + 1)
+        iterate = Iterate(sample, place, linear, space, rows, zero)
+        shared["best"] = candidate = Candidate(outcome, zero)
         return SQPState(
             **shared,
-            iterate=Iterate(sample, place, linear, space, rows, zero),
-            proposal=Proposal.jumping(x, place),
+            iterate=iterate,
+            proposal=Proposal.jumping(place, rows, zero),
             units=Units(jnp.ones_like(x), rows + 1, zero + 1, place.gaps[0]),
             limits=program.limits,
             memory=self._parts().model._blank(x, True),
             carry=self._radius.init(zero),
             reach=zero + 1,
+            penalty=zero + 1,
+            earlier=forgotten(zeros(self._reference.memory, 2)),
+            current=candidate,
             weight=zero,
             margin=zero + 1,
-            penalty=zero + 1,
-            earlier=zeros(self._reference.memory, 2),
             bend=rows,
             restoring=zero > 0,
-            progress=Progress.start(x, zero, zero),
-            current=Candidate(outcome, zero),
-            best=Candidate(outcome, zero),
+            feasibility=restoration.start(iterate),
         )
 
-    def _refresh(self, problem: FlatProblem, state: SQPState, x: Vector) -> SQPState:
-        return dataclasses.replace(state, point=state.point._replace(x=x))
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SQPState:
+        return replace(blank, units=earlier.units, memory=earlier.memory, penalty=earlier.penalty)
 
-    def _advance(self, problem: FlatProblem, state: SQPState, live: Flag | bool) -> SQPState:
-        parts, program = self._parts(), Program(problem, state.point.x)
-        x = jnp.where(state.fresh, state.point.x, state.proposal.x)
-        sample = evaluate_guarded(lambda problem, x: Program(problem, x).sample(x), problem, x)
-        no = jnp.zeros_like(state.fresh)
-        before, (state, event) = state, judge(parts, program, state, sample)
-        lagrangian = program.lagrangian(*hessian_inputs(program, state, event))
-        found = None
-        if not parts.model._is_secant:
-            x = state.iterate.sample.point.x
-            found = parts.model._evaluate(lagrangian, x, state.memory, no)[2]
-        return select(live, look_ahead(parts, program, state, event, found), before)
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
+        return iteration.evaluate(self._parts(), self._program(problem, state), state)
 
-    def _outcome(self, problem: FlatProblem, state: SQPState) -> Outcome:
-        unfinished = (state.status == Status.RUNNING) | (state.status == Status.STALLED)
-        outcome = select(unfinished, state.best, state.current).outcome
-        failed = state.status == Status.NONFINITE
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> SQPState:
+        return iteration.start(self._parts(), self._program(problem, state), state, start)
+
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> SQPState:
+        return iteration.judge(self._parts(), self._program(problem, state), state, trial)
+
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[SQPState, Verdict]:
+        return iteration.propose(self._parts(), self._program(problem, state), state)
+
+    def _evidence(self, problem: FlatProblem, state: SQPState) -> Evidence:
+        (point, values, jacobian), units = state.iterate.sample, state.units
+        size, rounding = units.size(point.x)[: len(point.x)], RECOMPUTED * problem.precision
+        slope = rounding * (largest(size * point.gradient) + units.objective)
+        rows = rounding * units.rows * (1 + state.iterate.linear.terms)
+        return [
+            (point.value, state.proposal.noise),
+            (point.gradient, slope / size),
+            (values, rows),
+            (jacobian, rows[:, None] / size),
+            (state.limits.lower, 0),
+            (state.limits.upper, 0),
+        ]
+
+    def _candidate(self, state: SQPState) -> Candidate:
+        return state.current
+
+    def _cost(self, state: SQPState, candidate: Candidate) -> Scalar:
+        price = 2 * norm(state.iterate.multipliers) + state.units.objective
+        return candidate.outcome.point.value + price * candidate.violation
+
+    def _outcome(self, problem: FlatProblem, state: SQPState, candidate: Candidate) -> Outcome:
+        failed, outcome = state.status == Status.NONFINITE, candidate.outcome
         return outcome._replace(point=select(failed, state.point, outcome.point))
+
+    def _program(self, problem: FlatProblem, state: SQPState) -> Program:
+        return Program(problem, state.point.x, self._textbook)
 
     def _parts(self) -> Parts:
         assert self._model is not None
-        return Parts(self._model, self._radius, self._reference)
+        return Parts(self._model, self._radius, self._reference, self._accept)

@@ -18,6 +18,7 @@ from ...problem.lagrangian import Sum
 from ...problem.objective import Objective
 from ...problem.partitioned import Entries, Partitioned, diagonals, times_each
 from ...problem.problem import FlatProblem
+from ..common.noise import rounding_error
 from ..state import Point
 from .rules import Decreases, PerElement
 
@@ -66,19 +67,32 @@ class Models:
         gradient += 0 if self.penalty is None else expansions[-1].gradients[:, 0]
         return Point(x, jnp.sum(jnp.stack([jnp.sum(each.values) for each in expansions])), gradient)
 
+    def start(
+        self, old: list[Expansion], new: list[Expansion], x: Vector, cold: Flag
+    ) -> list[Expansion]:
+        if not self.model._is_secant:
+            return new
+        begin = lambda memory, x, gradient: self.model._start(memory, None, x, gradient, cold)
+        started = [
+            after._replace(
+                memory=jax.vmap(begin, -1, -1)(before.memory, x, _finite(after.gradients))
+            )
+            for before, after, x in zip(self._own(old), new, self.gather(x), strict=False)
+        ]
+        return started + new[len(started) :]
+
     def update(self, old: list[Expansion], new: list[Expansion], move: Move) -> list[Expansion]:
-        """Of `move`, the gradients are left to the elements."""
+        """Of `move`, the change of gradient is left to the elements."""
         if not self.model._is_secant:
             return select(move.accepted, new, old)
         learn = lambda memory, *fields: self.model._update(
-            memory, None, Move._make(fields + move[4:])
+            memory, None, Move._make(fields + move[3:])
         )
         updated = []
         inputs = zip(self._own(old), new, self.gather(move.x), self.gather(move.step), strict=False)
         for before, after, x, step in inputs:
-            gradients = _finite(after.gradients)
-            change = gradients - before.gradients
-            memory = jax.vmap(learn, -1, -1)(before.memory, x, gradients, step, change)
+            change = _finite(after.gradients) - before.gradients
+            memory = jax.vmap(learn, -1, -1)(before.memory, x, step, change)
             updated.append(Expansion(*select(move.accepted, after[:2], before[:2]), memory))
         return updated + select(move.accepted, new[len(updated) :], old[len(updated) :])
 
@@ -104,10 +118,20 @@ class Models:
         return local, jnp.max(magnitude(jnp.ones_like(x)))
 
     def decreases(
-        self, x: Vector, step: Vector, old: list[Expansion], new: list[Expansion], height: Scalar
+        self,
+        x: Vector,
+        step: Vector,
+        old: list[Expansion],
+        new: list[Expansion],
+        height: Scalar,
+        exact: bool,
     ) -> Decreases:
-        """No term that cancels within an element is taken to be larger than `height`."""
-        unit, steps, sizes = 10 * self.problem.precision, self.gather(step), self.gather(jnp.abs(x))
+        """No term that cancels within an element is taken to be larger than `height`.
+
+        If `exact`, the values are taken at their word.
+        """
+        steps, sizes = self.gather(step), self.gather(jnp.abs(x))
+        error = lambda terms: rounding_error(terms, 0.0 if exact else self.problem.precision)
         hessians = self._hessians(old)
         images = list(map(times_each, hessians, steps))
         terms = [
@@ -130,13 +154,13 @@ class Models:
             values, gradients = select(finite, after[:2], before[:2])
             slopes, actual = jnp.abs(before.gradients), before.values - values
             cancelled = jnp.minimum(inner(terms, size), height)
-            rounding = unit * (jnp.abs(before.values) + inner(slopes, size) + cancelled)
+            rounding = error(jnp.abs(before.values) + inner(slopes, size) + cancelled)
             # Where the values cannot tell better, the gradients decide.
             estimate = -inner(before.gradients + gradients, step) / 2
             actual = jnp.where(jnp.abs(actual - estimate) <= rounding, estimate, actual)
-            noise = unit * inner(terms + slopes, jnp.abs(step))
+            noise = error(inner(terms + slopes, jnp.abs(step)))
             if self.problem.is_coupled:  # a projection's rounding error works against the force
-                noise += unit * jnp.sum(slopes, axis=0) * jnp.max(jnp.abs(x))
+                noise += error(jnp.sum(slopes, axis=0) * jnp.max(jnp.abs(x)))
             actual = jnp.where(finite, actual, -(huge(x) ** 0.75))
             return Decreases(actual, -inner(before.gradients + image / 2, step), noise)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ...linalg.arithmetic import Flag, Scalar, huge
 from ...options import Checked
+from .constants import LARGEST_RADIUS
 
 PerElement = Float[Array, " elements"]
 
@@ -54,7 +55,7 @@ class Rules(Checked):
         yield (self.kappa > 0) & (self.kappa < 1), "0 < kappa < 1"
 
     def is_meaningful(self, decreases: Decreases) -> Array:
-        return jnp.abs(decreases.predicted) > self.mu1 * jnp.mean(decreases.predicted)
+        return jnp.abs(decreases.predicted) > self.mu1 * jnp.mean(decreases.predicted)  # (2.49)
 
     def succeeds(self, decreases: Decreases) -> Flag:
         actual, predicted, noise = decreases
@@ -66,8 +67,8 @@ class Rules(Checked):
         """An element is fair if it passes with eta2, and good with eta3."""
         actual, predicted, noise = decreases
         share = jnp.abs(jnp.mean(predicted))
-        kept = actual + noise >= predicted - (1 - eta) * share
-        small = jnp.abs(actual) <= self.mu2 * share + noise
+        kept = actual + noise >= predicted - (1 - eta) * share  # (2.50), (2.53)
+        small = jnp.abs(actual) <= self.mu2 * share + noise  # (2.56)
         return jnp.where(self.is_meaningful(decreases), kept, small)
 
     def resize(
@@ -75,7 +76,7 @@ class Rules(Checked):
     ) -> PerElement:
         """Radii follow the steps' lengths, or an idle one would grow without limit."""
         grown = jnp.clip(self.gamma3 * lengths, radii, self.gamma3 * radii)
-        grown = jnp.minimum(grown, huge(radii) ** 0.8)
+        grown = jnp.minimum(grown, huge(radii) ** LARGEST_RADIUS)
         shrunk = jnp.clip(self.gamma2 * lengths, self.gamma1 * radii, self.gamma2 * radii)
         kept = jnp.where(success & self.passes(decreases, self.eta3), grown, radii)
         return jnp.where(self.passes(decreases, self.eta2), kept, shrunk)

@@ -1,25 +1,27 @@
-"""The solver: evaluate the proposed point, judge it and each element, and propose the next."""
+"""The solver: its options, and its place in the life cycle."""
 
 import dataclasses
 from typing import Any, Literal, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
+from ...linalg.control import evaluate_guarded
 from ...models import BFGS, SR1, Newton
 from ...models.base import AbstractModel
-from ...options import check_dense_size, real_scalar
+from ...options import check_dense_size, real_scalar, with_fields
 from ...problem.partitioned import Partitioned
 from ...problem.problem import FlatProblem, Posed
 from ...variables.layout import Layout
-from ..base import AbstractSolver, evaluate_guarded, outcome_within_region, refuse_rows
-from ..state import FlatState, Outcome
-from ..trust_region.stopping import Journey
+from ..base import AbstractSolver
+from ..common.iterate import Promise
+from ..method import refuse_rows
+from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
+from . import iteration
 from .elements import Models, split
-from .iteration import Settings, StructuredState, judge, look_ahead
 from .rules import Rules
+from .state import Settings, StructuredState
 
 
 class StructuredTrustRegion(AbstractSolver):
@@ -30,12 +32,12 @@ class StructuredTrustRegion(AbstractSolver):
         hybrid: also keep one overall radius, below which no element's falls.
         initial: every element's first radius. By default it is 1, or the element's largest
             variable if that is more, and regions are narrowed for variables of far smaller units.
-        norm: of the elements' regions, `"inf"` or 2.
+        norm: of the elements' regions, `"inf"` or 2; by default the first, or with `textbook` 2.
         success: a step must gain `eta1` of the decrease that `"all"` elements predict, or that
             the `"meaningful"` ones do.
         weak_decrease: ask the model's decrease to match only the smallest radius, and not the
             step's length.
-        eta1: the ratio for success.
+        eta1: the ratio for success; by default 0.01.
         eta2: that for a fair element.
         eta3: that for a good one.
         mu1: an element that predicts under this share of the mean decrease is negligible.
@@ -44,6 +46,8 @@ class StructuredTrustRegion(AbstractSolver):
         gamma2: the largest such factor.
         gamma3: the largest factor by which it grows.
         kappa: the share of a Cauchy step's decrease that a step must predict.
+        accept: another name for `eta1`, as the other solvers have it.
+        textbook: run the paper's method [without any addition](methods.md#the-papers-as-printed).
     """
 
     _model: AbstractModel | None
@@ -55,10 +59,10 @@ class StructuredTrustRegion(AbstractSolver):
         hybrid: bool = False,
         *,
         initial: ArrayLike | None = None,
-        norm: Literal["inf", 2] = "inf",
+        norm: Literal["inf", 2] | None = None,
         success: Literal["all", "meaningful"] = "all",
         weak_decrease: bool = False,
-        eta1: ArrayLike = 0.01,
+        eta1: ArrayLike | None = None,
         eta2: ArrayLike = 0.25,
         eta3: ArrayLike = 0.75,
         mu1: ArrayLike = 0.05,
@@ -67,12 +71,19 @@ class StructuredTrustRegion(AbstractSolver):
         gamma2: ArrayLike = 0.5,
         gamma3: ArrayLike = 2.0,
         kappa: ArrayLike = 0.01,
+        accept: ArrayLike | None = None,
+        textbook: bool = False,
     ) -> None:
+        if eta1 is not None and accept is not None:
+            raise TypeError("accept is another name for eta1. Give only one of them.")
+        eta1 = next(each for each in (eta1, accept, 0.01) if each is not None)
+        if textbook:
+            norm, initial = 2 if norm is None else norm, 1.0 if initial is None else initial
         if model is not None and not isinstance(model, Newton | SR1 | BFGS):
             raise TypeError(
                 f"model must be trjax.models.Newton(), SR1() or BFGS(), but is {model!r}."
             )
-        if norm not in ("inf", jnp.inf, 2):
+        if norm not in (None, "inf", jnp.inf, 2):
             raise ValueError(f'norm must be "inf" or 2, not {norm!r}.')
         if success not in ("all", "meaningful"):
             raise ValueError(f'success must be "all" or "meaningful", not {success!r}.')
@@ -83,7 +94,9 @@ class StructuredTrustRegion(AbstractSolver):
         rules = Rules(*constants, meaningful_only=success == "meaningful")  # type: ignore[misc]
         initial = None if initial is None else real_scalar(initial, "initial")
         self._model = model
-        self._settings = Settings(rules, initial, bool(hybrid), norm == 2, bool(weak_decrease))
+        self._settings = Settings(
+            rules, initial, *map(bool, (hybrid, norm == 2, weak_decrease, textbook))
+        )
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         refuse_rows(problem, "StructuredTrustRegion")
@@ -99,35 +112,43 @@ class StructuredTrustRegion(AbstractSolver):
         model._check(objective)
         if penalty is not None:
             Newton()._check(penalty)
-        return eqx.tree_at(lambda each: each._model, self, model, is_leaf=lambda node: node is None)
+        return with_fields(self, _model=model._as_printed() if self._settings.textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> StructuredState:
         expansions, shared = self._models(problem).blank(x), FlatState.blank_fields(x, tol)
-        zero, radii = shared["radius"], jnp.concatenate([each.values for each in expansions])
-        shared["radius"] = radii
+        zero = shared["radius"]
+        shared["radius"] = jnp.concatenate([each.values for each in expansions])
         return StructuredState(
             **shared,
+            promise=Promise.none(zero),
+            scale=jnp.zeros_like(x),
             expansions=expansions,
             overall=zero[None],
-            trial=x,
-            predicted=zero,
-            slope=zero,
-            scale=jnp.ones_like(x),
-            journey=Journey.start(x, zero),
         )
 
-    def _refresh(self, problem: FlatProblem, state: StructuredState, x: Vector) -> StructuredState:
-        return dataclasses.replace(state, trial=x)
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> StructuredState:
+        return dataclasses.replace(blank, expansions=earlier.expansions)
 
-    def _advance(self, problem: FlatProblem, state: StructuredState, live: Flag | bool) -> Any:
-        models, first = self._models(problem), state.evaluations == 0
-        evaluate = lambda problem, x, last: self._models(problem).evaluate(x, last, first)
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
+        evaluate = lambda problem, x, last: self._models(problem).evaluate(x, last, state.cold)
         found = evaluate_guarded(evaluate, problem, state.trial, state.expansions)
-        judged, event = judge(self._settings, models, state, found)
-        return select(jnp.asarray(live), look_ahead(self._settings, models, judged, event), state)
+        point = self._models(problem).point(state.trial, found)
+        return Evaluation(point, all_finite(point), found)
 
-    def _outcome(self, problem: FlatProblem, state: StructuredState) -> Outcome:
-        return outcome_within_region(problem, state, state.point, state.scale)
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> StructuredState:
+        return iteration.start(self._settings, self._models(problem), state, start)
+
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> StructuredState:
+        return iteration.judge(self._settings, self._models(problem), state, trial)
+
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[StructuredState, Verdict]:
+        return iteration.propose(self._settings, self._models(problem), state)
+
+    def _evidence(self, problem: FlatProblem, state: StructuredState) -> Evidence:
+        return state.evidence(problem.precision)
+
+    def _outcome(self, problem: FlatProblem, state: StructuredState, candidate: Point) -> Outcome:
+        return state.outcome(problem, candidate)
 
     def _models(self, problem: FlatProblem) -> Models:
         assert self._model is not None

@@ -1,16 +1,13 @@
 """A step within every element's region."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 
 from ...cauchy import Armijo, InexactArmijo
-from ...linalg.arithmetic import Flag, Scalar, Vector, huge, norm
+from ...linalg.arithmetic import Flag, Scalar, Vector, huge, norm, select
 from ...linalg.control import when
 from ...linalg.probing import jacobi
+from ...linalg.quadratic import Quadratic
 from ...options import cast_options
-from ...problem.partitioned import Entries
 from ...problem.problem import FlatProblem
 from ...sets import Oracle
 from ...sets.bounds import Bounds
@@ -18,94 +15,79 @@ from ...sets.intersection import Group
 from ...sets.region import Region
 from ...sets.views import view_from
 from ...steps import CG
-from ...steps.base import Request
+from ...steps.base import Request, Step
+from ..common.iterate import Iterate
 from ..trust_region.faces import refine
-from ..trust_region.stopping import Survey
-from .elements import Models
+from .constants import EDGE, WIDEST
+from .regions import Regions
 from .rules import PerElement
 
 
-class Regions:
-    """Element i keeps each of its variables j within radii[i] * shape[j, i].
+def within_regions(
+    problem: FlatProblem, iterate: Iterate, regions: Regions, radii: PerElement, request: Request
+) -> tuple[Step, Vector]:
+    """The step and the point that it reaches.
 
-    So together they make a box. For 2-norm regions it is the box inscribed in each.
+    A Cauchy point on the whole box around the regions, and then conjugate gradients on its faces.
     """
-
-    def __init__(self, models: Models, scale: Vector, scaling: bool, euclidean: bool) -> None:
-        def shape(scales: Entries) -> Entries:
-            ratios = jnp.min(scales, axis=0) / scales if scaling else jnp.ones_like(scales)
-            return ratios / len(scales) ** 0.5 if euclidean else ratios
-
-        self.models, self.like, self.shapes = models, scale, [*map(shape, models.gather(scale))]
-
-    def lengths(self, step: Vector) -> PerElement:
-        pairs = zip(self.models.gather(jnp.abs(step)), self.shapes, strict=True)
-        return jnp.concatenate([jnp.max(moves / shape, axis=0) for moves, shape in pairs])
-
-    def widths(self, radii: PerElement) -> Vector:
-        parts = jnp.split(
-            radii, np.cumsum([shape.shape[1] for shape in self.shapes[:-1]], dtype=int)
-        )
-        widths = jnp.full_like(self.like, jnp.max(radii))
-        for group, part, shape in zip(self.models.groups, parts, self.shapes, strict=False):
-            widths = group.scatter(widths, part * shape, "min")
-        if self.models.penalty is not None:
-            widths = jnp.minimum(widths, parts[-1] * self.shapes[-1][:, 0])
-        return widths
-
-
-class Proposal(NamedTuple):
-    x: Vector
-    step: Vector  # before rounding
-    predicted: Scalar
-    interior: Flag
-
-
-def within_box(problem: FlatProblem, survey: Survey, widths: Vector, request: Request) -> Proposal:
-    """A Cauchy point on the whole box, and then conjugate gradients on its faces."""
-    x, scale, region = survey.point.x, survey.scale, _region(problem, survey.point.x)
-    widths = jnp.minimum(widths, huge(x) ** 0.4 / scale)
+    x, scale, region = iterate.point.x, iterate.scale, _region(problem, iterate.point.x)
+    widths = jnp.minimum(regions.widths(radii), huge(x) ** WIDEST / scale)
     if isinstance(region.body, Oracle):  # it knows only balls
         radius = jnp.min(scale * widths)
     else:
         body = region.body and Group(region.body.members, bounded=True)
         region = Region(region.bounds.meet(Bounds(x - widths, x + widths)), body)
-        radius = 1.01 * norm(scale * widths)
-    view, quadratic = view_from(region, x, scale), survey.local.quadratic.scaled(scale)
-    request = request._replace(radius=radius, precondition=jacobi(survey.local.diagonal, scale))
-    start = _search(region, x)._search(
-        quadratic, view, survey.descent / scale, radius, request.wanted
-    )
+        radius = (1 + EDGE) * norm(scale * widths)
+    view, quadratic = view_from(region, x, scale), iterate.local.quadratic.scaled(scale)
+    request = request._replace(radius=radius, precondition=jacobi(iterate.local.diagonal, scale))
+    descent = iterate.descent / scale
+    start = _search(region, x)._search(quadratic, view, descent, radius, request.wanted)
     found = refine(CG(), quadratic, view, start, request)
-    step = found.step / scale
-    interior = found.interior & jnp.all(jnp.abs(step) < 0.99 * widths)
-    return Proposal(view.point(found.step), step, -found.value, interior)
+    step, value = found.step, found.value
+    if regions.euclidean:
+        step, value = _retracted(quadratic, step, *regions.shares(step / scale, radii), problem)
+    inside = regions.lengths(step / scale) < (1 - EDGE) * radii
+    interior = (
+        found.interior & jnp.all(inside) & jnp.all(jnp.abs(step) < (1 - EDGE) * scale * widths)
+    )
+    return Step(step / scale, value, interior, found.shift), view.point(step)
+
+
+def _retracted(
+    quadratic: Quadratic, step: Vector, each: Vector, whole: Scalar, problem: FlatProblem
+) -> tuple[Vector, Scalar]:
+    """`step`, brought within the 2-norm regions, whose intersection has no cheap projection."""
+    shortened = whole * step, quadratic(whole * step)
+    if problem.is_coupled:  # only a shorter step is sure to stay in the set
+        return shortened
+    retracted = each * step, quadratic(each * step)
+    return select(retracted[1] < shortened[1], retracted, shortened)
 
 
 def with_enough_decrease(
     problem: FlatProblem,
-    survey: Survey,
-    proposal: Proposal,
+    iterate: Iterate,
+    found: tuple[Step, Vector],
     smallest: Scalar,
     curvature: Scalar,
     kappa: Scalar,
-    noise: Scalar,
+    wanted: Flag,
     weak: bool,
-) -> Proposal:
-    """`proposal` if it meets the paper's (2.36), or else the smallest radius's Cauchy step."""
-    (x, _, gradient), ones = survey.point, jnp.ones_like(survey.scale)
+) -> tuple[Step, Vector]:
+    """What was `found` if it meets (2.36), or else the smallest radius's Cauchy step."""
+    (x, _, gradient), ones = iterate.point, jnp.ones_like(iterate.scale)
     descent = problem.descent(x, gradient, ones)
-    slope, reach = norm(descent), smallest if weak else jnp.maximum(smallest, norm(proposal.step))
+    slope, reach = norm(descent), smallest if weak else jnp.maximum(smallest, norm(found[0].step))
     needed = kappa * slope * jnp.minimum(jnp.minimum(slope / (1 + curvature), reach), 1)
 
-    def cauchy() -> Proposal:
-        region, quadratic = _region(problem, x), survey.local.quadratic
+    def cauchy() -> tuple[Step, Vector]:
+        region, quadratic = _region(problem, x), iterate.local.quadratic
         view = view_from(region, x, ones)
         step = _search(region, x)._search(quadratic, view, descent, smallest, short).step
-        return Proposal(view.point(step), step, -quadratic(step), ~short)
+        return Step(step, quadratic(step), ~short, found[0].shift), view.point(step)
 
-    short = proposal.predicted + noise < needed
-    return when(short, cauchy, proposal)
+    short = wanted & (iterate.noise.careful - found[0].value < needed)
+    return when(short, cauchy, found)
 
 
 def _region(problem: FlatProblem, x: Vector) -> Region:

@@ -7,7 +7,8 @@ import equinox as eqx
 
 from ...cauchy import Armijo, Breakpoints, InexactArmijo
 from ...cauchy.base import AbstractCauchy
-from ...linalg.arithmetic import Vector
+from ...cauchy.projected import Chord
+from ...linalg.arithmetic import LARGEST_SMALL, Vector
 from ...linalg.closures import Closed
 from ...models import BFGS, LBFGS, GaussNewton, Newton
 from ...models.base import AbstractModel
@@ -17,17 +18,18 @@ from ...problem.problem import FlatProblem, Posed
 from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
+from ...steps.exact import Capped
 from ...variables.layout import Layout
 from ...variables.outputs import like_variables
-from ..base import refuse_rows
-
-_MOST_JACOBIAN_ENTRIES = 50_000_000
+from ..method import refuse_rows
+from .constants import MOST_JACOBIAN_ENTRIES, STEP_TOLERANCE
 
 
 def choose_parts(
     model: AbstractModel | None,
     step: AbstractStep | None,
     cauchy: AbstractCauchy | None,
+    textbook: bool,
     problem: FlatProblem,
     posed: Posed,
     layout: Layout,
@@ -39,7 +41,10 @@ def choose_parts(
     model._check(problem.objective)
     if step is None:
         dense = model._always_dense or (small and not isinstance(model, LBFGS))
-        step = Exact(tolerance=0.2) if dense else CG()
+        # A secant model saves evaluations, which a rough step would spend.
+        flat = len(x) <= LARGEST_SMALL and not (model._is_secant or problem.is_coupled)
+        exact = Exact() if textbook else (Capped if flat else Exact)(STEP_TOLERANCE)
+        step = exact if dense else CG()
     if model._always_dense:
         check_dense_size(len(x), f"models.{type(model).__name__}", "Use trjax.models.LBFGS().")
     if step._dense:
@@ -47,15 +52,17 @@ def choose_parts(
         if isinstance(model, LBFGS):
             raise ValueError(f"{name} needs a matrix, which models.LBFGS never forms. {advice}")
         check_dense_size(len(x), name, advice)
-    return model, _trace_preconditioner(step, posed, layout, x), _choose_cauchy(cauchy, problem)
+    usual = Armijo(initial=1.0) if textbook else Chord() if step._is_flat else Armijo()
+    model, cauchy = model._as_printed() if textbook else model, _choose(cauchy, usual, problem)
+    return model, _trace_preconditioner(step, posed, layout, x), cauchy
 
 
 def _is_small(objective: Objective, x: Vector) -> bool:
     if len(x) > LARGEST_DENSE_DEFAULT:
         return False
-    if len(x) <= 32 or not isinstance(objective, SumOfLosses):
+    if len(x) <= LARGEST_SMALL or not isinstance(objective, SumOfLosses):
         return True
-    return len(x) * eqx.filter_eval_shape(objective.residuals, x).size <= _MOST_JACOBIAN_ENTRIES
+    return len(x) * eqx.filter_eval_shape(objective.residuals, x).size <= MOST_JACOBIAN_ENTRIES
 
 
 def _default_model(objective: Objective, dense: bool) -> AbstractModel:
@@ -66,10 +73,10 @@ def _default_model(objective: Objective, dense: bool) -> AbstractModel:
     return BFGS() if dense else LBFGS()
 
 
-def _choose_cauchy(cauchy: AbstractCauchy | None, problem: FlatProblem) -> AbstractCauchy:
+def _choose(cauchy: AbstractCauchy | None, usual: Armijo, problem: FlatProblem) -> AbstractCauchy:
     by_oracle = problem.region is not None and isinstance(problem.region.body, Oracle)
     if cauchy is None:
-        return InexactArmijo() if by_oracle else Armijo()
+        return InexactArmijo() if by_oracle else usual
     name = f"cauchy.{type(cauchy).__name__}"
     if by_oracle and cauchy._needs_projection:
         raise ValueError(

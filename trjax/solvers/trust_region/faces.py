@@ -21,10 +21,14 @@ from ...linalg.control import loop, when
 from ...linalg.quadratic import Quadratic
 from ...sets.views import BoxView, Found, OracleView, SetView, View
 from ...steps.base import AbstractStep, Request, Step
-
-_MOST_FACES = 10
-_MOST_HALVINGS = 12
-_MOST_ORACLE_CALLS = 50
+from .constants import (
+    CURVED_MISS,
+    FLAT_FACES,
+    LEAST_ORACLE_STEP,
+    MOST_FACES,
+    MOST_HALVINGS,
+    MOST_ORACLE_CALLS,
+)
 
 
 class _Position(NamedTuple):
@@ -34,11 +38,17 @@ class _Position(NamedTuple):
 
 
 def refine(
-    solver: AbstractStep, quadratic: Quadratic, view: View, cauchy: Found, request: Request
+    solver: AbstractStep,
+    quadratic: Quadratic,
+    view: View,
+    cauchy: Found,
+    request: Request,
+    flat: bool = False,
 ) -> Step:
     """Minimise on the Cauchy point's face, and again on each smaller face that the step meets.
 
-    The model never rises above its value at the Cauchy point (Lin and Moré 1999).
+    The model never rises above its value at the Cauchy point (Lin and Moré 1999). If `flat`, the
+    work has a small, fixed bound.
     """
     if isinstance(view, OracleView):
         return _refine_by_oracle(solver, quadratic, view, cauchy.step, request)
@@ -64,15 +74,19 @@ def refine(
             # Negative curvature leads down both ways, and a constraint may block one of them.
             def better_way() -> Vector:
                 value = lambda move: quadratic(view.project(position.target + base - step + move))
-                ahead, back = lax.map(value, jnp.stack([move, -move]))
+                ways = (move, -move)
+                # A loop compiles a set's projection only once.
+                ahead, back = map(value, ways) if flat else lax.map(value, jnp.stack(ways))
                 return jnp.where(back < ahead, -move, move)
 
             move = when(dot(move, model.product(move)) < 0, better_way, move)
-        return _search(quadratic, view, position, found, base - step + move, request.radius)
+        direction, halvings = base - step + move, 0 if flat else MOST_HALVINGS
+        return _search(quadratic, view, position, found, direction, request.radius, halvings)
 
     start = Step(cauchy.step, quadratic(cauchy.step), jnp.asarray(True), request.shift)
     position = _Position(start, cauchy.step + cauchy.normal, request.wanted)
-    return loop(lambda position: position.running, on_face, position, _MOST_FACES).found
+    faces = FLAT_FACES if flat else MOST_FACES
+    return loop(lambda position: position.running, on_face, position, faces).found
 
 
 def _search(
@@ -82,24 +96,27 @@ def _search(
     found: Step,
     direction: Vector,
     radius: Scalar,
+    halvings: int,
 ) -> _Position:
     """Backtrack along the projection of `direction`. Go on to a new face if the path bends."""
     step, slopes = position.found.step, jnp.abs(quadratic.gradient)
     allowance = 8 * epsilon(step) * dot(slopes, jnp.abs(step)) + view.rounding * norm(slopes)
-    bend, shortest = jnp.ones_like(radius), jnp.full_like(radius, 0.5**_MOST_HALVINGS)
+    bend, shortest, blocked = jnp.ones_like(radius), jnp.full_like(radius, 0.5**halvings), None
     if isinstance(view, BoxView):
-        # Stop just past the first bend, so that the next face holds the bound that makes it.
-        bend = jnp.minimum(jnp.min(view.breakpoints(step, direction)), 1)
-        shortest = jnp.minimum(bend * (1 + 1e-3) + 64 * epsilon(step), 1)
+        breakpoints = view.breakpoints(step, direction)
+        bend = shortest = jnp.minimum(jnp.min(breakpoints), 1)
+        blocked = breakpoints <= bend * (1 + epsilon(step) ** 0.5)
 
     def backtrack(carry: tuple[Scalar, _Position, Flag]) -> tuple[Scalar, _Position, Flag]:
-        fraction = jnp.maximum(jnp.where(carry[0] < 0.5**_MOST_HALVINGS, 0, carry[0]), shortest)
-        target = position.target + fraction * direction
+        fraction = jnp.maximum(jnp.where(carry[0] < 0.5**halvings, 0, carry[0]), shortest)
+        # What makes the first bend goes on past its bound, so that the next face holds it.
+        shares = fraction if blocked is None else jnp.where(blocked, 1, fraction)
+        target = position.target + shares * direction
         reached = view.project(target)
         bent = bend < 1
         if isinstance(view, SetView):
             missed = norm(reached - step - fraction * direction)
-            share = epsilon(step) ** 0.5 if view.flat else 0.1
+            share = epsilon(step) ** 0.5 if view.flat else CURVED_MISS
             bent = (fraction < 1) | (missed > share * norm(direction) + view.rounding)
             shrink = jnp.minimum(divide(radius, norm(reached), 1.0), 1)
             reached, bent = shrink * reached, bent & (shrink == 1)
@@ -112,7 +129,7 @@ def _search(
         return fraction / 2, select(falls, moved, stayed), ~falls & (fraction > shortest)
 
     start = (jnp.ones_like(bend), position, position.running)
-    return loop(lambda carry: carry[2], backtrack, start, _MOST_HALVINGS + 2)[1]
+    return loop(lambda carry: carry[2], backtrack, start, halvings + 2)[1]
 
 
 def _refine_by_oracle(
@@ -137,8 +154,8 @@ def _refine_by_oracle(
         direction = view.from_step(step).linear(slope, length, length, running).step
         moved, fraction = go_along(step, direction)
         length = jnp.where(fraction < 1, jnp.maximum(fraction, 0.1), 2) * norm(direction)
-        return moved, length, length > 1e-4 * norm(moved) + view.rounding
+        return moved, length, length > LEAST_ORACLE_STEP * norm(moved) + view.rounding
 
     start = (step, norm(step), request.wanted)
-    step = loop(lambda carry: carry[2], descend, start, _MOST_ORACLE_CALLS)[0]
+    step = loop(lambda carry: carry[2], descend, start, MOST_ORACLE_CALLS)[0]
     return Step(step, quadratic(step), norm(step) < 0.9 * request.radius, free.shift)

@@ -1,32 +1,32 @@
-"""The solver: evaluate the proposed point, judge it, and propose the next."""
+"""The solver: its options, and its place in the life cycle."""
 
-import dataclasses
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
 
 from ...cauchy.base import AbstractCauchy
-from ...linalg.arithmetic import (
-    Flag,
-    Scalar,
-    Vector,
-    select,
-)
+from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
+from ...linalg.control import cut_derivatives, is_reversible
 from ...models.base import AbstractModel
+from ...options import real_scalar, with_fields
 from ...problem.problem import FlatProblem, Posed
 from ...radius import AbstractRadius, Classic
-from ...status import Status
 from ...steps.base import AbstractStep
 from ...variables.layout import Layout
-from ..base import AbstractSolver, check_part, outcome_within_region
+from ..base import AbstractSolver
+from ..common.constants import LEAST_RATIO
+from ..common.iterate import Promise
+from ..method import check_part
 from ..nonmonotone import Nonmonotone
-from ..state import FlatState, Outcome
-from .acceptance import evaluate_trial, judge
+from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from .defaults import choose_parts
-from .proposal import look_ahead
-from .records import Parts, Proposal, TrustRegionState
-from .stopping import Journey
+from .iteration import judge, propose
+from .state import Parts, TrustRegionState
 
 
 class TrustRegion(AbstractSolver):
@@ -41,8 +41,10 @@ class TrustRegion(AbstractSolver):
         reference: a `trjax.Nonmonotone`; by default the method is monotone.
         cauchy: from `trjax.cauchy`. Only a problem with bounds or a set uses it.
         scaling: whether the region is an ellipsoid that is fitted to the variables' units,
-            rather than a ball. By default it is, unless the
-            radius rule has an `initial` radius.
+            rather than a ball. By default it is, unless the radius rule has an `initial` radius.
+        accept: a step is accepted if its ratio exceeds this; by default 1e-4, or with `textbook` 0.
+        textbook: run the method of Dai and Xu (2003), or with constraints that of Sartenaer
+            (1993), [without any addition](methods.md#the-papers-as-printed).
     """
 
     _model: AbstractModel | None
@@ -50,7 +52,10 @@ class TrustRegion(AbstractSolver):
     _radius: AbstractRadius
     _reference: Nonmonotone
     _cauchy: AbstractCauchy | None
+    _accept: Scalar
+    _max_radius: Scalar | None  # only Optax sets it
     _scaling: bool = eqx.field(static=True)
+    _textbook: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,56 +66,86 @@ class TrustRegion(AbstractSolver):
         cauchy: AbstractCauchy | None = None,
         *,
         scaling: bool | None = None,
+        accept: ArrayLike | None = None,
+        textbook: bool = False,
     ) -> None:
         self._model = check_part(model, AbstractModel, "model", "trjax.models.Newton()")
         self._step = check_part(step, AbstractStep, "step", "trjax.steps.CG()")
         radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic(initial=1.0)")
         reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
         self._cauchy = check_part(cauchy, AbstractCauchy, "cauchy", "trjax.cauchy.Armijo()")
-        self._radius = radius or Classic()
+        if textbook and scaling:
+            raise ValueError("The textbook's region is a ball. Leave out scaling or textbook.")
+        radius = radius or Classic()
+        self._radius = radius._as_printed() if textbook else radius
         self._reference = reference or Nonmonotone(memory=0)
         self._scaling = self._radius.initial is None if scaling is None else bool(scaling)
+        usual = 0.0 if textbook else LEAST_RATIO
+        self._accept = real_scalar(usual if accept is None else accept, "accept")
+        self._max_radius, self._textbook = None, bool(textbook)
+
+    def _requirements(self) -> Iterator[tuple[Any, str]]:
+        yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
-        parts = choose_parts(self._model, self._step, self._cauchy, problem, posed, layout, x)
-        where = lambda solver: (solver._model, solver._step, solver._cauchy)
-        return eqx.tree_at(where, self, parts, is_leaf=lambda node: node is None)
+        given = (self._model, self._step, self._cauchy, self._textbook)
+        model, step, cauchy = choose_parts(*given, problem, posed, layout, x)
+        return with_fields(self, _model=model, _step=step, _cauchy=cauchy)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
-        parts = self._parts()
-        shared = FlatState.blank_fields(x, tol, self._radius.memory)
-        zero, point = shared["radius"], shared["point"]
+        parts, shared = self._parts(), FlatState.blank_fields(x, tol, self._radius.memory)
+        zero, shared["best"] = shared["radius"], shared["point"] if self._reference.memory else None
         return TrustRegionState(
             **shared,
-            proposal=Proposal.staying(x),
+            promise=Promise.none(zero),
+            scale=jnp.zeros_like(x),
+            length=zero,
+            shift=zero,
             memory=parts.model._blank(x, parts.step._dense),
             carry=self._radius.init(zero),
-            scale=jnp.ones_like(x),
-            shift=zero,
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
-            best=point if self._reference.memory else None,
-            journey=Journey.start(x, zero),
             renewing=zero > 0,
         )
 
-    def _refresh(self, problem: FlatProblem, state: TrustRegionState, x: Vector) -> Any:
-        return dataclasses.replace(state, proposal=state.proposal._replace(x=x))
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> TrustRegionState:
+        return replace(blank, memory=earlier.memory)
 
-    def _advance(self, problem: FlatProblem, state: TrustRegionState, live: Flag | bool) -> Any:
-        parts = self._parts()
-        trial, found = evaluate_trial(parts.model, problem, state)
-        judged, event = judge(parts, problem, state, trial, found)
-        return select(live, look_ahead(parts, problem, judged, event), state)
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
+        inputs = (problem.objective, state.trial, state.memory)
+        if is_reversible():  # a rejected NaN would still reach the gradient, as 0 * NaN
+            objective, x, _ = lax.stop_gradient(inputs)
+            inputs = cut_derivatives(~all_finite((x, objective.gradient_and_value(x))), inputs)
+        value, gradient, found = self._parts().model._evaluate(*inputs, state.cold)
+        point = Point(state.trial, value, gradient)
+        trial = Evaluation(point, all_finite(point), found)
+        return cut_derivatives(~trial.finite, trial) if is_reversible() else trial
 
-    def _outcome(self, problem: FlatProblem, state: TrustRegionState) -> Outcome:
-        point = select(state.status == Status.CONVERGED, state.point, state.best or state.point)
-        return outcome_within_region(problem, state, point, state.scale)
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> TrustRegionState:
+        x, value, gradient = start.point
+        gradient = jnp.where(start.finite, gradient, 0)
+        memory = self._parts().model._start(state.memory, start.found, x, gradient, state.cold)
+        return replace(state, memory=memory, earlier=jnp.full_like(state.earlier, value))
+
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> TrustRegionState:
+        return judge(self._parts(), problem, state, trial)
+
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[TrustRegionState, Verdict]:
+        return propose(self._parts(), problem, state)
+
+    def _evidence(self, problem: FlatProblem, state: TrustRegionState) -> Evidence:
+        return state.evidence(problem.precision)
+
+    def _outcome(self, problem: FlatProblem, state: TrustRegionState, candidate: Point) -> Outcome:
+        return state.outcome(problem, candidate)
 
     def _semi_axes(self, state: TrustRegionState) -> Vector:
-        return state.radius * jnp.min(state.scale) / state.scale
+        return state.radius * jnp.min(state.scale) / state.positive_scale
+
+    def _is_flat(self, problem: FlatProblem) -> bool:
+        parts = self._parts()
+        return parts.step._is_flat and (problem.region is None or parts.cauchy._is_flat)
 
     def _parts(self) -> Parts:
         assert self._model is not None and self._step is not None and self._cauchy is not None
-        return Parts(
-            self._model, self._step, self._radius, self._reference, self._cauchy, self._scaling
-        )
+        options = (self._accept, self._max_radius, self._scaling, self._textbook)
+        return Parts(self._model, self._step, self._radius, self._reference, self._cauchy, *options)

@@ -11,7 +11,7 @@ from ...problem.problem import FlatProblem
 from ...sets.bounds import Bounds
 
 
-class Walls(NamedTuple):
+class Constraints(NamedTuple):
     """A step d, which moves x by sizes * d, is feasible if P d = d and lower <= N d <= upper."""
 
     projector: Matrix  # P, which keeps the equalities
@@ -25,7 +25,7 @@ class Walls(NamedTuple):
         return len(self.normals) == len(self.projector)
 
     def outward(self, reach: jax.Array) -> Matrix:
-        """The outward normals of the working set: the walls within `reach`."""
+        """The outward normals of the working set: the constraints within `reach`."""
         near = jnp.concatenate([self.upper, -self.lower]) <= reach + jnp.tile(self.rounding, 2)
         return jnp.where(near[:, None], jnp.concatenate([self.normals, -self.normals]), 0)
 
@@ -38,12 +38,12 @@ class Walls(NamedTuple):
         return jnp.min(jnp.where(blocks, divide(room, jnp.abs(climbs)), 1), axis=1)
 
 
-def walls_at(problem: FlatProblem, x: Vector, sizes: Vector) -> Walls:
+def constraints_at(problem: FlatProblem, x: Vector, sizes: Vector) -> Constraints:
     identity = jnp.eye(len(x), dtype=x.dtype)
     bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds
     if not problem.is_coupled:
         free = identity * (bounds.lower < bounds.upper)
-        return Walls(free, free, *bounds.gaps(x, 1 / sizes), 0 * x)
+        return Constraints(free, free, *bounds.gaps(x, 1 / sizes), 0 * x)
     assert problem.region is not None and problem.region.body is not None
     conditions = problem.region.body._conditions
     values, limits = conditions(x)  # type: ignore[misc]
@@ -62,7 +62,7 @@ def walls_at(problem: FlatProblem, x: Vector, sizes: Vector) -> Walls:
     unit *= divide(1.0, jnp.where(real, lengths, 0))
     lower, upper = limits.gaps(values, unit)
     normals = unit_rows(times(jnp.where(real[:, None], unit_rows(normals), 0), projector))
-    return Walls(
+    return Constraints(
         projector,
         normals,
         jnp.where(real, lower, -jnp.inf),

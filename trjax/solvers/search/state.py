@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
 from ...options import Checked
 from ..state import FlatState
+from .constants import STREAK
 
 
 class Rules(Checked):
@@ -24,6 +25,12 @@ class Rules(Checked):
     model: bool = eqx.field(static=True)
     normals: bool = eqx.field(static=True)
     capacity: int | None = eqx.field(static=True)
+    textbook: bool = eqx.field(static=True)
+
+    @property
+    def streak(self) -> int:
+        """The successful polls in a row after which the step length grows."""
+        return 1 if self.textbook else STREAK
 
     def _owner(self) -> str:
         return "GeneratingSetSearch"
@@ -58,5 +65,6 @@ class SearchState(FlatState):
     spread: Scalar  # the largest change in the last complete poll
     spent: Int[Array, ""]  # evaluations since this solve began
     shortfall: Scalar
-    floor: Scalar  # a value below this means that there is no minimum
     model: Model
+    ended: Flag  # the last poll failed at the final length
+    certified: Flag  # and had a value along every generator

@@ -1,0 +1,153 @@
+"""What each safeguard is worth: CUTEst from scattered starts, and NIST, with it turned off.
+
+A problem is compiled once, with a traced number that says which safeguard is off. Points are
+judged as in the benchmarks `cutest`, `constrained` and `nist`.
+"""
+
+import argparse
+import contextlib
+import functools
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import trjax
+from trjax.linalg.arithmetic import select
+from trjax.models import newton
+from trjax.solvers.common import scaling, stopping
+from trjax.solvers.sqp import barrier, curvature, interior, restoration
+from trjax.solvers.trust_region import safeguards
+
+from . import constrained, cutest, nist_problems
+from .common import geometric_mean, print_machine, print_table
+from .cutest_problems import load
+
+
+def keeping(position):
+    return lambda *arguments: arguments[position]
+
+
+def never(*arguments):
+    return jnp.asarray(False)
+
+
+# For each solver: where each of its safeguards is, and what takes its place.
+SAFEGUARDS = {
+    "default": [
+        (safeguards, "through_noise", lambda *arguments: arguments[-2:]),
+        (stopping, "has_settled", lambda *arguments: jnp.asarray(True)),
+        (safeguards, "last_shrinks", keeping(0)),
+        (safeguards, "leap", keeping(0)),
+        (safeguards, "cautious", keeping(0)),
+        (scaling, "fitted_scale", lambda _, local, size, __: scaling.uniform_scale(local, size)),
+        (scaling, "mixed_with_sizes", keeping(0)),
+        (scaling, "decayed", keeping(0)),
+    ],
+    "cg": [(newton, "_next_damping", lambda last, move: last.damping)],
+    "bfgs": [(safeguards, "with_renewal", lambda *arguments: arguments)],
+    "sqp": [
+        (interior, "correction", lambda _, state, *rest: (never(), 0 * state.bend)),
+        (restoration, "is_needed", never),
+        (barrier.Barrier, "reset", keeping(1)),
+        (curvature, "with_lower_unit", keeping(-1)),
+    ],
+}
+SOLVERS = {
+    "default": trjax.TrustRegion(),
+    "cg": trjax.TrustRegion(step=trjax.steps.CG()),
+    "bfgs": trjax.TrustRegion(model=trjax.models.BFGS()),
+    "sqp": trjax.SQP(),
+}
+
+
+@contextlib.contextmanager
+def turned_off(entries, number):
+    """While tracing, entry `number` is off, counted from one."""
+
+    def switched(off, original, instead):
+        return lambda *arguments: select(off, instead(*arguments), original(*arguments))
+
+    with contextlib.ExitStack() as stack:
+        for index, (owner, name, instead) in enumerate(entries, 1):
+            replacement = switched(number == index, getattr(owner, name), instead)
+            stack.enter_context(mock.patch.object(owner, name, replacement))
+        yield
+
+
+def run(entries, solve, starts, is_solved):
+    """Whether each run is solved, and its steps, with a row for each entry after one for none."""
+
+    @jax.jit
+    def once(number, start):
+        with turned_off(entries, number):
+            solution = solve(start, diff="none")
+        return solution.x, solution.steps
+
+    runs = [[once(number, start) for start in starts] for number in range(len(entries) + 1)]
+    jax.clear_caches()
+    return [[(is_solved(np.asarray(x)), steps) for x, steps in row] for row in runs]
+
+
+def on_cutest(name, options):
+    for kind in ["constrained"] if name == "sqp" else ["unconstrained", "bounded"]:
+        for case in load(kind, options.problems):
+            random, keywords = np.random.default_rng(0), {"solver": SOLVERS[name]}
+            if name == "sqp":
+                judge = functools.partial(constrained.is_solved, case, constrained.Program(case))
+                keywords["constraints"] = constrained.constraints_of(case)
+            else:
+                derivatives = cutest.Derivatives(case)
+                if cutest.affordable_steps(case, derivatives, options.seconds) < cutest.MOST_STEPS:
+                    continue
+                judge = functools.partial(cutest.is_solved, case, derivatives)
+            keywords |= {"lower": case.lower, "upper": case.upper, "max_steps": cutest.MOST_STEPS}
+            moved = [cutest.scatter(case, random).start for _ in range(options.scattered)]
+            solve = functools.partial(trjax.minimize, case.objective, **keywords)
+            yield run(SAFEGUARDS[name], solve, [case.start, *moved], judge)
+
+
+def on_nist(name, options):
+    for problem in nist_problems.MODELS:
+        regression = nist_problems.read(options.nist, problem)
+        starts = np.repeat(regression.starts, 2 * options.scattered, axis=0)
+        starts *= np.exp(0.2 * np.random.default_rng(0).normal(size=starts.shape))
+        solve = functools.partial(trjax.least_squares, regression.residuals, solver=SOLVERS[name])
+        judge = lambda x, answer=regression.certified: nist_problems.digits(x, answer) >= 6
+        yield run(SAFEGUARDS[name], solve, [*regression.starts, *starts], judge)
+
+
+def report(title, entries, results):
+    solved, steps = np.moveaxis(np.array(list(results), int), (-1, 1), (0, 1))
+    rows = []
+    for index, label in enumerate(["none", *(name for _, name, _ in entries)]):
+        lost, won = solved[0] > solved[index], solved[0] < solved[index]
+        both = (solved[0] & solved[index]) > 0
+        change = geometric_mean((1 + steps[index][both]) / (1 + steps[0][both]))
+        problems = np.any(lost, axis=1).sum()
+        rows.append((label, solved[index].sum(), lost.sum(), problems, won.sum(), f"{change:.2f}"))
+    header = (f"{title}: off", f"solved of {solved[0].size}", "lost", "in problems", "won", "steps")
+    print_table(header, rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("nist", type=Path, help="the folder of NIST's .dat files")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    cutest.add_arguments(parser)
+    parser.set_defaults(scattered=3)
+    options = parser.parse_args()
+    print_machine()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for name in options.solvers:
+            report(f"{name}, CUTEst", SAFEGUARDS[name], on_cutest(name, options))
+            if name == "default":
+                report(f"{name}, NIST", SAFEGUARDS[name], on_nist(name, options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+"""States in format 1: the order of their arrays, and the fields of format 2 that they fill."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import keystr
+
+from ..solvers.augmented.state import AugmentedState
+from ..solvers.base import STATE_FORMAT
+from ..solvers.common.constants import DIVERGED, RECOMPUTED
+from ..solvers.search.state import SearchState
+from ..solvers.sqp.state import SQPState
+from ..solvers.state import State
+from ..solvers.structured.state import StructuredState
+from ..solvers.trust_region.state import TrustRegionState
+from .optax_state import TrustRegionState as OptaxState
+from .optax_state import unpacked
+
+Arrays = dict[str, np.ndarray]
+
+# The fields of format 1 in their order, by their names in format 2. One that is gone has a "-".
+_SHARED = "point optimality radius ratios reference accepted tol steps evaluations status fresh"
+_ORDER: dict[type, str] = {
+    TrustRegionState: "trial promise.decrease length shift -slope promise.noise memory carry "
+    "scale -shift earlier best progress renewing",
+    StructuredState: "expansions overall trial promise.decrease -slope scale progress",
+    SQPState: "iterate trial proposal units limits memory carry reach weight margin penalty "
+    "earlier bend restoring progress.origin progress.first_value -ceiling "
+    "feasibility.mark feasibility.since_mark progress.lowest_error progress.idle "
+    "progress.rejections feasibility.met current best",
+    SearchState: "sizes length streak winner spread spent shortfall -floor model",
+    AugmentedState: "inner outer values",
+}
+_OPTAX_EXTRAS = 4  # arrays that followed the solver's state
+
+
+def holds_state(node: Any) -> bool:
+    return isinstance(node, State | OptaxState)
+
+
+def format_of(stamp: np.ndarray) -> int:
+    """From the first array of a state. Optax's had no stamp in format 1."""
+    return stamp.shape[-2] if stamp.dtype == bool and stamp.ndim >= 3 else 1
+
+
+def upgraded(old: Iterator[np.ndarray], like: Any) -> list[np.ndarray]:
+    """The arrays of a state `like` this one, read from `old`."""
+    if isinstance(like, State):
+        stamp = next(old)
+        if stamp.ndim >= 3:
+            stamp = np.zeros((*stamp.shape[:-2], STATE_FORMAT, stamp.shape[-1]), stamp.dtype)
+        if stamp.shape[-3:] != like._same_solver_and_variables.shape[-3:]:
+            raise LookupError("it comes from a solver with other parts, or from other variables")
+        others = [next(old) for _ in jax.tree.leaves(like._layout)]
+        return [stamp, *others, *_flat(old, like._flat).values()]
+    public = [next(old) for _ in jax.tree.leaves(like[:-1])]
+    private = _flat(old, unpacked(like)).values()
+    for _ in range(_OPTAX_EXTRAS):
+        next(old)
+    return [*public, np.zeros(like.leaves[0].shape, bool), *private]
+
+
+def _flat(old: Iterator[np.ndarray], like: Any) -> Arrays:
+    fields = {keystr(place)[1:]: leaf for place, leaf in jax.tree.leaves_with_path(like)}
+    found: Arrays = {}
+    for group in f"{_SHARED} {_ORDER[type(like)]}".split():
+        if group == "inner":
+            found |= {f"inner.{name}": each for name, each in _flat(old, like.inner).items()}
+        elif group[0] == "-":
+            found[group] = next(old)
+        else:
+            members = [x for x in fields if x == group or x.startswith((group + ".", group + "["))]
+            found |= {name: next(old) for name in members}
+    found = _added(found) | found
+    return {name: found.get(name, np.zeros(x.shape, x.dtype)) for name, x in fields.items()}
+
+
+def _added(found: Arrays) -> Arrays:
+    """The fields that format 1 lacked, apart from those that begin as zero."""
+    x, value = found["point.x"], found["point.value"]
+    if x.dtype.kind != "f" or value.dtype.kind != "f":
+        raise LookupError("it holds no point where the state has one")
+    noise = (RECOMPUTED * np.finfo(x.dtype).eps * np.abs(value)).astype(x.dtype)
+    first = (found["-floor"] / DIVERGED).astype(x.dtype) if "-floor" in found else value
+    return {
+        "trial": found.get("inner.trial", x),
+        "progress.origin": x,
+        "progress.extent": np.abs(x),
+        "progress.first_value": first,
+        "progress.lowest_value": value,
+        "promise.noise.careful": noise,
+        "promise.noise.cancelled": noise,
+    }

@@ -1,0 +1,1 @@
+"""What the solvers share: the ratio, rounding noise, scaling and stopping."""

@@ -1,0 +1,141 @@
+"""The current point of a method that stays within bounds and sets, with its model and scale."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Scalar, Vector, divide, huge, largest, norm, root, select
+from ...models.base import Local
+from ...problem.problem import FlatProblem
+from ...status import Status
+from ...steps.base import Request
+from ..state import Evidence, FlatState, Outcome, Point
+from . import scaling
+from .constants import (
+    FADING,
+    LOOSEST_FORCING,
+    NEAR_FORCING,
+    RECOMPUTED,
+    SECANT_FORCING,
+    SHARE_OF_TOL,
+)
+from .noise import Noise, noise_at
+from .progress import Progress
+
+
+class Promise(NamedTuple):
+    """What is needed to judge a trial point."""
+
+    decrease: Scalar  # the model's
+    noise: Noise  # at the point that it starts from
+
+    @classmethod
+    def none(cls, zero: Scalar) -> "Promise":
+        return cls(zero + huge(zero), Noise(zero, zero))
+
+
+class ScaledState(FlatState):
+    promise: Promise
+    scale: Vector  # in the variables scale * x, curvature is about one; zero before the start
+
+    def evidence(self, precision: float) -> Evidence:
+        (x, value, gradient), scale = self.point, self.positive_scale
+        terms = norm(gradient / scale) + norm(scale * x) + root(jnp.abs(value))
+        error = RECOMPUTED * precision * terms * scale
+        # The optimality changes with the constraints.
+        return [
+            (value, self.promise.noise.cancelled),
+            (gradient, error),
+            (self.optimality, jnp.max(error) + RECOMPUTED * precision * self.optimality),
+        ]
+
+    @property
+    def positive_scale(self) -> Vector:
+        return jnp.where(self.scale > 0, self.scale, 1)
+
+    @property
+    def sound_point(self) -> Point:
+        """A lane that has failed goes through the motions on harmless numbers."""
+        x, zero = self.point.x, jnp.zeros_like(self.point.value)
+        return select(self.status == Status.RUNNING, self.point, Point(x, zero, zero))
+
+    def outcome(self, problem: FlatProblem, point: Point) -> Outcome:
+        x, sound, scale = point.x, self.status <= Status.STALLED, self.positive_scale
+        gradient = jnp.where(sound, point.gradient, 0)
+        optimality = self.optimality
+        if self.best is not None:
+            optimality = jnp.where(sound, problem.optimality(x, gradient), optimality)
+        if problem.region is None:
+            return Outcome(point, optimality, jnp.zeros_like(x), scale)
+        lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
+        gap = jnp.where(gradient > 0, x - lower, upper - x)
+        # A run can end a little short of a bound that its next step would have reached.
+        reach = jnp.where(self.status == Status.CONVERGED, jnp.abs(gradient) / scale**2, 0)
+        reach = jnp.where(self.tol < 0, reach, jnp.minimum(reach, self.tol))
+        active = sound & (((gap <= reach) & (gradient != 0)) | (lower == upper))
+        side = jnp.where(active, jnp.where(gradient < 0, 1, -1), 0)
+        return Outcome(point, optimality, side.astype(x.dtype), scale)
+
+
+class Iterate(NamedTuple):
+    point: Point
+    local: Local
+    scale: Vector
+    descent: Vector  # minus the gradient, less what the constraints hold back
+    optimality: Scalar
+    size: Vector  # of x, for the purpose of rounding
+    noise: Noise
+    coupled: bool
+
+    def terms(self) -> Vector:
+        """The size of the terms that each entry of `descent` sums."""
+        terms = self.local.terms(self.size, jnp.abs(self.point.value))
+        return terms + self.scale**2 * self.size if self.coupled else terms
+
+
+def next_scale(
+    problem: FlatProblem, state: ScaledState, local: Local, fitted: bool, secant: bool
+) -> Vector:
+    """`fitted` to each variable's unit, if the feasible set allows that."""
+    extent, dense = state.progress.extent, local.quadratic.matrix is not None
+    if not (fitted and (problem.region is None or problem.region.takes_weights)):
+        scale = scaling.uniform_scale(local, extent)
+    elif secant and not dense:
+        scale = scaling.diagonal_scale(local, extent)
+    else:
+        # A projection leaves variables at accidental sizes.
+        scale = scaling.fitted_scale(state.scale, local, extent, dense and not problem.is_coupled)
+    if problem.is_coupled:
+        scale = scaling.stiffened(scale, local.quadratic.gradient, extent)
+    return jnp.where(state.accepted | (state.scale == 0), scale, state.scale)
+
+
+def iterate_at(
+    problem: FlatProblem, point: Point, local: Local, scale: Vector, progress: Progress
+) -> Iterate:
+    descent, optimality = problem.descent_and_optimality(point.x, point.gradient, scale)
+    # Kept off zero, so that an answer of zero can be reached.
+    rounded = jnp.abs(point.x)
+    size = rounded + problem.precision * progress.extent
+    if problem.is_coupled:  # a projection spreads the errors of the largest entries over all
+        rounded = size = jnp.maximum(largest(scale * size), largest(point.gradient / scale)) / scale
+    noise = noise_at(point, rounded, local.diagonal, progress, problem.precision)
+    return Iterate(point, local, scale, descent, optimality, size, noise, problem.is_coupled)
+
+
+def with_accuracy(request: Request, iterate: Iterate, state: FlatState, secant: bool) -> Request:
+    """Iterative steps are loose far from the answer and tighter near it, but not past `tol`."""
+    slope, tol = norm(iterate.descent / iterate.scale), state.tol
+    if secant:
+        return request._replace(residual=SECANT_FORCING * slope)
+    forcing = root(divide(slope, slope + root(state.progress.first_value - iterate.point.value)))
+    # A run that starts near the answer has not fallen far.
+    share = divide(slope, norm(iterate.terms() / iterate.scale), 1.0)
+    forcing = jnp.minimum(forcing, NEAR_FORCING * root(share))
+    # The test of tol=None takes a short step as evidence, so near the end it must be whole.
+    fades = (tol > 0) | (forcing > LOOSEST_FORCING**2)
+    return request._replace(
+        residual=slope * jnp.minimum(forcing, LOOSEST_FORCING),
+        entries=SHARE_OF_TOL * tol / iterate.scale,
+        fading=jnp.where(fades, FADING, 0).astype(tol.dtype),
+    )

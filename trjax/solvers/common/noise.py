@@ -1,0 +1,34 @@
+"""The rounding error of a computed value."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.arithmetic import Scalar, Vector, dot, root
+from ..state import Point
+from .constants import ROUNDINGS
+from .progress import Progress
+
+
+class Noise(NamedTuple):
+    careful: Scalar  # if the value is computed with care
+    cancelled: Scalar  # if large terms cancel, as in x^2 - 2x + 1
+
+
+def rounding_error(terms: Array, precision: float) -> Array:
+    """Of a sum whose terms, without their signs, add up to `terms`."""
+    return ROUNDINGS * precision * terms
+
+
+def noise_at(
+    point: Point, size: Vector, diagonal: Vector, progress: Progress, precision: float
+) -> Noise:
+    """Of the objective, at variables of `size` where the Hessian's diagonal is about `diagonal`."""
+    height, slope = jnp.abs(point.value), dot(jnp.abs(point.gradient), size)
+    # Squared, this is what rounding x adds to a minimum.
+    shaken = rounding_error(root(dot(diagonal * size, size)), precision)
+    careful = rounding_error(height + slope, precision) + shaken * (root(height) + shaken)
+    reach = jnp.maximum(size, progress.extent)
+    cancelling = jnp.minimum(dot(diagonal * reach, reach), jnp.abs(progress.first_value))
+    return Noise(careful, careful + rounding_error(cancelling, precision))

@@ -1,0 +1,113 @@
+"""Units for the variables, the objective and the constraints, so that none needs the user's."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ...linalg.arithmetic import Scalar, Vector, divide, largest, tiny
+from ...models.base import Local
+from ...sets.bounds import Bounds
+from .constants import DEAD_ZONE, SCALE_DECAY, SIZE_WEIGHT
+
+
+def mean_of(values: Array, counted: Bool[Array, "n ..."], otherwise: Array | float = 0.0) -> Array:
+    count = jnp.sum(counted, axis=0, dtype=values.dtype)
+    return divide(jnp.sum(jnp.where(counted, values, 0), axis=0), count, otherwise)
+
+
+def sizes_of(x: Vector, known: Bool[Array, " n"]) -> Vector:
+    """|x| where that is `known` to mean something, and elsewhere the mean of those."""
+    return jnp.where(known, jnp.abs(x), mean_of(jnp.abs(x), known, 1.0))
+
+
+def evened(logs: Vector, known: Bool[Array, " n"], typical: Scalar, zone: float) -> Vector:
+    """Each logarithm, moved towards the `typical` one by up to `zone`."""
+    return jnp.where(known, logs - jnp.clip(logs - typical, -zone, zone), typical)
+
+
+def uniform_scale(local: Local, extent: Vector) -> Vector:
+    """One factor d for all variables, such that no curvature in the variables d * x exceeds one."""
+    curvature = jnp.max(local.diagonal)
+    known = curvature > tiny(extent) ** 0.75
+    return jnp.full_like(extent, jnp.sqrt(jnp.where(known, curvature, _guess(local, extent))))
+
+
+def fitted_scale(previous: Vector, local: Local, extent: Vector, by_size: bool) -> Vector:
+    """Positive factors d such that the model, in the variables d * x, has curvature near one.
+
+    The Hessian's diagonal and the sizes of the variables each reveal units, and each can mislead.
+    """
+    known = local.diagonal > tiny(extent) ** 0.75
+    logs = _exponent(local.diagonal) / 2
+    typical = mean_of(logs, known, _exponent(_guess(local, extent)) / 2)
+    logs = jnp.where(known, logs, typical)
+    if by_size:
+        logs = mixed_with_sizes(logs, known, typical, extent)
+    return decayed(_power(evened(logs, jnp.ones_like(known), typical, DEAD_ZONE)), previous)
+
+
+def diagonal_scale(local: Local, extent: Vector) -> Vector:
+    """For a limited-memory model, which in these units is the identity but for a low rank."""
+    known = local.diagonal > tiny(extent) ** 0.75
+    return jnp.sqrt(jnp.where(known, local.diagonal, _guess(local, extent)))
+
+
+def mixed_with_sizes(
+    logs: Vector, known: Bool[Array, " n"], typical: Scalar, extent: Vector
+) -> Vector:
+    """A geometric mean of the units from the diagonal, and those from the variables' sizes."""
+    sizes = _exponent(extent)
+    effects = logs + sizes
+    # A variable that is zero to rounding has no size.
+    strongest = jnp.max(jnp.where(extent > 0, effects, -jnp.inf))
+    sized = (extent > 0) & ~(known & (effects < strongest - jnp.finfo(extent.dtype).nmant))
+    from_size = mean_of(effects, known & sized, mean_of(effects, sized, typical)) - sizes
+    return jnp.where(sized, from_size + (1 - SIZE_WEIGHT) * known * (logs - from_size), logs)
+
+
+def decayed(scale: Vector, previous: Vector) -> Vector:
+    """Curvature vanishes on a plateau, where a variable whose scale followed it would run away."""
+    return jnp.maximum(scale, SCALE_DECAY * previous)
+
+
+def stiffened(scale: Vector, gradient: Vector, size: Vector) -> Vector:
+    """Keep the natural step no longer than x: the projection of a distant point is inexact."""
+    excess = divide(largest(gradient / scale), largest(scale * size))
+    return scale * jnp.sqrt(jnp.maximum(excess, 1))
+
+
+def _guess(local: Local, extent: Vector) -> Scalar:
+    """Where there is no curvature at all, one that makes the natural step as long as x."""
+    slope = largest(local.quadratic.gradient)
+    guess = divide(slope, largest(extent), slope)
+    return jnp.where(guess > tiny(extent) ** 0.75, guess, 1)
+
+
+def _exponent(size: Array) -> Array:
+    """The floor of log2(size), read off its bits. A logarithm would cost as much as the step."""
+    kind = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{kind.bits}")
+    return ((bits >> kind.nmant).astype(jnp.int32) + (kind.minexp - 1)).astype(size.dtype)
+
+
+def _power(exponent: Array) -> Array:
+    """2 ** exponent to within 6%, from bits too, and with a square that does not overflow."""
+    kind = jnp.finfo(exponent.dtype)
+    exponent = jnp.clip(exponent, kind.minexp // 2, kind.maxexp // 2 - 1)
+    sixteenths = (16 * (exponent + (1 - kind.minexp))).astype(jnp.int32).astype(f"int{kind.bits}")
+    return lax.bitcast_convert_type(sixteenths << (kind.nmant - 4), exponent.dtype)
+
+
+def distance_to_limits(values: Vector, limits: Bounds) -> Vector:
+    """To the nearer limit, from either side, and zero if there is none."""
+    below, above = limits.gaps(values, jnp.ones_like(values))
+    nearer = jnp.minimum(jnp.abs(below), jnp.abs(above))
+    return jnp.where(jnp.isfinite(nearer), nearer, 0)
+
+
+def unit_for(size: Vector | Scalar, widest: float) -> Vector:
+    """The number nearest to one in which `size` lies between 1 and `widest`.
+
+    Users' own units are usually good, and a derivative at one point can mislead.
+    """
+    return jnp.where(size > tiny(size) ** 0.75, jnp.clip(1.0, size / widest, size), 1)

@@ -1,0 +1,107 @@
+"""When a method that stays within bounds and sets stops. No test here depends on units.
+
+With `tol=None` a point succeeds if its gradient is small beside the terms that it is made of,
+and nothing more can be gained. Neither is enough alone: a narrow valley has a small gradient all
+along its floor, and a wrong derivative ends progress anywhere.
+"""
+
+import dataclasses
+from typing import TypeVar
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot
+from ...linalg.control import when
+from ...models.base import AbstractModel, Local
+from ...models.secant import PROBES
+from ...status import Status
+from ...steps.base import Step
+from ..state import Verdict
+from .constants import FEW_IDLE, LEVELLED, ROUNDINGS, SLOWED
+from .iterate import Iterate, Promise, ScaledState
+from .progress import Progress
+
+Scaled = TypeVar("Scaled", bound=ScaledState)
+
+
+def with_gain(state: Scaled, value: Scalar) -> Scaled:
+    """Note whether the step that ends at `value` gained more than noise."""
+    (decrease, noise), lowest = state.promise, state.progress.lowest_value
+    # A steady fall is progress, even by steps that cancellation might have explained.
+    gained = (decrease > noise.cancelled) | (value < lowest - noise.careful)
+    # So is a value on its way to zero, which a stiffer variable's noise would hide.
+    gained |= (value > 0) & (value < lowest / 2)
+    return dataclasses.replace(state, progress=state.progress.with_gain(gained))
+
+
+def conclude(
+    state: Scaled, iterate: Iterate, step: Step, model: AbstractModel, precision: float
+) -> tuple[Scaled, Verdict]:
+    """The state that holds the promise of the next `step`, and whether to take it."""
+    progress, tol = state.progress.with_error(iterate.optimality), state.tol
+    stuck = progress.is_stuck | jnp.all(jnp.abs(step.step) <= precision / 2 * iterate.size)
+    quiet = stuck | (-step.value <= iterate.noise.cancelled)
+    possible = jnp.where(tol < 0, quiet, iterate.optimality <= tol)
+
+    def converged() -> Flag:
+        slowed = ~state.accepted | (-step.value >= SLOWED * state.promise.decrease)
+        trusted = not model._is_secant  # only then is a short step evidence
+        at_limit = lambda: _is_at_limit(iterate, step, progress, stuck, slowed, trusted, precision)
+        passes = when(possible & (tol < 0), at_limit, possible)
+        if model._sees_saddles and iterate.local.quadratic.matrix is not None:
+            passes &= stuck | ~curves_down(iterate.local, step.step, precision)
+        return passes
+
+    diverged = progress.has_diverged(iterate.point.x, iterate.point.value) & ~step.interior
+    probed = model._is_secant & possible & (tol < 0) & (state.status == Status.RUNNING)
+    concluded = dataclasses.replace(
+        state,
+        optimality=iterate.optimality,
+        evaluations=state.evaluations + PROBES * probed.astype(jnp.int32),
+        progress=progress,
+        promise=Promise(-step.value, iterate.noise),
+        scale=iterate.scale,
+    )
+    return concluded, Verdict(when(possible, converged, possible), stuck, diverged)
+
+
+def _is_at_limit(
+    iterate: Iterate,
+    step: Step,
+    progress: Progress,
+    stuck: Flag,
+    slowed: Flag,
+    trusted: bool,
+    precision: float,
+) -> Flag:
+    """The test of `tol=None`."""
+    unit, fine, loose = ROUNDINGS * precision, precision ** (2 / 3), precision**0.5
+    slope, terms, noise = jnp.abs(iterate.descent), iterate.terms(), iterate.noise
+    gradient_within = lambda share: jnp.all(slope <= share * terms)
+
+    fall = progress.first_value - iterate.point.value
+    levelled = progress.has_levelled(iterate.point.x, slope, fall)
+    near = gradient_within(ROUNDINGS * loose) & (levelled | (LEVELLED * fall <= noise.cancelled))
+
+    excess = (jnp.abs(step.step) - loose * iterate.size) * iterate.local.diagonal
+    short = step.interior & jnp.all(excess <= unit * terms) & trusted
+    arrived = gradient_within(fine) & short & (-step.value <= noise.careful)
+    wandering = slowed & (gradient_within(unit) | short)
+    small = iterate.optimality <= precision ** (1 / 3)
+    # If patience ran out while exact steps still succeed at the region's edge, nothing is shown.
+    cut_short = trusted & ~step.interior & (progress.rejections == 0)
+    ended = stuck & (small | gradient_within(fine) | ~cut_short)
+    settled = has_settled(small, progress) & (arrived | wandering)
+    return near & (settled | ended | jnp.all(slope == 0))
+
+
+def has_settled(small: Flag, progress: Progress) -> Flag:
+    """A stiff problem's gradient can be large at its answer. It differs widely between
+    neighbouring points, so a few more steps often find one where it is `small` too."""
+    return small | (progress.idle >= FEW_IDLE)
+
+
+def curves_down(local: Local, step: Vector, precision: float) -> Flag:
+    """Whether `step` follows clearly negative curvature."""
+    terms = dot(jnp.abs(step), local.terms(jnp.abs(step), jnp.zeros_like(step, shape=())))
+    return dot(step, local.quadratic.product(step)) < -(precision**0.5) * terms

@@ -1,0 +1,105 @@
+"""What a solver supplies: the parts of one step. The life cycle does the rest."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import Flag, Scalar, Vector, dot
+from ..options import Checked, cast_options
+from ..problem.problem import FlatProblem, Posed
+from ..variables.layout import Layout
+from .state import Evaluation, Evidence, Outcome, Verdict
+
+
+class Method(Checked):
+    """A step evaluates the trial point, judges it, and proposes the next."""
+
+    @abc.abstractmethod
+    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> "Method":
+        """Fill in the defaults for this problem, and refuse it if it does not fit."""
+
+    @abc.abstractmethod
+    def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> Any:
+        """A fresh state at the feasible point `x`, made without evaluating the objective."""
+
+    @abc.abstractmethod
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> Any:
+        """`blank` with what a warm start keeps of an `earlier` state."""
+
+    @abc.abstractmethod
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
+        """At `state.trial`. Nothing is kept unless `live`."""
+
+    @abc.abstractmethod
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> Any:
+        """A fresh state, whose point is now that of `start`, with all that follows from it."""
+
+    @abc.abstractmethod
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> Any:
+        """Accept or reject the trial, and update the radius and the model."""
+
+    @abc.abstractmethod
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[Any, Verdict]:
+        """The state with its next trial and its optimality, and the reasons to stop there."""
+
+    @abc.abstractmethod
+    def _evidence(self, problem: FlatProblem, state: Any) -> Evidence: ...
+
+    @abc.abstractmethod
+    def _outcome(self, problem: FlatProblem, state: Any, candidate: Any) -> Outcome:
+        """What a run returns that ends at `candidate`."""
+
+    def _candidate(self, state: Any) -> Any:
+        """The current point, in the form that `state.best` has."""
+        return state.point
+
+    def _cost(self, state: Any, candidate: Any) -> Scalar:
+        """The best candidate is the one that costs least."""
+        return candidate.value
+
+    def _reopen(self, state: Any, spent: Any) -> Any:
+        """`state`, as a new solve of its problem takes it over, after `spent` evaluations."""
+        return state
+
+    def _semi_axes(self, state: Any) -> Vector:
+        """Those of the next step's region, or zero if it is no ellipsoid in x."""
+        return jnp.zeros_like(state.point.x)
+
+    def _needs_derivatives(self) -> bool:
+        return True
+
+    def _is_flat(self, problem: FlatProblem) -> bool:
+        """Whether the work of a step has a small, fixed bound."""
+        return False
+
+    def _shortfall(self, problem: FlatProblem, state: Any) -> Scalar:
+        """A rough guess at how far the value can still fall."""
+        scale = self._outcome(problem, state, self._candidate(state)).scale
+        descent = problem.descent(state.point.x, state.point.gradient, scale) / scale
+        return dot(descent, descent)
+
+
+def prepare(solver: Method, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Any:
+    if solver._needs_derivatives() and not problem.is_differentiable:
+        name = "a constraint" if any(problem.objective.first) else "the objective"
+        raise TypeError(
+            f"{type(solver).__name__} needs derivatives, and JAX can differentiate {name} in "
+            "neither direction. Use trjax.GeneratingSetSearch(), or give its calls outside JAX a "
+            "derivative with jax.custom_jvp or jax.custom_vjp."
+        )
+    return cast_options(solver._prepare(problem, posed, layout, x), x.dtype)
+
+
+def check_part(part: Any, kind: type, name: str, example: str) -> Any:
+    if part is not None and not isinstance(part, kind):
+        raise TypeError(f"{name} must be a part such as {example}, but is {part!r}.")
+    return part
+
+
+def refuse_rows(problem: FlatProblem, name: str) -> None:
+    if problem.rows is not None:
+        raise ValueError(
+            f"{name} handles no Equality or Inequality. Leave the solver out, or use trjax.SQP() "
+            "or trjax.AugmentedLagrangian(inner=solver)."
+        )

@@ -1,0 +1,158 @@
+"""The barrier method around the step, for inequalities, bounds and sets.
+
+It follows Byrd, Hribar and Nocedal (1999). The start inside the limits and the fall of the
+weight are those of Wächter and Biegler (2006).
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    largest,
+    norm,
+    root,
+    select,
+    times,
+)
+from ...linalg.control import loop
+from ...models.base import Local
+from ...sets.bounds import Bounds
+from ..common.constants import RECOMPUTED
+from ..common.noise import rounding_error
+from . import constants, restoration
+from .barrier import Barrier, Place
+from .iterate import Iterate, slopes
+from .merit import forgotten
+from .optimality import Assessment
+from .program import Program, Sample
+from .scaling import Units
+from .state import SQPState
+
+
+def with_better_slacks(program: Program, state: SQPState, units: Units, sample: Sample) -> Place:
+    """The proposed place. Where there is no barrier yet, its slacks are the best ones."""
+    barrier, x, place = Barrier(program.limits), sample.point.x, state.proposal.place
+    price = jnp.pad(divide(state.penalty, 2 * state.weight) / units.rows, (len(x), 0))
+    iterate = place.z[: program.size]
+    values = sample.values_at(iterate) if program.problem.is_coupled else sample.values
+    z = jnp.concatenate([iterate, values])
+    best = barrier.place(z, units.size(x))
+    return select(state.fresh | state.restoring, best, barrier.reset(place, z, price))
+
+
+def _forces(state: SQPState, multipliers: Vector) -> Vector:
+    """The Lagrangian's gradient with respect to z."""
+    sample, rows = state.iterate.sample, multipliers / state.units.rows
+    return jnp.concatenate([sample.point.gradient + times(sample.jacobian.T, rows), -rows])
+
+
+def curvature(program: Program, state: SQPState, multipliers: Vector) -> Matrix:
+    gaps, widths = state.iterate.place.gaps, state.iterate.linear.widths
+    forces = _forces(state, multipliers)
+    diagonal = Barrier(program.limits).curvature(gaps, widths, forces, state.weight)
+    # Entries that cannot move get curvature, so that the model stays definite.
+    diagonal = jnp.where(widths > 0, diagonal, state.units.objective)[: program.columns]
+    return diagonal * jnp.eye(program.columns, dtype=diagonal.dtype)
+
+
+def boxes(program: Program, state: SQPState) -> tuple[Scalar, Bounds, Bounds]:
+    """The share of each gap that a step must leave, and the room of its normal part and of all."""
+
+    def box(share: Scalar) -> Bounds:
+        gaps, widths = state.iterate.place.gaps, state.iterate.linear.widths
+        whole = Barrier(program.limits).box(share * gaps, widths)
+        return Bounds(whole.lower[: program.columns], whole.upper[: program.columns])
+
+    least = RECOMPUTED * program.problem.precision
+    keep = jnp.clip(state.weight / state.units.objective, least, constants.KEPT_GAP)
+    keep = jnp.where(state.restoring, 0, keep)
+    return keep, box(jnp.where(state.restoring, 1, constants.NORMAL_ROOM)), box(1 - keep)
+
+
+def lower_weight(
+    program: Program, state: SQPState, local: Local
+) -> tuple[SQPState, Vector, Vector]:
+    """Lower the weight while its problem counts as solved. Also the gradient and multipliers."""
+    sample, place, linear, space, multipliers, _ = state.iterate
+    objective, barrier = slopes(program, state.units, sample, place, linear)
+    if not program.has_barrier:
+        return state, objective, multipliers
+    unit, rounding = state.units.objective, RECOMPUTED * program.problem.precision
+    least = program.problem.precision**constants.LEAST_WEIGHT * unit
+    infeasibility = largest(jnp.maximum(jnp.abs(linear.residual) - rounding * linear.terms, 0))
+    typical = jnp.sum(jnp.abs(multipliers)) / max(program.count, 1)
+    height = jnp.maximum(unit, typical / constants.LARGE_MULTIPLIERS)
+    own, pushed = space.null_part(objective), space.null_part(barrier)
+    size = state.units.size(sample.point.x)[: program.size]
+    curved = program.padded(linear.widths[: program.size] * local.diagonal * size)
+    noise, mixing = rounding * (jnp.abs(objective) + curved[: program.columns]), abs(space.basis)
+    noise += times(mixing.T, times(mixing, noise))
+    met = state.feasibility.met | (constants.SOLVED * infeasibility <= state.weight / unit)
+
+    def solved(weight: Scalar) -> Flag:
+        error = largest(jnp.maximum(jnp.abs(own + weight * pushed) - noise, 0)) / height
+        within = jnp.maximum(error, infeasibility) <= constants.SOLVED * weight / unit
+        return met & ~state.restoring & within & (weight > least)
+
+    def lower(weight: Scalar) -> Scalar:
+        return jnp.maximum(weight * jnp.minimum(constants.WEIGHT_FALL, root(weight / unit)), least)
+
+    weight = loop(solved, lower, state.weight, constants.MOST_FALLS)
+    gradient = objective + weight * barrier
+    multipliers = -space.coefficients(gradient)
+    penalty = jnp.minimum(state.penalty, 2 * norm(multipliers))
+    lowered = replace(
+        state,
+        weight=weight,
+        reach=jnp.maximum(state.reach, 1),
+        penalty=jnp.maximum(constants.LEAST_PENALTY * unit, penalty),
+        earlier=forgotten(state.earlier),
+        bend=jnp.zeros_like(state.bend),
+        progress=state.progress._replace(idle=jnp.zeros_like(state.progress.idle)),
+    )
+    return select(weight < state.weight, lowered, state), gradient, multipliers
+
+
+def push_inside(program: Program, state: SQPState, errors: Assessment, again: Flag) -> SQPState:
+    """Begin the barrier phase from strictly inside the limits; `again` if that was not finite."""
+    (sample, place), unit = state.iterate[:2], state.units.objective
+    size, warm = state.units.size(sample.point.x), state.fresh & ~state.cold
+    # A warm start goes back inside only as far as its error warrants.
+    least = epsilon(size) ** constants.LEAST_WARM_WEIGHT
+    warranted = jnp.clip(errors.error**2, least, constants.FIRST_WEIGHT)
+    first = jnp.where(warm, warranted, constants.FIRST_WEIGHT) * unit
+    weight = jnp.where(state.fresh, first, state.weight)
+    margin = jnp.minimum(constants.MARGIN, root(weight / unit))
+    margin = jnp.where(again, constants.MARGIN_FALL * state.margin, margin)
+    held = jnp.abs(_forces(state, state.iterate.multipliers)) * size / unit
+    margins = jnp.where(warm, margin / jnp.maximum(held / margin, 1), margin)
+    inside = Barrier(program.limits).pushed(place, margins, jnp.maximum(size, jnp.abs(place.z)))
+    return replace(restoration.jump(state, inside, False), weight=weight, margin=margin)
+
+
+def correction(
+    program: Program, state: SQPState, trial: Iterate, ratio: Scalar, finite: Flag
+) -> tuple[Flag, Vector]:
+    """Whether the constraints' curvature spoilt the trial, and a short second-order correction
+    would mend it; and the residual that it must undo. Fletcher's merit function needs none."""
+    if not program.has_barrier:
+        return jnp.asarray(False), state.bend
+    proposal, here = state.proposal, state.iterate
+    reset = (trial.place.z - proposal.place.z)[program.size :] / state.units.rows
+    bend = trial.linear.residual + reset - proposal.residual
+    short = norm(here.space.least_norm(bend)) <= constants.CORRECTION_LENGTH * proposal.length
+    blamed = norm(proposal.residual + bend) > 2 * norm(proposal.residual)
+    noise = rounding_error(trial.linear.terms + here.linear.terms, program.problem.precision)
+    contracts = norm(bend) <= constants.CORRECTION_FALL * norm(state.bend)
+    most = constants.MOST_CORRECTIONS
+    allowed = (state.progress.rejections % (most + 1) < most) & ~state.restoring & ~proposal.jump
+    corrects = allowed & finite & (ratio < constants.CORRECTED_RATIO) & short & blamed
+    corrects &= jnp.any(jnp.abs(bend) > noise) & (contracts | (largest(state.bend) == 0))
+    return corrects, jnp.where(corrects, state.bend + bend, 0)

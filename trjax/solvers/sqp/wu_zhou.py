@@ -1,0 +1,109 @@
+"""The subproblem, the penalty and the reference of Wu and Zhou's method.
+
+With a barrier the same formulas hold for z = (x, slacks), within a box.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, select, times
+from ...linalg.quadratic import Quadratic
+from ...models.base import Local
+from ...status import Status
+from ..common.noise import noise_at, rounding_error
+from ..common.ratio import pushed
+from . import interior, restoration
+from .barrier import Barrier
+from .composite import exact_normal_step, normal_step, tangential_step
+from .constants import NORMAL_SHARE, TANGENTIAL_TOLERANCE
+from .iterate import Iterate
+from .merit import forgotten, merit_of
+from .program import Program
+from .state import Decrease, Parts, Proposal, SQPState
+
+
+class Step(NamedTuple):
+    proposal: Proposal
+    step: Vector  # of x
+    interior: Flag
+    curves_down: Flag  # it follows clearly negative curvature
+
+
+def solve_subproblem(
+    parts: Parts,
+    program: Program,
+    state: SQPState,
+    local: Local,
+    gradient: Vector,
+    multipliers: Vector,
+) -> Step:
+    """(4), by a step towards the constraints and one along them (Byrd and Omojokun)."""
+    _, place, linear, space = state.iterate[:4]
+    count, precision, restoring = program.size, program.problem.precision, state.restoring
+    wanted, widths = state.status == Status.RUNNING, linear.widths
+    assert local.quadratic.matrix is not None
+    hessian = widths[:count, None] * local.quadratic.matrix * widths[:count]
+    hessian = jnp.pad(hessian, (0, program.columns - count))
+    matrix = hessian + interior.curvature(program, state, multipliers)
+    model, (keep, inner, box) = Quadratic.dense(gradient, matrix), interior.boxes(program, state)
+
+    residual = jnp.where(jnp.abs(linear.residual) > precision * linear.terms, linear.residual, 0)
+    reach = jnp.where(restoring, 1, NORMAL_SHARE) * state.reach
+    normal, fall = jnp.zeros_like(gradient), jnp.zeros_like(keep)
+    if program.count and program.textbook:
+        normal = exact_normal_step(residual, linear.matrix, space, reach, wanted)
+    elif program.count:
+        bending = jnp.where(restoration.is_curved(state) & (not parts.model._is_secant), hessian, 0)
+        normal, fall = normal_step(
+            residual + state.bend, linear.matrix, space, inner, reach, wanted, restoring, bending
+        )
+    tolerance = 0.0 if program.textbook else TANGENTIAL_TOLERANCE
+    tangent, free = tangential_step(
+        model, space, normal, box, state.reach, wanted & ~restoring, tolerance
+    )
+
+    step, image = normal + tangent, times(linear.matrix, normal)
+    moved = Barrier(program.limits).move(place, widths * program.padded(step), keep)
+    point = state.iterate.sample.point
+    proposal = Proposal(
+        moved,
+        jnp.asarray(False),
+        jnp.where(restoring, fall, model(step)),
+        linear.residual + image,
+        -dot(image, 2 * linear.residual + image),
+        norm(step),
+        noise_at(point, jnp.abs(point.x), local.diagonal, state.progress, precision).cancelled,
+    )
+    # A correction is held to the promise of the step that it corrects.
+    proposal = select(largest(state.bend) > 0, state.proposal._replace(place=moved), proposal)
+    terms = dot(jnp.abs(tangent), times(jnp.abs(matrix), jnp.abs(tangent)))
+    curves_down = dot(tangent, model.product(tangent)) < -(precision**0.5) * terms
+    return Step(proposal, widths[:count] * step[:count], free, curves_down)
+
+
+def decrease(
+    parts: Parts, program: Program, state: SQPState, trial: Iterate
+) -> tuple[Scalar, Scalar, Decrease]:
+    """The penalty, the reference, and the decrease of the merit function (5) under them."""
+    here, proposal, merit = state.iterate, state.proposal, merit_of(program)
+    prediction = merit.predict(here, trial, proposal)
+    needed = (prediction.gain > 0) & (prediction.cost > proposal.noise) & ~state.restoring
+    raised = merit.raised(state.penalty, prediction, state.units.objective)  # (9), (10)
+    penalty = jnp.where(needed, raised, state.penalty)
+
+    total = lambda parts: parts[..., 0] + penalty * parts[..., 1]
+    before, after = (total(merit.parts(each, state.weight)) for each in (here, trial))
+    reference = parts.reference._reference(before, total(state.earlier))  # (7)
+    terms = jnp.abs(before) + dot(merit.sensitivity(here, penalty), here.linear.terms)
+    noise = proposal.noise + rounding_error(terms, program.problem.precision)
+    predicted = penalty * prediction.gain - prediction.cost
+    return penalty, reference, Decrease(before - after, reference - after, predicted, noise)
+
+
+def next_window(program: Program, state: SQPState, accepted: Flag) -> Array:
+    """The merits that the reference remembers. A jump changes the function that they are of."""
+    newest = merit_of(program).parts(state.iterate, state.weight)
+    window = jnp.where(accepted, pushed(newest, state.earlier), state.earlier)
+    return jnp.where(state.proposal.jump, forgotten(window), window)

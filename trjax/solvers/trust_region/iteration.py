@@ -1,0 +1,121 @@
+"""One iteration, with the numbers of Algorithm 2.1 in Dai and Xu (2003).
+
+A state holds the step that it will try, so an iteration runs from Step 3 round to Step 2.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Scalar, huge, norm, select
+from ...linalg.control import when
+from ...linalg.probing import jacobi
+from ...models.base import Move
+from ...problem.problem import FlatProblem
+from ...radius import Trial
+from ...sets.views import view_from
+from ...status import Status
+from ...steps.base import Request, Step
+from ..common.constants import WILD_RATIO
+from ..common.iterate import Iterate, iterate_at, next_scale, with_accuracy
+from ..common.ratio import next_radius, pushed, reduction_ratio
+from ..common.stopping import conclude, with_gain
+from ..state import Evaluation, Verdict
+from . import safeguards
+from .constants import LARGEST_RADIUS
+from .faces import refine
+from .state import Parts, TrustRegionState
+
+
+def judge(
+    parts: Parts, problem: FlatProblem, state: TrustRegionState, found: Evaluation
+) -> TrustRegionState:
+    here, trial = state.point, select(found.finite, found.point, state.point)
+
+    # Step 3: the ratio (1.4), and the test (2.1).
+    actual, predicted = state.reference - trial.value, state.promise.decrease
+    if not parts.textbook:
+        actual, predicted = safeguards.through_noise(problem, state, trial, actual, predicted)
+    ratio = reduction_ratio(actual, predicted, found.finite, clips=not parts.textbook)
+    accepted = ratio > parts.accept
+    point = select(accepted, trial, here)
+    earlier = jnp.where(accepted, pushed(here.value, state.earlier), state.earlier)
+
+    # Step 3: the radius (2.2), from the ratio or from an average (1.6).
+    tried = Trial(state.radius, state.length, accepted, pushed(ratio, state.ratios), state.steps)
+    radius, carry = next_radius(parts.radius, tried, state.carry, huge(ratio) ** LARGEST_RADIUS)
+    if not parts.textbook:
+        radius = safeguards.overruled(parts, radius, tried, state.progress)
+
+    # Step 4: the model.
+    step, change = trial.x - here.x, trial.gradient - here.gradient
+    move = Move(trial.x, step, change, ratio > WILD_RATIO, accepted)
+    judged = replace(
+        with_gain(state, point.value),
+        point=point,
+        radius=radius,
+        ratios=tried.ratios,
+        reference=parts.reference._reference(point.value, earlier),
+        accepted=accepted,
+        memory=parts.model._update(state.memory, found.found, move),
+        carry=carry,
+        earlier=earlier,
+    )
+    return safeguards.renewed(parts, judged) if parts.model._is_secant else judged
+
+
+def propose(
+    parts: Parts, problem: FlatProblem, state: TrustRegionState
+) -> tuple[TrustRegionState, Verdict]:
+    model, point = parts.model, state.sound_point
+
+    # The model (1.2), and the region (1.3).
+    local = model._at(problem, point.x, point.gradient, state.memory)
+    scale = next_scale(problem, state, local, parts.scaling, model._is_secant)
+    iterate = iterate_at(problem, point, local, scale, state.progress)
+    radius = when(state.radius == 0, lambda: _first_radius(parts, iterate), state.radius)
+    radius = radius if parts.max_radius is None else jnp.minimum(radius, parts.max_radius)
+
+    # Step 2: the subproblem, and the test for stopping.
+    step, trial = _solve_subproblem(parts, problem, state, iterate, radius * jnp.min(scale))
+    length, step = norm(step.step) / jnp.min(scale), step._replace(step=step.step * (1 / scale))
+    state, verdict = conclude(state, iterate, step, model, problem.precision)
+    memory = model._expect(state.memory, local, step.step)
+    state = replace(
+        state, trial=trial, radius=radius, length=length, shift=step.shift, memory=memory
+    )
+    if model._is_secant and not parts.textbook:
+        return safeguards.with_renewal(state, verdict)
+    return state, verdict
+
+
+def _first_radius(parts: Parts, iterate: Iterate) -> Scalar:
+    if parts.radius.initial is None:
+        return safeguards.first_radius(parts, iterate)
+    return jnp.asarray(parts.radius.initial, iterate.scale.dtype)
+
+
+def _solve_subproblem(
+    parts: Parts, problem: FlatProblem, state: TrustRegionState, iterate: Iterate, radius: Scalar
+) -> tuple[Step, Scalar]:
+    """The step in the scaled variables, and the point that it reaches."""
+    x, scale, solver, secant = iterate.point.x, iterate.scale, parts.step, parts.model._is_secant
+    seeks_saddles = solver._dense and parts.model._sees_saddles
+    wanted = (state.status == Status.RUNNING) & (seeks_saddles | (iterate.optimality > state.tol))
+    request = Request(radius, wanted, state.shift, 0 * radius)
+    if not solver._dense:
+        request = with_accuracy(request, iterate, state, secant)
+        if (given := getattr(solver, "preconditioner", None)) is not None:
+            request = request._replace(precondition=lambda v: scale * given(x, scale * v))
+        elif problem.objective.knows_diagonal and not secant:
+            request = request._replace(precondition=jacobi(iterate.local.diagonal, scale))
+
+    quadratic = iterate.local.quadratic.scaled(scale)
+    if problem.region is None:
+        found = solver._solve(quadratic, request)
+        return found, x + found.step * (1 / scale)
+    # Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse.
+    view = view_from(problem.region, x, scale)
+    cauchy = parts.cauchy._search(quadratic, view, iterate.descent * (1 / scale), radius, wanted)
+    found = refine(solver, quadratic, view, cauchy, request, flat=parts.cauchy._is_flat)
+    return found, view.point(found.step)

@@ -1,0 +1,82 @@
+"""What `TrustRegion` adds to the paper's iteration. The manual gives the worth of each."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Scalar, dot, norm, root, select
+from ...problem.problem import FlatProblem
+from ...radius import Trial
+from ..common.constants import FEW_IDLE, MOST_IDLE
+from ..common.iterate import Iterate
+from ..common.noise import rounding_error
+from ..common.progress import Progress
+from ..state import Point, Verdict
+from .constants import CAUTION, LAST_SHRINK, LEAP, LEAP_PERIOD
+from .state import Parts, TrustRegionState
+
+
+def through_noise(
+    problem: FlatProblem, state: TrustRegionState, trial: Point, actual: Scalar, predicted: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The two decreases. Where values differ by no more than rounding, gradients give them."""
+    (x, _, gradient), noise = state.point, state.promise.noise
+    # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
+    hidden = jnp.maximum(predicted, trial.value - state.progress.lowest_value) <= noise.cancelled
+    estimate, allowance = -dot(gradient + trial.gradient, trial.x - x) / 2, 0 * actual
+    if problem.is_coupled:  # a projection's error works against the constraints' force
+        size = norm(state.scale * x) * norm(gradient / state.positive_scale)
+        allowance = rounding_error(size, problem.precision)
+    return select(hidden, (estimate + allowance, predicted + allowance), (actual, predicted))
+
+
+def overruled(parts: Parts, radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
+    if parts.scaling and parts.step._dense:
+        radius = leap(radius, tried)
+    return last_shrinks(radius, tried, progress)
+
+
+def leap(radius: Scalar, tried: Trial) -> Scalar:
+    """Ripples on a long slope hold the radius to their own size, though a leap would clear them."""
+    leaps = tried.accepted & (tried.steps % LEAP_PERIOD == 0)
+    return jnp.where(leaps, jnp.maximum(radius, LEAP * tried.length), radius)
+
+
+def last_shrinks(radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
+    """Long steps along a curved valley end on its wall. Short ones leave the point on its floor."""
+    ending = progress.idle >= MOST_IDLE - FEW_IDLE
+    return jnp.where(ending, jnp.minimum(radius, LAST_SHRINK * tried.length), radius)
+
+
+def first_radius(parts: Parts, iterate: Iterate) -> Scalar:
+    """The longer of x and the step that the model's diagonal alone would take."""
+    scale = iterate.scale
+    radius = jnp.maximum(norm(scale * iterate.point.x), norm(iterate.descent / scale))
+    radius = jnp.where(radius > 0, radius, root(jnp.abs(iterate.point.value)))
+    radius = jnp.where(radius > 0, radius / jnp.min(scale), 1)
+    return cautious(radius) if parts.model._sees_saddles and parts.step._dense else radius
+
+
+def cautious(radius: Scalar) -> Scalar:
+    """A Newton model may be indefinite, and then its step goes as far as it may, into any basin."""
+    return CAUTION * radius
+
+
+def with_renewal(state: TrustRegionState, verdict: Verdict) -> tuple[TrustRegionState, Verdict]:
+    """A secant model that has become far too stiff stalls where a new one would not."""
+    progressed = state.point.value < state.progress.first_value - state.promise.noise.careful
+    renewing = progressed & verdict.stalled
+    return replace(state, renewing=renewing), verdict._replace(stalled=~renewing & verdict.stalled)
+
+
+def renewed(parts: Parts, state: TrustRegionState) -> TrustRegionState:
+    (x, value, gradient), zero = state.point, jnp.zeros_like(state.radius)
+    afresh = replace(
+        state,
+        radius=zero,
+        progress=Progress.start(x, value),
+        scale=jnp.zeros_like(x),
+        shift=zero,
+        memory=parts.model._start(state.memory, None, x, gradient, state.renewing),
+    )
+    return select(state.renewing, afresh, state)

@@ -1,0 +1,34 @@
+"""The parts and the state of `TrustRegion`."""
+
+from typing import Any, NamedTuple
+
+from ...cauchy.base import AbstractCauchy
+from ...linalg.arithmetic import Flag, Scalar, Vector
+from ...models.base import AbstractModel
+from ...radius import AbstractRadius
+from ...steps.base import AbstractStep
+from ..common.iterate import ScaledState
+from ..nonmonotone import Nonmonotone
+
+
+class Parts(NamedTuple):
+    model: AbstractModel
+    step: AbstractStep
+    radius: AbstractRadius
+    reference: Nonmonotone
+    cauchy: AbstractCauchy
+    accept: Scalar
+    max_radius: Scalar | None
+    scaling: bool
+    textbook: bool
+
+
+class TrustRegionState(ScaledState):
+    """The region is ||scale * step|| <= radius * min(scale). A radius of zero is yet to be set."""
+
+    length: Scalar  # of the step to the trial, in the region's norm
+    shift: Scalar  # the subproblem's multiplier, from which the next one is sought
+    memory: Any  # the model's
+    carry: Any  # the radius rule's
+    earlier: Vector  # accepted values before the current one, newest first
+    renewing: Flag  # a secant model has stalled, and the next step starts it afresh
