@@ -119,6 +119,25 @@ def test_steps_by_hand_compile_once_and_resume_exactly(entry):
     assert len(traces) == 1
 
 
+def test_a_resumed_run_obeys_its_new_tolerance_and_bounds(entry):
+    def solve(start, upper, tol, steps=1000):
+        limits = {"upper": upper, "constraints": entry.constraints}
+        problem = trjax.Problem(entry.pose(rosenbrock), 1.0, **limits)
+        return trjax.solve(problem, start, entry.solver, tol=tol, max_steps=steps)
+
+    rough = solve([-1.2, 1.0], 2.0, 1e-1)
+    fine = solve(rough.state, 2.0, 1e-9)
+    assert rough.success and rough.optimality > 1e-9 and fine.success and fine.optimality <= 1e-9
+    close(fine.x, 1, 1e-7)
+    for earlier in (fine, solve([-1.2, 1.0], 2.0, 1e-9, steps=8)):
+        bounded = solve(earlier.state, 0.5, 1e-9)
+        assert bounded.success
+        close(bounded.x, (0.5, 0.25), 1e-7)
+    released = solve(bounded.state, 2.0, 1e-9)
+    assert released.success
+    close(released.x, 1, 1e-7)
+
+
 def test_program_is_portable_and_does_not_grow_with_the_batch(entry):
     def function(x, a):
         return rosenbrock(x, a)

@@ -16,6 +16,7 @@ from .graph import Graph, Limits, TooLong
 from .kinds import DTYPES, Unsupported
 from .rules import evaluate
 from .rules.control import repeat_while
+from .rules.translate import repeated_calls
 
 # Unrolled code runs fastest and compiles slowest. The first limits that the program fits are used.
 _LIMITS = (
@@ -107,6 +108,7 @@ def _compile(
     processor: machine.Processor,
 ) -> Kernel:
     inputs: list[Input] = []
+    graph.routines = dict.fromkeys(repeated_calls(program))
 
     def read(aval: Any, axes: tuple[bool, ...]) -> Any:
         type = Type.of(aval)

@@ -61,9 +61,19 @@ class Branches:
     results: list[list[Node]]
 
 
+@dataclass(eq=False)
+class Routine:
+    """A function from buffers to buffers, in a graph of its own."""
+
+    inputs: list[Node]
+    outputs: list[Node]
+
+
 class Graph:
     def __init__(self, limits: Limits) -> None:
         self.limits, self.count = limits, 0
+        # The programs that become routines, by their `id`. Each is None until its first call.
+        self.routines: dict[int, Routine | None] = {}
         self.root = self._region = self._branch = Region(0)
         self._known: dict[Any, Node] = {}
         self._assumed: dict[Node, bool] = {}
@@ -244,6 +254,13 @@ class Graph:
         for slot, choices in enumerate(zip(*branches.results, strict=True)):
             results[slot] = choices[0] if len(set(choices)) == 1 else results[slot]
         return self._paired(results, example)
+
+    def invoke(self, routine: Routine, inputs: Sequence[Node]) -> list[Node]:
+        """Like a loop, the call stays where it is."""
+        call = self.new("invoke", "bool", tuple(inputs), routine)
+        call.region, call.level = self._region, call.level + 1
+        outputs = enumerate(routine.outputs)
+        return [self.new("returned", x.kind, (call,), slot, x.size) for slot, x in outputs]
 
     @contextlib.contextmanager
     def assuming(self, flag: Node) -> Iterator[None]:

@@ -70,7 +70,7 @@ class Region(eqx.Module):
         return jnp.where(jnp.all(nearest == target), -gradient, weights * (nearest - x))
 
 
-# A step projects in many places, and the jit lets them share one trace.
+# A step projects in many places, and the jit lets them share one trace and one routine.
 @jax.jit
 def _project(body: AbstractSet, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
     return body._project(y, weights, bounds)

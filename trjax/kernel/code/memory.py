@@ -30,6 +30,7 @@ class Memory:
 
     def __init__(self, function: Function) -> None:
         self.function, self.bytes = function, 0
+        self.frames: dict[object, Storage] = {}  # the scratch memory of the routines that it calls
 
     def allocate(self, kind: str, size: int, lanes: int) -> Storage:
         """One more entry takes the writes that are to be dropped."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..graph import Graph, Limits
 from ..node import Node
-from . import control, sweeps
+from . import control, routines, sweeps
 from .analysis import Analysis
 from .emitter import Emitter
 from .text import Function, type_of
@@ -15,6 +15,8 @@ COMPOSITE: dict[str, Callable[..., None]] = {
     "write": sweeps.sweep,
     "loop": control.loop,
     "branch": control.branch,
+    "invoke": routines.invoke,
+    "returned": routines.returned,
 }
 _ESCAPES = [f"\\{byte:02X}" for byte in range(256)]
 
@@ -23,6 +25,7 @@ class Module:
     def __init__(self, width: int, attributes: str) -> None:
         self.width, self.attributes = width, attributes
         self.parts: list[str] = []
+        self.routines: dict[Any, Any] = {}
         self._names: dict[Any, str] = {}
 
     def table(self, node: Node) -> str:

@@ -2,14 +2,15 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Literal
 
-from ..arrays import Array, Position, Type, constant, mapped, scalar, unrolled
-from ..graph import Graph
+from ..arrays import Array, Position, Type, constant, mapped, scalar, stored, unrolled
+from ..graph import Graph, Routine
 from ..kinds import DTYPES, Unsupported
 from ..node import Node, where
 from .control import Arrays, choose, repeat, repeat_while, row
@@ -96,7 +97,44 @@ def _call(
     **_: Any,
 ) -> Arrays:
     program = next(each for each in (jaxpr, call_jaxpr, call) if each is not None)
-    return evaluate(graph, program, operands)
+    if id(program) not in graph.routines:
+        return evaluate(graph, program, operands)
+    routine = graph.routines[id(program)] or _routine(graph, program, operands)
+    buffers = graph.invoke(routine, [each.buffer() for each in operands])
+    return [stored(buffer, each.shape) for buffer, each in zip(buffers, types, strict=True)]
+
+
+def _routine(graph: Graph, program: Any, operands: Sequence[Array]) -> Routine:
+    own = Graph(graph.limits)
+    own.count, own.routines = graph.count, graph.routines
+    inputs = [stored(own.new("input", each.kind, size=each.size), each.shape) for each in operands]
+    buffers = [[x.buffer() for x in arrays] for arrays in (inputs, evaluate(own, program, inputs))]
+    routine = graph.routines[id(program)] = Routine(*buffers)
+    graph.count = own.count
+    return routine
+
+
+def repeated_calls(programs: Sequence[Any]) -> list[int]:
+    """The `id` of each jitted program with a loop that is called in several places."""
+    calls: Counter[int] = Counter()
+
+    def visit(value: Any) -> None:
+        for each in value if isinstance(value, tuple | list) else ():
+            visit(each)
+        for equation in getattr(value, "eqns", ()):
+            inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+            avals = (each.aval for each in (*equation.invars, *equation.outvars))
+            if inner is not None and _work(inner) == math.inf and all(map(_is_one_buffer, avals)):
+                calls[id(inner)] += 1
+            if calls[id(inner)] < 2:
+                visit(list(equation.params.values()))
+
+    visit(programs)
+    return [key for key, count in calls.items() if count > 1]
+
+
+def _is_one_buffer(aval: Any) -> bool:
+    return aval.size > 0 and Type.of(aval).kind[0] != "c"
 
 
 @rule("call_hi_primitive")

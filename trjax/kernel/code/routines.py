@@ -1,0 +1,64 @@
+"""Calls of routines. Each becomes one function, which takes and returns buffers."""
+
+from typing import NamedTuple
+
+from ..graph import Routine
+from ..node import Node
+from .analysis import Analysis
+from .emitter import Block, Emitter
+from .memory import Storage
+from .text import type_of
+
+_LARGEST_SPREAD = 64  # entries of a shared input that is copied to each lane, so that calls match
+_FOR_POLLS = "ptr %worker, ptr %presses, i32 %presses_before, ptr %may_go_on"
+
+
+class _Defined(NamedTuple):
+    name: str
+    scratch: int  # bytes
+
+
+def invoke(emitter: Emitter, call: Node, block: Block) -> None:
+    routine, lanes, memory = call.detail, emitter.lanes(call), emitter.memory
+    inputs = [emitter.names[each] for each in call.operands]
+    for slot, source in enumerate(inputs):
+        if lanes and not source.lanes and source.size <= _LARGEST_SPREAD:
+            inputs[slot] = memory.allocate(source.kind, source.size, lanes)
+            memory.copy(inputs[slot], source)
+    key = routine, tuple(each.lanes for each in inputs)
+    if key not in emitter.module.routines:
+        emitter.module.routines[key] = _define(emitter, routine, inputs, lanes)
+    name, scratch = emitter.module.routines[key]
+    if key not in memory.frames:
+        memory.frames[key] = memory.allocate("u8", scratch, 0)
+    outputs = emitter.names[call] = [
+        memory.allocate(x.kind, x.size, lanes) for x in routine.outputs
+    ]
+    pointers = "".join(f"ptr {each.pointer}, " for each in (memory.frames[key], *inputs, *outputs))
+    arguments = f"{pointers}{type_of('bool', emitter.width)} {emitter.mask}, {_FOR_POLLS}"
+    emitter.function.unless_leave(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
+
+
+def returned(emitter: Emitter, node: Node, block: Block) -> None:
+    emitter.names[node] = emitter.names[node.operands[0]][node.detail]
+
+
+def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int) -> _Defined:
+    """The function returns false after Ctrl-C."""
+    module, pairs = caller.module, list(zip(routine.inputs, given, strict=True))
+    analysis = Analysis(routine.outputs, [node for node, storage in pairs if storage.lanes])
+    emitter = Emitter(module, analysis, caller.composite, caller.fused)
+    function, emitter.mask = emitter.function, "%mask"
+    inputs = {node: storage._replace(pointer=function.name()) for node, storage in pairs}
+    outputs = [Storage(function.name(), each.kind, each.size, lanes) for each in routine.outputs]
+    emitter.names.update(inputs)
+    emitter.compute(routine.outputs)
+    for target, node in zip(outputs, routine.outputs, strict=True):
+        emitter.memory.copy(target, emitter.names[node])
+    function.do("ret i1 true\nleave:\nret i1 false")
+
+    name = f"@routine{len(module.parts)}"
+    pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs.values(), *outputs))
+    header = f"ptr noalias %scratch, {pointers}{type_of('bool', module.width)} %mask, {_FOR_POLLS}"
+    module.parts.append(function.text(f"internal i1 {name}({header}) {module.attributes}"))
+    return _Defined(name, emitter.memory.bytes)
