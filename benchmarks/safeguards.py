@@ -7,6 +7,7 @@ judged as in the benchmarks `cutest`, `constrained` and `nist`.
 import argparse
 import contextlib
 import functools
+import timeit
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -18,6 +19,7 @@ import numpy as np
 import trjax
 from trjax.linalg.arithmetic import select
 from trjax.models import newton
+from trjax.options import LARGEST_DENSE_DEFAULT
 from trjax.solvers.common import scaling, stopping
 from trjax.solvers.sqp import barrier, curvature, interior, restoration
 from trjax.solvers.trust_region import safeguards
@@ -47,7 +49,7 @@ SAFEGUARDS = {
         (scaling, "mixed_with_sizes", keeping(0)),
         (scaling, "decayed", keeping(0)),
     ],
-    "cg": [(newton, "_next_damping", lambda last, move: last.damping)],
+    "large": [(newton, "_next_damping", lambda last, move: last.damping)],
     "bfgs": [(safeguards, "with_renewal", lambda *arguments: arguments)],
     "sqp": [
         (interior, "correction", lambda _, state, *rest: (never(), 0 * state.bend)),
@@ -58,7 +60,7 @@ SAFEGUARDS = {
 }
 SOLVERS = {
     "default": trjax.TrustRegion(),
-    "cg": trjax.TrustRegion(step=trjax.steps.CG()),
+    "large": trjax.TrustRegion(),
     "bfgs": trjax.TrustRegion(model=trjax.models.BFGS()),
     "sqp": trjax.SQP(),
 }
@@ -110,6 +112,29 @@ def on_cutest(name, options):
             yield run(SAFEGUARDS[name], solve, [case.start, *moved], judge)
 
 
+def on_large(name, options):
+    """The matrix-free problems whose gradients take at most 0.3 ms, from their standard starts."""
+    for kind in ("unconstrained", "bounded"):
+        for case in load(kind, options.problems, largest=10_000):
+            if len(case.start) <= LARGEST_DENSE_DEFAULT:
+                continue
+            gradient = jax.jit(jax.grad(case.objective))
+            if (
+                timeit.repeat(lambda g=gradient, x=case.start: np.asarray(g(x)), number=1)[-1]
+                > 3e-4
+            ):
+                continue
+            keywords = {"lower": case.lower, "upper": case.upper, "tol": 1e-5, "max_steps": 200}
+            solve = functools.partial(trjax.minimize, case.objective, **keywords)
+            judge = functools.partial(is_stationary, case, gradient)
+            yield run(SAFEGUARDS[name], solve, [case.start], judge)
+
+
+def is_stationary(case, gradient, x):
+    gaps = (-np.inf, np.inf) if case.lower is None else (case.lower - x, case.upper - x)
+    return np.max(np.abs(np.clip(-gradient(x), *gaps))) <= 1e-5
+
+
 def on_nist(name, options):
     for problem in nist_problems.MODELS:
         regression = nist_problems.read(options.nist, problem)
@@ -144,7 +169,8 @@ def main():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         for name in options.solvers:
-            report(f"{name}, CUTEst", SAFEGUARDS[name], on_cutest(name, options))
+            runs = on_large if name == "large" else on_cutest
+            report(f"{name}, CUTEst", SAFEGUARDS[name], runs(name, options))
             if name == "default":
                 report(f"{name}, NIST", SAFEGUARDS[name], on_nist(name, options))
 

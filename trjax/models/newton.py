@@ -28,6 +28,12 @@ from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from .base import AbstractModel, Local, Move
 
+# The damping of a matrix-free model
+_WRONG = 0.03  # the share of the model's curvature along a step by which it must fall short
+_FEW = 0.03  # the largest share of the variables that may carry that error
+_LEAST_MOVE = 0.01  # the share of the mean squared move that each variable counts as having made
+_FADE, _SLOW_FADE = 0.1, 0.5  # its factor after an accurate step, and the least after another
+
 
 def _finite_part(curvature: Array) -> Array:
     # Curvature can be infinite at a minimiser, as that of x^1.5 is at a bound of zero.
@@ -43,7 +49,7 @@ class _Estimates(NamedTuple):
 
 
 def _next_damping(last: _Estimates, move: Move) -> Vector:
-    """Stiffen only the variables that the model got wrong.
+    """Stiffen the variables that the model got wrong, if they are few.
 
     In a large problem, a few strongly nonlinear variables otherwise hold the one radius so small
     that the rest zigzag. The damping fades within a few steps once the model is accurate.
@@ -51,12 +57,14 @@ def _next_damping(last: _Estimates, move: Move) -> Vector:
     scale = root(last.diagonal)
     squares = (scale * move.step) ** 2
     excess = jnp.maximum((move.gradient_change - last.expected) * move.step, 0)
-    wrong = jnp.sum(excess) > 0.03 * jnp.abs(dot(last.expected, move.step))
+    wrong = jnp.sum(excess) > _WRONG * jnp.abs(dot(last.expected, move.step))
+    shares = divide(excess, jnp.sum(excess))
+    wrong &= dot(shares, shares) * _FEW * len(shares) > 1
     above_noise = jnp.max(squares) > epsilon(scale) * largest(scale * move.x) ** 2
-    learnt = last.diagonal * divide(excess, squares + 0.01 * jnp.mean(squares))
+    learnt = last.diagonal * divide(excess, squares + _LEAST_MOVE * jnp.mean(squares))
     learns = move.informative & wrong & above_noise
-    faded = jnp.where(move.informative, 0.1, 1) * last.damping
-    return jnp.where(learns, jnp.maximum(learnt, 0.5 * last.damping), faded)
+    faded = jnp.where(move.informative, _FADE, 1) * last.damping
+    return jnp.where(learns, jnp.maximum(learnt, _SLOW_FADE * last.damping), faded)
 
 
 class _Autodiff(AbstractModel):
