@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -36,6 +37,13 @@ def times(matrix: Matrix, right: Array) -> Array:
 
 def diagonal_of(matrix: Matrix) -> Vector:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def mirrored(matrix: Matrix) -> Matrix:
+    """A symmetric matrix, from one triangle if it is small: the other is then never computed."""
+    if len(matrix) > LARGEST_SMALL:
+        return matrix
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def entry(array: Array, index: ArrayLike) -> Array:

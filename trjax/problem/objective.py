@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, times
+from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, mirrored, times
 from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
 from .autodiff import Directions, jacobian
@@ -67,7 +67,7 @@ class Objective(eqx.Module):
     def expansion(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The value, the gradient and the Hessian, from one pass."""
         gradient, hessian, value = jacobian(self.gradient_and_value, x, self.second.forward)
-        return value, gradient, hessian
+        return value, gradient, mirrored(hessian)
 
     def hessian_operator(self, x: Vector) -> Operator:
         if self.second.forward:
