@@ -150,3 +150,9 @@ def test_a_step_along_a_narrow_valley_stops_on_the_bound_that_it_meets(step):
     solver = trjax.TrustRegion(step=step, radius=trjax.radius.Classic(initial=10.0))
     solution = trjax.minimize(valley, [0.0, 0.0], upper=[1, 5], solver=solver, max_steps=2)
     close(solution.x, (1, 1))
+
+
+def test_negative_curvature_towards_a_bound_does_not_leave_only_cauchy_steps():
+    starts = np.random.default_rng(0).uniform(-2, 2, (4000, 8))
+    solution = jax.vmap(lambda x: trjax.minimize(rosenbrock, x, lower=-1, upper=0.8))(starts)
+    assert solution.success.all() and solution.steps.max() < 60

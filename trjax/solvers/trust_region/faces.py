@@ -77,7 +77,7 @@ def refine(
                 ways = (move, -move)
                 # A loop compiles a set's projection only once.
                 ahead, back = map(value, ways) if flat else lax.map(value, jnp.stack(ways))
-                return jnp.where(back < ahead, -move, move)
+                return jnp.where(back < jnp.minimum(ahead, position.found.value), -move, move)
 
             move = when(dot(move, model.product(move)) < 0, better_way, move)
         direction, halvings = base - step + move, 0 if flat else MOST_HALVINGS
