@@ -59,7 +59,7 @@ def counting(search, counts):
 def compare(name, function, starts, region, rounds):
     def run(search):
         solver = trjax.TrustRegion(cauchy=search, textbook=True)
-        solve = lambda x: trjax.minimize(function, x, constraints=region, solver=solver, tol=1e-7)
+        solve = lambda x: trjax.minimize(function, x, constraints=region, solver=solver, tol=1e-5)
         return jax.jit(lambda starts: jax.lax.map(solve, starts)).lower(starts).compile()
 
     runs, calls = {}, {}
