@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - Getting started: index.md
+  - Difficult fits: fits.md
   - Choosing a solver: solvers.md
   - Convex sets: sets.md
   - General constraints: constraints.md

@@ -1,7 +1,10 @@
 """The trust-region step as an Optax transformation."""
 
+import contextlib
+import dataclasses
 import inspect
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +16,24 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .api.optax_state import TrustRegionState
+from .api.optax_wrappers import (
+    Watch,
+    as_vector,
+    checked,
+    least_visible,
+    read_mask,
+    read_updates,
+    refuse_accumulation,
+    zeroed,
+)
 from .cauchy import Armijo
 from .cauchy.base import AbstractCauchy
+from .linalg.closures import Closed
 from .models import Newton
 from .models.base import AbstractModel
 from .options import cast_options, options_hold, real_scalar, require, usual_promotion, with_fields
-from .problem.problem import Posed, Problem, pose
+from .problem.objective import Plain
+from .problem.problem import FlatProblem, Posed, Problem
 from .radius import AbstractRadius, Classic
 from .solvers.base import STATE_FORMAT
 from .solvers.life_cycle import with_checks
@@ -31,6 +46,7 @@ from .steps import CG
 from .steps.base import AbstractStep
 from .variables.layout import Start, read_start
 from .variables.packing import Packed
+from .variables.traced import on_each_device
 
 __all__ = ["TrustRegionState", "trust_region"]
 
@@ -48,13 +64,14 @@ def trust_region(
     lower: PyTree = None,
     upper: PyTree = None,
     constraints: Any = (),
+    frozen: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """One trust-region step for each `update`, which is zero if the step is rejected.
 
     Call `update(updates, state, params, value=..., grad=..., value_fn=..., **extra)`. Extra
     arguments that `value_fn` names are passed to it. The model and the ratio come from `value_fn`
-    alone, so they agree on a minibatch. It follows that `updates`, `value` and `grad` are not read,
-    and that transformations before this one in a chain have no effect.
+    alone, so they agree on a minibatch. Entries of `updates` that a mask has set to zero are held.
+    Clipping has no effect, and any [other change](migrating.md#optax) to them is an error.
 
     Args:
         model: by default `Newton()`.
@@ -65,6 +82,8 @@ def trust_region(
         max_radius: a limit on every step. With small minibatches, it acts as a learning rate.
         lower: as for `trjax.minimize`, as is `upper`.
         constraints: convex sets from `trjax.sets`.
+        frozen: True for the parameters to hold, as for `optax.freeze`: a pytree prefix of booleans
+            or arrays of them, or a function that makes one from the parameters.
     """
     if initial_radius is not None:
         first = real_scalar(initial_radius, "initial_radius")
@@ -73,6 +92,8 @@ def trust_region(
         radius = eqx.tree_at(where, radius or Classic(), first, is_leaf=is_none)
     limit = real_scalar(max_radius, "max_radius")
     require(limit > 0, "max_radius must be positive.")
+    if frozen is not None and constraints:
+        raise ValueError("With constraints, hold a parameter by equal lower and upper, not frozen.")
     parts = (model or Newton(), step or CG(), radius, reference)
     solver = TrustRegion(*parts, cauchy, scaling=scaling)
     filled = TrustRegion(*parts, cauchy or Armijo(), scaling=scaling)
@@ -80,7 +101,8 @@ def trust_region(
     def init(params: PyTree) -> TrustRegionState:
         start = _read(params)
         with usual_promotion():
-            state = _present(start, _blank(filled, start.vector()))
+            x = start.vector()
+            state = _present(start, _blank(filled, x), Watch.start(x))
         return state._replace(value=jnp.full_like(state.value, jnp.inf))
 
     def update(
@@ -98,12 +120,40 @@ def trust_region(
                 "trust_region needs the parameters and the loss: call "
                 "update(grad, state, params, value=value, grad=grad, value_fn=loss)."
             )
+        refuse_accumulation(optax.MultiSteps)
         limits = {"lower": lower, "upper": upper, "constraints": constraints}
         problem = Problem(_Loss(value_fn), (_named_by(value_fn, extra),), **limits)
         start = _read(params)
-        return _update(Packed(solver), pose(problem, start.layout), start, state.leaves[1:], limit)
+        layout = start.layout
+        given, original = read_updates(updates, layout), read_updates(grad, layout)
+        if given and original and all(map(operator.is_, given, original)):
+            original = None  # so that the usual program holds no check
+        masks = (given, original, None if frozen is None else read_mask(frozen, params, layout))
+
+        def read() -> tuple[Any, ...]:
+            with _naming_wrappers(params, grad):
+                return *solver._with(problem, layout), start, state.leaves[1:], limit, masks
+
+        return on_each_device(_update, read)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@contextlib.contextmanager
+def _naming_wrappers(params: PyTree, grad: PyTree) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        is_masked = lambda node: isinstance(node, optax.MaskedNode)
+        is_flat = eqx.is_array(params) and np.shape(params) != getattr(grad, "shape", None)
+        is_flat &= grad is not None
+        if not (is_flat or any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked)))):
+            raise
+        raise TypeError(
+            "value_fn needs all of the parameters, in their own structure. Leave out "
+            "optax.flatten, and in place of optax.masked, partition or selective_transform use "
+            "trust_region(frozen=mask)."
+        ) from error
 
 
 class _Loss(eqx.Module):
@@ -130,30 +180,59 @@ def _blank(solver: Any, x: Array) -> Any:
     return cast_options(solver, x.dtype)._blank(None, x, jnp.asarray(-1, x.dtype))
 
 
-def _present(start: Start, state: Any) -> TrustRegionState:
-    gradient = start.layout.unflatten(state.point.gradient, others=False)
+def _present(start: Start, state: Any, watch: Watch) -> TrustRegionState:
+    gradient = start.layout.present(state.point.gradient, others=False)
     # JAX's gradient by a complex number is the conjugate of that by its two parts.
     gradient = jax.tree.map(jnp.conj, gradient)
     fields = (state.radius, state.ratios[0], state.accepted, state.status)
     stamp = jnp.zeros((0, STATE_FORMAT, 0), bool)  # so that no loader misreads another format
-    return TrustRegionState(state.point.value, gradient, *fields, (stamp, *jax.tree.leaves(state)))
+    leaves = (stamp, *watch, *jax.tree.leaves(state))
+    return TrustRegionState(state.point.value, gradient, *fields, leaves)
 
 
 @jax.jit
 @usual_promotion()
 def _update(
-    packed: Packed, posed: Posed, start: Start, leaves: tuple[Array, ...], max_radius: Array
+    packed: Packed, posed: Posed, start: Start, leaves: Any, max_radius: Array, masks: Any
 ) -> tuple[PyTree, TrustRegionState]:
-    packed, posed, start, leaves = lax.stop_gradient((packed, posed, start, leaves))
+    packed, posed, start, leaves, masks = lax.stop_gradient((packed, posed, start, leaves, masks))
     x, layout = start.vector(), start.layout
     problem = posed.flatten(layout, x)
     solver: Any = prepare(packed.unpack(), problem, posed, layout, x)
-    expected, structure = jax.tree.flatten(jax.eval_shape(lambda: _blank(solver, x)))
+    blank = jax.eval_shape(lambda: (Watch.start(x), _blank(solver, x)))
+    expected, structure = jax.tree.flatten(blank)
     if [(each.shape, each.dtype) for each in expected] != [(x.shape, x.dtype) for x in leaves]:
         raise ValueError("This state was made for other parameters, or by other parts. Call init.")
-    last, inside = jax.tree.unflatten(structure, leaves), problem.project(x)
+    watch, last = jax.tree.unflatten(structure, leaves)
+    precision = max(float(jnp.finfo(leaf.stored).eps) for leaf in layout.leaves)
+    given, original, frozen = masks
+    if given and original:
+        vectors = as_vector(given, layout), as_vector(original, layout)
+        x = checked(x, *vectors, not problem.is_coupled, precision)
+
+    inside, probe = problem.project(x), jnp.zeros_like(x)
+    held = masked = jnp.zeros(x.shape, bool)
+    if not problem.is_coupled:
+        gradient = problem.objective.gradient(inside)
+        masked |= frozen is not None and as_vector(frozen, layout) != 0
+        masked |= given is not None and zeroed(given, original, gradient, layout, watch)
+        held = watch.held(x) & ~masked
+        probe = problem.project(x - jnp.copysign(2 * least_visible(x, precision), gradient)) - x
+        problem = _holding(problem, masked | held, jnp.where(masked, x, inside))
+
     solver = with_fields(solver, _max_radius=max_radius.astype(x.dtype))
     valid = problem.valid & options_hold(solver) & (max_radius > 0)
     state = with_checks(step_from(solver, problem, last, inside), problem.contains(inside), valid)
-    change = jnp.where(state.status <= Status.STALLED, state.point.x - x, 0)
-    return layout.unflatten(change, others=False), _present(start, state)
+    change = jnp.where(held, probe, state.point.x - x)
+    change = jnp.where((state.status <= Status.STALLED) & ~masked, change, 0)
+    watch = Watch.after(x, change, held, masked, precision)
+    return layout.present(change, others=False), _present(start, state, watch)
+
+
+def _holding(problem: FlatProblem, held: Array, x: Array) -> FlatProblem:
+    """The problem whose loss ignores the `held` entries, and reads them from `x`."""
+    objective = problem.objective
+    function = Closed(lambda y: objective.value_and_aux(jnp.where(held, x, y)), x)
+    return dataclasses.replace(
+        problem, objective=Plain(objective.first, objective.second, function)
+    )

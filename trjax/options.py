@@ -92,6 +92,10 @@ class Checked(eqx.Module):
         """The name under which users give the options."""
         return type(self).__name__
 
+    def _with_traced_code(self, layout: Any, args: tuple[Any, ...]) -> Any:
+        """With any function of the user's traced as it is now, for variables of this layout."""
+        return self
+
     def __check_init__(self) -> None:
         for holds, wording in self._requirements():
             require(holds, f"{self._owner()} needs {wording}.")

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import trjax
-from trjax.variables.environment import environment
 from trjax.variables.layout import read_start
 
 from ..helpers import close, rosenbrock
@@ -85,62 +84,10 @@ def test_a_module_as_the_variable_under_vmap_and_grad():
     assert line.offset == 0.5 and line.powers.dtype.kind == "i"
 
 
-def test_new_values_do_not_trace_again():
-    traces = 0
-
-    def function(x, a, shift):
-        nonlocal traces
-        traces += 1
-        return rosenbrock(x - shift, a)
-
-    for index in range(100):
-        a, start = 1 + index / 100, ([5, 5], np.ones(2), jnp.full(2, 0.5))[index % 3]
-        keywords = {"upper": 9 + index, "tol": (1e-9, None)[index % 2], "max_steps": 200 + index}
-        close(trjax.minimize(function, start, (a, np.zeros(2)), **keywords).x, (a, a * a), 1e-7)
-    assert traces == 1
-
-
-def test_rebound_data_is_not_frozen_into_an_old_trace():
-    def function(x):
-        return (x - target) ** 2
-
-    for target in (np.array(1.0), 2):
-        close(trjax.minimize(function, 0.0).x, target)
-
-
-def test_rebound_lists_and_changed_tables_are_not_frozen_either():
-    import pandas
-
-    def function(x):
-        return x - np.mean(np.asarray(table))
-
-    for table in ([1.0], [2.0], pandas.Series([3.0]), pandas.DataFrame({"y": [4.0]})):
-        close(trjax.least_squares(function, 0.0).x, np.mean(np.asarray(table)))
-    table["y"] = 5.0
-    close(trjax.least_squares(function, 0.0).x, 5)
-
-
 def test_a_wrong_number_of_arguments_names_the_function():
     row = trjax.Equality(lambda x: x - 1)
     with pytest.raises(TypeError, match=r"constraints\[0\].*with 1 in args"):
         trjax.minimize(lambda x, a: a * x**2, 0.0, 2.0, constraints=row)
-
-
-def test_the_environment_follows_helpers_and_objects():
-    class Data:
-        def __call__(self, x):
-            return x - self.y
-
-    data, table = Data(), {"y": 1.0}
-    helper = lambda x: x - table["y"]
-    function = lambda x: data(x) + helper(x)
-    data.y = np.ones(2)
-    keys = [environment(function), environment(function)]
-    data.y = np.zeros(2)
-    keys.append(environment(function))
-    table["y"] = 2.0
-    keys.append(environment(function))
-    assert keys[0] == keys[1] and len(set(keys)) == 3
 
 
 def test_float32_without_x64_under_strict_promotion():

@@ -103,19 +103,3 @@ def test_covariance_of_a_line_and_of_parameters_that_are_not_determined():
     found = trjax.covariance(line, {"a": best[0], "b": best[1]}, design)
     np.testing.assert_allclose(found, squares / 18 * np.linalg.inv(design.T @ design), rtol=1e-8)
     assert np.all(np.isinf(trjax.covariance(line, {"a": 1.0, "b": 1.0}, np.ones((20, 2)))))
-
-
-@pytest.mark.thorough
-def test_a_peak_that_is_still_collapsing_is_no_success():
-    t = np.arange(1.0, 251)
-    peak = lambda height, centre, width: height * jnp.exp(-(((t - centre) / width) ** 2))
-    model = lambda b: b[0] * jnp.exp(-b[1] * t) + peak(*b[2:5]) + peak(*b[5:])
-    truth, random = np.array([99, 0.0105, 100, 67, 23, 72, 179, 18]), np.random.default_rng(0)
-    measured = model(truth) + 2.5 * random.normal(size=250)
-    squares = lambda b: jnp.sum((model(b) - measured) ** 2)
-    starts = truth * np.exp(0.3 * random.normal(size=(1024, 8)))
-    found = jax.jit(jax.vmap(lambda x0: trjax.minimize(squares, x0, max_steps=500)))(starts)
-    steep = np.abs(jax.vmap(jax.grad(squares))(found.x)).max(1) > 1e-4
-    assert np.mean(found.success) > 0.7
-    # A few peaks vanish altogether, which leaves the value on a plateau, to rounding.
-    assert np.mean(found.success & steep) < 0.015

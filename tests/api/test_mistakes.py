@@ -54,7 +54,6 @@ MISTAKES = {
     "neither direction": lambda: minimize(outside_jax, START),
     "must be a function": lambda: minimize(START, rosenbrock),
     "no variables": lambda: minimize(rosenbrock, []),
-    "too coarse": lambda: minimize(rosenbrock, START.astype("f2")),
     r"lower has shape \(3,\).*\(2,\)": lambda: run(lower=[0, 0, 0]),
     r"lower > upper at flat index 1: 2.0 > 1.0": lambda: run(lower=[0, 2], upper=1),
     "upper holds NaN": lambda: run(upper=np.nan),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 import trjax
@@ -45,8 +45,6 @@ def plant(random, entry, dtype, rank=SIZE, spread=8):
         10 ** random.uniform(-spread, spread, SIZE),
         10 ** random.uniform(-spread, spread),
     )
-    if entry.constraints or entry.separable:  # these find only a common unit, or mild differences
-        units = units[0] * 10 ** random.uniform(-1, 1, SIZE)
     left, right = np.linalg.qr(random.normal(size=(2, SIZE, SIZE)))[0]
     matrix = left * (random.uniform(0.3, 3, SIZE) * (np.arange(SIZE) < rank)) @ right
     normal = random.normal(size=SIZE) + 3 * (np.arange(SIZE) == 0)
@@ -81,11 +79,10 @@ def solve(entry, data, tol=None):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_nearly_all_are_solved_and_by_default_all(entry, dtype):
+def test_all_are_solved(entry, dtype):
     random = np.random.default_rng(0)
     cases = (plant(random, entry, dtype, 1 + number % SIZE) for number in range(200))
-    failures = sum(not solve(entry, data).success for data in cases)
-    assert failures <= (0 if entry.name == "default" else 3)
+    assert all(solve(entry, data).success for data in cases)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -95,7 +92,7 @@ def test_success_means_the_planted_answer(entry, dtype, random, rank):
     solution, digits = solve(entry, data), np.finfo(dtype).eps ** 0.5
     assert solution.x.dtype == dtype
     assert np.all((data["lower"] <= solution.x) & (solution.x <= data["upper"]))
-    assume(solution.success)
+    assert solution.success
     exact = {name: value.astype(float) for name, value in data.items()}
     assert abs(objective(np.asarray(solution.x, float), exact, np)) <= 10 * digits * exact["factor"]
     if rank == SIZE:

@@ -26,3 +26,10 @@ def test_unrolled_derivative_is_that_of_the_steps(name):
         assert np.all(gradient != 0)
         close(gradient, central_difference(lambda inputs: both(inputs)[0][0], inputs), 1e-5)
     assert not np.any(both(np.array([1.0, -1, 1]))[1]), "a failed lane has zero derivative"
+
+
+def test_the_gradient_of_a_batch_is_that_of_its_lanes():
+    options = {"diff": "unrolled", "max_steps": 20}
+    answer = lambda p: trjax.minimize(lambda x: jnp.exp(x) - p * x, 0.0, **options).x
+    p = jnp.array([2.0, 3.0])
+    close(jax.jit(jax.grad(lambda p: jax.vmap(answer)(p).sum()))(p), 1 / p, 1e-6)

@@ -1,5 +1,6 @@
 """Run by test_batch.py: a batch over two devices, in one process or as one of two."""
 
+import contextlib
 import re
 import sys
 
@@ -15,7 +16,6 @@ else:
 
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-import pytest  # noqa: E402
 
 import trjax  # noqa: E402
 
@@ -40,11 +40,15 @@ np.testing.assert_allclose(np.asarray(solution.x)[1:], np.log(2 * p[1:]), rtol=1
 np.testing.assert_allclose(by_p, np.r_[0, 1 / p[1:]], rtol=1e-10)
 np.testing.assert_allclose(by_shared, 500, rtol=1e-10)
 
-blocks = compiled.as_text().split("\n}\n")
-collectives = [each for each in blocks if re.search(r" (all-\w+|collective-\w+)(-start)?\(", each)]
-assert collectives and all("ENTRY" in each for each in collectives)
 
-assert 'custom_call_target="trjax_' in compiled.as_text()  # each device runs a kernel
+def collectives_of(compiled):
+    """The computations that communicate."""
+    assert 'custom_call_target="trjax_' in compiled.as_text()  # each device runs a kernel
+    blocks = compiled.as_text().split("\n}\n")
+    return [each for each in blocks if re.search(r" (all-\w+|collective-\w+)(-start)?\(", each)]
+
+
+assert ["ENTRY" in each for each in collectives_of(compiled)] == [True]
 
 streamed = trjax.batch(lambda a: a**2, chunk_size=301)(p)
 np.testing.assert_array_equal(streamed, p**2)
@@ -57,7 +61,24 @@ if len(sys.argv) == 1:  # lanes that the user has spread
 
     answer, kinds = lambda p: lane(p, 1.0).x, jax.sharding.AxisType
     np.testing.assert_allclose(jax.vmap(answer)(spread(kinds.Auto)), np.log(p[1:5]), atol=1e-10)
-    with pytest.raises(TypeError, match="explicit axes"):
-        jax.vmap(answer)(spread(kinds.Explicit))
     np.testing.assert_array_equal(trjax.batch(jnp.square)(spread(kinds.Explicit)), p[1:5] ** 2)
+
+    def shared_and_own(p, shared):
+        """The same answer, by a fit that has bounds, a closure, a loop and a rule of its own."""
+        factor = lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * shared**0.5, p + 0 * x)
+        residual = lambda x: jnp.logaddexp(x, shared) - jnp.log(factor(x) + jnp.exp(shared))
+        return trjax.least_squares(residual, 0.0, lower=-p).x
+
+    lanes, mapped = spread(kinds.Explicit), jax.vmap(shared_and_own, (0, None))
+    specs = {"in_specs": (jax.P("lanes"), jax.P()), "out_specs": jax.P("lanes")}
+    for each in (mapped, jax.shard_map(mapped, mesh=lanes.sharding.mesh, **specs)):
+        summed = lambda *inputs, each=each: (jnp.sum(x := each(*inputs)), x)
+        program = jax.jit(jax.grad(summed, (0, 1), has_aux=True))
+        with contextlib.nullcontext() if each is mapped else jax.set_mesh(lanes.sharding.mesh):
+            (by_p, by_shared), x = program(lanes, 2.0)
+            assert not collectives_of(jax.jit(each).lower(lanes, 2.0).compile())
+        np.testing.assert_allclose(x, np.log(2 * p[1:5]), rtol=1e-10)
+        np.testing.assert_allclose(by_p, 1 / p[1:5], rtol=1e-10)
+        np.testing.assert_allclose(by_shared, 2, rtol=1e-10)
+        assert x.sharding.spec == jax.P("lanes")
 print("agreed")

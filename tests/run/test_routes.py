@@ -193,3 +193,11 @@ def test_a_bad_number_of_threads_is_named(monkeypatch):
     monkeypatch.setenv("TRJAX_THREADS", "all")
     with pytest.raises(ValueError, match="TRJAX_THREADS must be a positive whole number"):
         jax.jit(lambda p: jax.vmap(logarithm)(p))(P)
+
+
+def test_an_export_takes_any_number_of_lanes():
+    answer = lambda p: trjax.minimize(lambda x: jnp.exp(x) - p * x, 0.0).x
+    lanes = jax.ShapeDtypeStruct(jax.export.symbolic_shape("lanes"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(answer))))(lanes)
+    for p in (np.array([2.0]), np.linspace(1, 3, 300)):
+        close(exported.call(p), (np.log(p), 1 / p))

@@ -15,7 +15,9 @@ from jaxtyping import Array, PyTree
 from ..linalg import ticker as bars
 from ..linalg.ticker import Reading, Ticker
 from ..options import is_traced, whole_number
-from ..variables.packing import Packed
+from ..variables.narrowing import warn_if_narrowed
+from ..variables.packing import Packed, is_module
+from ..variables.traced import Traced
 
 _AXIS = "trjax_lanes"
 _CPU_CHUNK = 2**16  # lanes per device at a time, if the caller does not say
@@ -56,15 +58,25 @@ def batch(
         size = _common_size(mapped)
         used = tuple(jax.devices() if devices is None else devices)
         used = used[: max(1, min(size, chunk_size or size))] if jax.process_count() == 1 else used
-        run = functools.partial(_run, Packed((fn, shared)), used)
+        warn_if_narrowed(jax.tree.leaves(mapped))
+        row = lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf))
+        given = _released((fn, shared), used)
+        lane = Traced(_lane, (jax.tree.map(row, mapped),), given, lifts=False)
+        run = functools.partial(_run, lane, used)
         on_host = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(mapped))
-        if chunk_size and size and on_host and not is_traced((fn, args, keywords)):
+        if chunk_size and size and on_host and not is_traced((lane, mapped)):
             streamed = _stream(run, mapped, size, chunk_size, progress)
             if streamed is not None:
                 return streamed.unpack()
         return run(_released(mapped, used), chunk_size, bool(progress)).unpack()
 
     return batched
+
+
+def _lane(mapped: PyTree, function: Callable[..., Any], shared: PyTree) -> PyTree:
+    args, keywords = eqx.combine(mapped, shared)
+    as_array = lambda leaf: jnp.asarray(leaf) if eqx.is_array_like(leaf) else leaf
+    return jax.tree.map(as_array, function(*args, **keywords), is_leaf=is_module)
 
 
 def _split(inputs: PyTree, axes: PyTree) -> tuple[PyTree, PyTree]:
@@ -131,7 +143,7 @@ def _padded(leaf: Any, size: int) -> Any:
 def _stream(
     run: Callable[..., Packed], mapped: PyTree, size: int, most: int, progress: bool
 ) -> Any:
-    """The results on the host, or None if `fn` closes over a traced value."""
+    """The results on the host, or None under `jit`."""
     width = -(-size // -(-size // most))
     piece = lambda start: jax.tree.map(lambda x: _padded(x[start : start + width], width), mapped)
     pending = run(piece(0), None, False)
@@ -153,14 +165,14 @@ def _stream(
 
 
 def _run(
-    call: Packed, devices: tuple[Any, ...], mapped: PyTree, chunk_size: int | None, progress: bool
+    call: Traced, devices: tuple[Any, ...], mapped: PyTree, chunk_size: int | None, progress: bool
 ) -> Packed:
     return _spread(_released(call, devices), mapped, devices, chunk_size, progress)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _spread(
-    call: Packed, mapped: PyTree, devices: tuple[Any, ...], chunk_size: int | None, progress: bool
+    call: Traced, mapped: PyTree, devices: tuple[Any, ...], chunk_size: int | None, progress: bool
 ) -> Packed:
     size, count = _common_size(mapped), len(devices)
     share = -(-size // count)
@@ -170,15 +182,8 @@ def _spread(
     chunks = max(1, -(-share // most))
     width = -(-share // chunks)
 
-    def lane(call: Packed, mapped: PyTree) -> Packed:
-        function, shared = call.unpack()
-        args, keywords = eqx.combine(mapped, shared)
-        as_array = lambda leaf: jnp.asarray(leaf) if eqx.is_array_like(leaf) else leaf
-        is_module = lambda node: isinstance(node, eqx.Module)
-        return Packed(jax.tree.map(as_array, function(*args, **keywords), is_leaf=is_module))
-
-    def on_device(call: Packed, mapped: PyTree, first: Array | bool) -> Packed:
-        solve: Callable[..., Packed] = jax.vmap(functools.partial(lane, call))
+    def on_device(call: Traced, mapped: PyTree, first: Array | bool) -> Packed:
+        solve: Callable[..., Packed] = jax.vmap(lambda lane: Packed(call(lane)))
         if chunks == 1 and not progress:
             return solve(mapped)
         # Otherwise a derivative would keep every chunk's intermediate arrays.
@@ -211,21 +216,18 @@ def _in_chunks(
 ) -> Packed:
     """`solve` on one chunk after another, with a bar that counts to `total` unless that is None."""
 
-    def turn(ticker: Ticker | None, inputs: tuple[Any, PyTree]) -> tuple[Ticker | None, Packed]:
-        results = solve(inputs[1])
-        if ticker is None or total is None:
-            return None, results
-        # Reading a result makes the bar wait for it.
-        ready = [leaf.ravel()[0] for leaf in jax.tree.leaves(results) if leaf.size][:1]
-        done = lax.optimization_barrier((inputs[0], lax.stop_gradient(ready)))[0]
-        ticker = ticker.tick("lane", Reading(done, total), done == total)
-        kept = lambda leaf: jnp.where(ticker.exists, leaf, jnp.zeros_like(leaf))
-        return ticker, jax.tree.map(kept, results)
+    ticker = None if total is None else Ticker("lane")
 
-    ticker = None
-    if total is not None:
-        ticker = Ticker.start(shown).tick("lane", Reading(0, total), jnp.asarray(False))
+    def turn(_: None, inputs: tuple[Any, PyTree]) -> tuple[None, Packed]:
+        results = solve(inputs[1])
+        if ticker is not None and total is not None:
+            # Reading a result makes the bar wait for it.
+            ready = [leaf.ravel()[0] for leaf in jax.tree.leaves(results) if leaf.size][:1]
+            done = lax.optimization_barrier((inputs[0], lax.stop_gradient(ready)))[0]
+            ticker.tick(0, Reading(done, total), done == total, shown)
+        return None, results
+
     done = np.arange(1, chunks + 1) * (total or 0) // chunks
     split = lambda leaf: leaf.reshape(chunks, len(leaf) // chunks, *leaf.shape[1:])
-    results = lax.scan(turn, ticker, (done.astype(np.int32), jax.tree.map(split, mapped)))[1]
+    results = lax.scan(turn, None, (done.astype(np.int32), jax.tree.map(split, mapped)))[1]
     return jax.tree.map(lambda x: x.reshape(chunks * x.shape[1], *x.shape[2:]), results)

@@ -15,8 +15,8 @@ from ..solvers.sqp.state import SQPState
 from ..solvers.state import State
 from ..solvers.structured.state import StructuredState
 from ..solvers.trust_region.state import TrustRegionState
+from .optax_state import OWN_LEAVES, unpacked
 from .optax_state import TrustRegionState as OptaxState
-from .optax_state import unpacked
 
 Arrays = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def upgraded(old: Iterator[np.ndarray], like: Any) -> list[np.ndarray]:
     private = _flat(old, unpacked(like)).values()
     for _ in range(_OPTAX_EXTRAS):
         next(old)
-    return [*public, np.zeros(like.leaves[0].shape, bool), *private]
+    return [*public, *(np.zeros(x.shape, x.dtype) for x in like.leaves[:OWN_LEAVES]), *private]
 
 
 def _flat(old: Iterator[np.ndarray], like: Any) -> Arrays:
@@ -73,8 +73,19 @@ def _flat(old: Iterator[np.ndarray], like: Any) -> Arrays:
         else:
             members = [x for x in fields if x == group or x.startswith((group + ".", group + "["))]
             found |= {name: next(old) for name in members}
+    # A fit's model was J^T J, and is now a factor of it.
+    found |= {name: _factor(found[name]) for name in found if name == "memory.lower"}
     found = _added(found) | found
     return {name: found.get(name, np.zeros(x.shape, x.dtype)) for name, x in fields.items()}
+
+
+def _factor(matrix: np.ndarray) -> np.ndarray:
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.dtype.kind != "f":
+        raise LookupError("it holds no matrix where the state has one")
+    lengths = np.sqrt(np.abs(np.diagonal(matrix, axis1=-1, axis2=-2)))[..., None]
+    lengths = np.where(lengths > 0, lengths, 1)
+    values, vectors = np.linalg.eigh(matrix / lengths / np.swapaxes(lengths, -1, -2))
+    return lengths * vectors * np.sqrt(np.maximum(values, np.finfo(matrix.dtype).eps))[..., None, :]
 
 
 def _added(found: Arrays) -> Arrays:

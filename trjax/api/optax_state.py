@@ -13,6 +13,8 @@ from ..solvers.nonmonotone import Nonmonotone
 from ..solvers.trust_region import TrustRegion
 from ..steps import Exact
 
+OWN_LEAVES = 3  # a stamp and a `Watch`, before those of the solver's state
+
 
 class TrustRegionState(NamedTuple):
     """The state of `trust_region`.
@@ -38,7 +40,7 @@ class TrustRegionState(NamedTuple):
 
 def unpacked(state: TrustRegionState) -> Any:
     """The solver's state in `leaves`, with the model's memory and the rule's carry as one tuple."""
-    leaves = state.leaves[1:]
+    leaves = state.leaves[OWN_LEAVES:]
     reference = Nonmonotone(leaves[-2].shape[-1])
     solver: Any = TrustRegion(Newton(), Exact(), None, reference, Armijo())
     blank = jax.eval_shape(lambda: solver._blank(None, jnp.zeros(1), jnp.zeros(())))

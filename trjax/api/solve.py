@@ -6,15 +6,17 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
-from ..linalg.control import cut_derivatives
+from ..linalg.control import cut_derivatives, on_mesh
 from ..options import is_traced, step_count, usual_promotion
 from ..problem.blackbox import raise_failures
 from ..problem.problem import Posed, Problem, pose
+from ..run.findings import examine
 from ..run.loop import run, run_recorded
 from ..run.solution import Solution
 from ..solvers import life_cycle
@@ -22,9 +24,11 @@ from ..solvers.base import AbstractSolver, check_state, stamp_of
 from ..solvers.life_cycle import Job, Tolerance
 from ..solvers.method import prepare
 from ..solvers.state import FlatState, State
+from ..solvers.user_code import pack_solver
 from ..status import Status
 from ..variables.layout import Start, read_start
 from ..variables.packing import Packed
+from ..variables.traced import on_each_device
 from .choice import default_solver
 from .multipliers import present_multipliers
 from .shapes import with_shapes
@@ -71,19 +75,13 @@ def solve(
             )
         length = int(limit)
     start = start if isinstance(start, State) else read_start(start)
-    posed = pose(problem, start._layout if isinstance(start, State) else start.layout)
-    posed = with_shapes(posed, start)
-    packed = _solve(
-        Packed(solver),
-        posed,
-        start,
-        Tolerance.read(tol),
-        limit,
-        diff,
-        history,
-        length,
-        bool(progress),
-    )
+    layout = start._layout if isinstance(start, State) else start.layout
+
+    def read() -> tuple[Any, ...]:
+        posed = with_shapes(pose(problem, layout), start)
+        return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
+
+    packed = on_each_device(lambda *x: _solve(*x, diff, history, length, bool(progress)), read)
     solution = raise_failures(*packed.unpack())
     return _raise_on_failure(solution) if throw else solution
 
@@ -101,6 +99,7 @@ def _solve(
     length: int | None,
     progress: bool,
 ) -> Packed:
+    packed, posed, start, tol, max_steps = on_mesh((packed, posed, start, tol, max_steps))
     if isinstance(start, State):
         layout, origin, x = start._layout, start._flat, start._flat.point.x
     else:
@@ -118,16 +117,16 @@ def _solve(
         iterates = history == "iterates"
         pending = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
     answer, _, rest = attach(problem, pending) if diff == "implicit" else pending()
-    state, status, optimality, violation, rows = (
+    state, status, optimality, violation, findings, rows = (
         lax.stop_gradient(rest) if diff == "implicit" else rest
     )
     if rows is not None and history == "iterates":
-        rows = dataclasses.replace(rows, x=layout.unflatten(rows.x, others=False))
+        rows = dataclasses.replace(rows, x=layout.present(rows.x, others=False))
 
     fixed_problem = lax.stop_gradient(problem)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
     solution = Solution(
-        x=layout.unflatten(answer.x),
+        x=layout.present(answer.x),
         value=answer.value,
         aux=answer.aux.unpack(),
         success=status == Status.CONVERGED,
@@ -140,6 +139,7 @@ def _solve(
         bound_multipliers=bound_multipliers,
         history=rows if history else None,
         state=State(stamp_of(solver, layout), layout, state),
+        _findings=findings,
     )
     return Packed((problem.black_boxes, solution))
 
@@ -149,6 +149,9 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
     fixed_problem = lax.stop_gradient(job.problem)
     outcome = life_cycle.outcome(job.solver, job.problem, state)
     point, fixed = outcome.point, lax.stop_gradient(outcome)
+    findings = examine(*lax.stop_gradient((job.solver, job.problem, state)), fixed, status)
+    if not job.solver._is_factored(job.problem):
+        status = jnp.where(findings.unresolved, int(Status.STALLED), status)
     context = context_at(fixed_problem, fixed, status)
     if unrolled:
         inputs = cut_derivatives(~context.sound, (job.problem, point.x, outcome.multipliers))
@@ -156,7 +159,7 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
     else:
         answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
     violation = fixed_problem.violation(fixed.point.x)
-    return answer, context, (state, status, fixed.optimality, violation, rows)
+    return answer, context, (state, status, fixed.optimality, violation, findings, rows)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..options import is_traced
+from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from .migration import format_of, holds_state, upgraded
@@ -76,7 +77,8 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
 
 
 def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str, np.ndarray]:
-    nodes, names = jax.tree.leaves(like, is_leaf=holds_state), list(_fields(like))
+    is_whole = lambda node: holds_state(node) or isinstance(node, Findings)
+    nodes, names = jax.tree.leaves(like, is_leaf=is_whole), list(_fields(like))
     if not any(map(holds_state, nodes)):
         return arrays
     first = next(index for index, node in enumerate(nodes) if holds_state(node))
@@ -93,6 +95,8 @@ def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str,
         for node in nodes:
             if holds_state(node):
                 new += upgraded(old, node)
+            elif isinstance(node, Findings):  # a solution in format 1 had none
+                new += [np.zeros(each.shape, each.dtype) for each in node]
             elif _fields(node):
                 new.append(next(old))
     except StopIteration:

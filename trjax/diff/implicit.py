@@ -10,6 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
+from ..linalg.gram import orthogonalise
 from ..linalg.symmetric import solve_dense, solve_matrix_free
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
@@ -18,6 +19,7 @@ from ..problem.problem import FlatProblem
 from ..run.operation import as_constant
 from ..sets import Oracle
 from ..sets.views import face_matrix
+from ..variables.varying import mesh_context
 from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
 from .isolation import isolate
@@ -35,8 +37,12 @@ def attach(problem: FlatProblem, solve: Callable[[], Ending]) -> Ending:
 
 
 @attach.def_jvp
-@usual_promotion()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ending, Any]:
+    with usual_promotion(), mesh_context(primals):  # a rule is traced long after its call
+        return _derivative(primals, tangents)
+
+
+def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ending, Any]:
     ending = attach(*primals)  # through the rule again, so that higher derivatives are right
     problem, (answer, *rest) = primals[0], ending
     context, constant = lax.stop_gradient(ending[1]), jax.tree.map(lambda _: None, rest)
@@ -83,7 +89,8 @@ def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: C
     unit = free / conditions.scale
     right = jnp.where(free, -unit * force, 0)
     if conditions.is_small:
-        move = unit * solve_dense(_free_hessian, (objective, x, unit), right, saddle, as_constant)
+        data, rebase = (objective, x, unit), _whitened if objective.is_overdetermined(x) else None
+        move = unit * solve_dense(_free_hessian, data, right, saddle, as_constant, rebase)
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
@@ -97,6 +104,18 @@ def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:
     free = unit != 0
     hessian = jnp.where(free[:, None] & free, objective.expansion(x)[2], 0)
     return unit[:, None] * hessian * unit + ~free * jnp.eye(len(x), dtype=x.dtype)
+
+
+def _whitened(data: tuple[Any, Vector, Vector]) -> tuple[Matrix, Matrix]:
+    """A basis in which a fit's J^T J is the identity, and `_free_hessian` in it; or else zeros."""
+    objective, x, unit = data
+    held = (unit == 0) * jnp.eye(len(x), dtype=x.dtype)
+    rows = jnp.where(unit[:, None] != 0, unit[:, None] * objective.linearised(x)[2], 0)
+    _, inverse, dependent = orthogonalise(rows)
+    images = jax.vmap(objective.hessian_operator(x))(inverse * unit)
+    matrix = matmul(inverse, jnp.where(unit != 0, images * unit, 0).T)
+    usable = ~jnp.any(dependent & (unit != 0))
+    return inverse.T + held, jnp.where(usable, (matrix + matrix.T) / 2 + held, 0)
 
 
 def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:

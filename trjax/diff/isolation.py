@@ -40,7 +40,18 @@ def _substitutes_rule(size: int, batched: list[Any], sound: Array, leaves: list[
     if not batched[0] or size == 0:
         return ([sound] * len(leaves), leaves), ([batched[0]] * len(leaves), owned)
     donor = jnp.argmax(sound)
-    lent = [leaf[donor] if own else leaf for leaf, own in zip(leaves, owned, strict=True)]
+    lent = [_lane(leaf, donor) if own else leaf for leaf, own in zip(leaves, owned, strict=True)]
     shared_keeps, substitutes = _substitutes(jnp.any(sound), lent)
     keeps = [sound if own else keep for keep, own in zip(shared_keeps, owned, strict=True)]
     return (keeps, substitutes), (owned, [False] * len(leaves))
+
+
+def _lane(leaf: Array, index: Array) -> Array:
+    if jax.typeof(leaf).sharding.spec[0] is None:
+        return leaf[index]
+    # An axis that is spread over devices can be summed, but not indexed.
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _lane(jax.random.key_data(leaf), index)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    picked = (jnp.arange(len(leaf)) == index).reshape(-1, *[1] * (leaf.ndim - 1))
+    return jnp.sum(jnp.where(picked, leaf, 0), axis=0).astype(leaf.dtype)

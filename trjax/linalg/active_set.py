@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul, select
+from .control import while_loop
 
 
 class _Held(NamedTuple):
@@ -90,7 +91,7 @@ def nearest_point(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> tu
     identity = jnp.eye(size, dtype=y.dtype)
     held = _Held(jnp.full(size, none), zeros, zeros, 0 * identity, identity)
     start = _Search(y, held, jnp.zeros(len(lower), bool), none, zero, zero, none, none < 0)
-    x, held, *_ = lax.while_loop(lambda search: search.running, iterate, start)
+    x, held, *_ = while_loop(lambda search: search.running, iterate, start)
     return x, jnp.zeros_like(lower).at[held.rows].add(jnp.where(held.rows >= 0, held.signs, 0))
 
 

@@ -31,6 +31,8 @@ class Cholesky(NamedTuple):
     """A = L L^T. The solves mean nothing unless A is `definite`."""
 
     definite: Flag
+    pivots: Vector  # the squares of L's diagonal
+    lower: Callable[[], Matrix]
     forward: Callable[[Array], Array]  # by L^-1
     backward: Callable[[Array], Array]  # by L^-T
     solve: Callable[[Array], Array]
@@ -57,8 +59,15 @@ def _eliminate(matrix: Matrix) -> Cholesky:
         unit = divide(1.0, norm(row))
         return jnp.where(unit > 0, unit * row, 0), jnp.where(unit > 0, jnp.min(pivots) * unit**2, 0)
 
+    def lower() -> Matrix:
+        in_kernel = lambda below, matrix, pivots: (below + np.eye(len(below), dtype=bool)) * pivots
+        in_xla = lambda below, matrix, pivots: _forward_by_inverse(below, matrix).T
+        return _by_route(in_kernel, in_xla, below, matrix, pivots) * root(inverses)
+
     return Cholesky(
         definite,
+        pivots,
+        lower,
         lambda right: (forward(right).T * root(inverses)).T,
         lambda right: backward((right.T * root(inverses)).T),
         lambda right: _by_route(_solve, _solve_by_inverse, below, inverses, right),
@@ -147,6 +156,8 @@ def _lapack(matrix: Matrix) -> Cholesky:
 
     return Cholesky(
         definite,
+        diagonal_of(lower) ** 2,
+        lambda: lower,
         lambda right: substitute(right, False),
         lambda right: substitute(right, True),
         lambda right: substitute(substitute(right, False), True),

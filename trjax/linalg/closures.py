@@ -61,8 +61,9 @@ def _equations(programs: Any) -> Iterator[Any]:
             yield from _equations(list(equation.params.values()))
 
 
-def calls_back(programs: Any) -> bool:
-    return any("callback" in equation.primitive.name for equation in _equations(programs))
+def has_operation(programs: Any, words: tuple[str, ...]) -> bool:
+    """Whether the name of one has any of these words."""
+    return any(word in each.primitive.name for each in _equations(programs) for word in words)
 
 
 def largest_array(programs: Any) -> int:

@@ -50,6 +50,19 @@ def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 
+def on_mesh(tree: Any) -> Any:
+    """With every array typed by the present mesh, if that has explicit axes."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    place = lambda x: jax.sharding.reshard(x, jax.P()) if jax.typeof(x).sharding.mesh.empty else x
+    return jax.tree.map(place, tree)
+
+
+def while_loop(running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop`, whose constant start `vmap` can spread over a mesh."""
+    return lax.while_loop(running, body, on_mesh(start))
+
+
 def loop(
     running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], start: Tree, limit: int
 ) -> Tree:
@@ -68,7 +81,7 @@ def loop(
     def goes_on(pair: tuple[Any, Tree]) -> Flag:
         return (pair[0] < checkpoint_name(np.int32(limit), TURNS)) & running(pair[1])
 
-    return lax.while_loop(goes_on, counted, (jnp.zeros((), jnp.int32), start))[1]
+    return while_loop(goes_on, counted, (jnp.zeros((), jnp.int32), start))[1]
 
 
 def cut_derivatives(cut: Flag, tree: Tree) -> Tree:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .arithmetic import Matrix, Scalar, Vector, dot, times
+from .arithmetic import Matrix, Scalar, Vector, dot, mirrored, times
 
 Operator = Callable[[Vector], Vector]
 
@@ -14,10 +14,17 @@ class Quadratic(NamedTuple):
     gradient: Vector
     product: Operator
     matrix: Matrix | None = None
+    # If it is known: matrix = factor factor^T, with half the digits of the condition number.
+    factor: Matrix | None = None
 
     @classmethod
     def dense(cls, gradient: Vector, matrix: Matrix) -> "Quadratic":
         return cls(gradient, lambda vector: times(matrix, vector), matrix)
+
+    @classmethod
+    def factored(cls, gradient: Vector, factor: Matrix) -> "Quadratic":
+        product = lambda vector: times(factor, times(factor.T, vector))
+        return cls(gradient, product, mirrored(times(factor, factor.T)), factor)
 
     def __call__(self, step: Vector) -> Scalar:
         return dot(step, self.gradient + 0.5 * self.product(step))
@@ -25,6 +32,8 @@ class Quadratic(NamedTuple):
     def scaled(self, scale: Vector) -> "Quadratic":
         """The same function of u = scale * s."""
         unit = 1 / scale
+        if self.factor is not None:
+            return Quadratic.factored(unit * self.gradient, unit[:, None] * self.factor)
         if self.matrix is not None:
             return Quadratic.dense(unit * self.gradient, unit[:, None] * unit * self.matrix)
         return Quadratic(unit * self.gradient, lambda u: unit * self.product(unit * u))

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from .arithmetic import Flag, Scalar, divide, epsilon
 from .closures import Closed
+from .control import while_loop
 
 _MOST_ITERATIONS = 200
 
@@ -34,7 +34,7 @@ def _root(function: Closed, low: Scalar, high: Scalar, wanted: Flag) -> Scalar:
         point = jnp.where(inside, newton, jnp.where(found, point, low + (high - low) / 2))
         return count + 1, point, low, high, ~found & (count < _MOST_ITERATIONS) & (value == value)
 
-    return lax.while_loop(lambda carry: carry[-1], iterate, (0, low, low, high, wanted))[1]
+    return while_loop(lambda carry: carry[-1], iterate, (0, low, low, high, wanted))[1]
 
 
 @_root.defjvp

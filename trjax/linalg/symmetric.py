@@ -19,10 +19,11 @@ from .arithmetic import (
     largest,
     matmul,
     norm,
+    select,
     times,
 )
 from .cholesky import cholesky
-from .control import when
+from .control import when, while_loop
 from .quadratic import Operator
 
 
@@ -31,6 +32,7 @@ class _Inverted(NamedTuple):
     matrix: Matrix  # in those units, as is its inverse
     inverse: Matrix
     regular: Flag
+    basis: Matrix | None = None  # if there is one, the two matrices are in that basis
 
 
 def solve_dense(
@@ -39,18 +41,27 @@ def solve_dense(
     right: Vector,
     saddle: bool,
     as_constant: Callable[..., Any] = lambda function, data: function(lax.stop_gradient(data)),
+    rebase: Callable[[Tree], tuple[Matrix, Matrix]] | None = None,
 ) -> Vector:
     """Apply the inverse of `form(data)`, or where that is singular a pseudo-inverse.
 
     The diagonal of a `saddle` point's matrix says nothing of units, so scale it roughly first.
-    `as_constant` runs the inversion, which needs no derivative.
+    `as_constant` runs the inversion, which needs no derivative. If the matrix is ill conditioned,
+    `rebase` gives a better basis B, and B^T A B found without forming A.
     """
-    unit, matrix, inverse, regular = as_constant(lambda data: _invert(form(data), saddle), data)
+
+    def invert(data: Tree) -> _Inverted:
+        plain = _invert(form(data), saddle)
+        return plain if rebase is None else _rebased(plain, lambda: rebase(data))
+
+    unit, matrix, inverse, regular, basis = as_constant(invert, data)
     inverse = when(~regular, lambda: _pseudo_inverse(matrix), inverse)
 
     def solve(_: Operator, right: Vector) -> Vector:
+        right = right if basis is None else times(basis.T, right)
         first = times(inverse, right)
-        return first + times(inverse, right - times(matrix, first))
+        second = first + times(inverse, right - times(matrix, first))
+        return second if basis is None else times(basis, second)
 
     # Only higher derivatives read this second copy. Otherwise the compiler drops it.
     varying = unit[:, None] * form(data) * unit
@@ -79,6 +90,19 @@ def _invert(matrix: Matrix, saddle: bool) -> _Inverted:
     inverse = factor.solve(jnp.eye(len(matrix), dtype=matrix.dtype))
     regular = factor.definite & (largest(inverse) * _cutoff(matrix) < 0.01)
     return _Inverted(unit, matrix, inverse, regular)
+
+
+def _rebased(plain: _Inverted, rebase: Callable[[], tuple[Matrix, Matrix]]) -> _Inverted:
+    plain = plain._replace(basis=jnp.eye(len(plain.unit), dtype=plain.unit.dtype))
+
+    def better() -> _Inverted:
+        basis, matrix = rebase()
+        found = _invert(matrix, False)
+        found = found._replace(unit=plain.unit, basis=basis * found.unit / plain.unit[:, None])
+        return select(found.regular, found, plain)
+
+    ill = ~plain.regular | (largest(plain.inverse) > epsilon(plain.unit) ** -0.5)
+    return when(ill, better, plain)
 
 
 def _pseudo_inverse(matrix: Matrix) -> Matrix:
@@ -164,6 +188,6 @@ def _minimum_residual(product: Operator, right: Vector) -> Vector:
         running=length > 0,
     )
     limit = min(20 * len(right) + 100, 2**31 - 1)
-    end = lax.while_loop(lambda last: last.running & (last.iterations < limit), iterate, start)
+    end = while_loop(lambda last: last.running & (last.iterations < limit), iterate, start)
     solved = norm(product(end.solution) - right) <= norm(product(end.fallback) - right) / 2
     return unit * jnp.where(solved, end.solution, end.fallback)

@@ -1,24 +1,17 @@
-"""A progress bar that compiled loops drive. The host says how many turns to wait between calls."""
+"""A progress bar that compiled loops drive."""
 
-import functools
-import itertools
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import ArrayLike
 
 from .arithmetic import Flag, Tree
 
-_PERIOD = 0.1  # seconds between calls
-_UNOPENED, _CLOSED = 0, -1
-_BARS: dict[int, tuple[Any, float, int]] = {}  # each with the time of its last call, and its wait
-_HANDLES = itertools.count(1)
+_SPACING = 32  # a call to the host can cost more than a turn, so call ever more rarely
 
 
 class Reading(NamedTuple):
@@ -28,31 +21,30 @@ class Reading(NamedTuple):
     optimality: ArrayLike | None = None
 
 
-class Ticker(NamedTuple):
-    handle: Int[Array, ""]
-    wait: Int[Array, ""]
+class Ticker:
+    """The bar of one loop in a program. Each run of that loop opens it anew."""
 
-    @classmethod
-    def start(cls, shown: Flag | bool = True) -> "Ticker":
+    def __init__(self, unit: str) -> None:
         make_bar()  # so that a missing tqdm is an error now, and not inside the program
-        return cls(jnp.where(shown, _UNOPENED, _CLOSED).astype(jnp.int32), jnp.zeros((), jnp.int32))
+        self._unit = unit
+        self._bar: Any = None
 
-    @property
-    def is_open(self) -> Flag:
-        return self.handle != _CLOSED
+    def tick(self, turn: Any, reading: Reading, finished: Flag, shown: Any = True) -> None:
+        due = shown & (finished | (turn % (1 + turn // _SPACING) == 0))
+        call = lambda: jax.debug.callback(self._show, lax.stop_gradient(reading), finished)
+        lax.cond(due, call, lambda: None)
 
-    @property
-    def exists(self) -> Flag:
-        """Always true. A result that depends on it keeps the compiler from dropping the calls."""
-        return self.handle >= _CLOSED
-
-    def tick(self, unit: str, reading: Reading, finished: Flag) -> "Ticker":
-        show = functools.partial(_show, unit)
-        call = lambda: jax.pure_callback(
-            show, self, self.handle, lax.stop_gradient(reading), finished, vmap_method="sequential"
-        )
-        due = self.is_open & (finished | (self.wait <= 1))
-        return lax.cond(due, call, lambda: self._replace(wait=self.wait - 1))
+    def _show(self, reading: Any, finished: Any) -> None:
+        bar = self._bar
+        if bar is None:
+            bar = make_bar()(total=int(reading.total) or None, unit=self._unit)
+        self._bar = None if finished else bar
+        if reading.value is not None:
+            figures = float(reading.value), float(reading.optimality)
+            bar.set_postfix_str("value {:.6g}, optimality {:.1e}".format(*figures), refresh=False)
+        bar.update(int(reading.done) - bar.n)
+        if finished:
+            bar.close()
 
 
 def make_bar() -> Any:
@@ -65,28 +57,6 @@ def make_bar() -> Any:
     return tqdm
 
 
-def _show(unit: str, handle: Any, reading: Reading, finished: Any) -> Ticker:
-    handle, now = int(handle), time.perf_counter()
-    if handle == _UNOPENED:
-        handle = next(_HANDLES)
-        _BARS[handle] = make_bar()(total=int(reading.total) or None, unit=unit), now, 1  # type: ignore[arg-type]
-    if handle not in _BARS:  # a backward pass is running the loop again
-        return Ticker(np.int32(_CLOSED), np.int32(0))  # type: ignore[arg-type]
-    bar, last, wait = _BARS.pop(handle)
-    if reading.value is not None:
-        figures = float(reading.value), float(reading.optimality)  # type: ignore[arg-type]
-        bar.set_postfix_str("value {:.6g}, optimality {:.1e}".format(*figures), refresh=False)
-    bar.update(int(reading.done) - bar.n)  # type: ignore[arg-type]
-    if finished:
-        bar.close()
-        return Ticker(np.int32(_CLOSED), np.int32(0))  # type: ignore[arg-type]
-    wait = (
-        1 if now == last else int(np.clip(wait * _PERIOD / (now - last), 1, min(30 * wait, 2**30)))
-    )
-    _BARS[handle] = bar, now, wait
-    return Ticker(np.int32(handle), np.int32(wait))  # type: ignore[arg-type]
-
-
 def watched_while(
     running: Callable[[Tree], Flag],
     body: Callable[[Tree], Tree],
@@ -97,8 +67,12 @@ def watched_while(
     """`lax.while_loop`, with a bar unless `read` is None."""
     if read is None:
         return lax.while_loop(running, body, start)
-    tick = lambda ticker, carry: (ticker.tick(unit, read(carry), ~running(carry)), carry)
-    first = tick(Ticker.start(), start)
-    return lax.while_loop(
-        lambda pair: pair[0].is_open, lambda pair: tick(pair[0], body(pair[1])), first
-    )[1]
+    ticker = Ticker(unit)
+
+    def turn(pair: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        ticker.tick(pair[0], read(pair[1]), jnp.asarray(False))
+        return pair[0] + 1, body(pair[1])
+
+    count, end = lax.while_loop(lambda pair: running(pair[1]), turn, (jnp.int32(0), start))
+    ticker.tick(count, read(end), jnp.asarray(True))
+    return end

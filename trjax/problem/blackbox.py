@@ -21,7 +21,7 @@ from jax import lax
 
 from ..linalg.closures import Closed
 from ..options import is_traced
-from ..variables.environment import Identity
+from ..variables.packing import Identity, Packed
 
 Tree = TypeVar("Tree")
 
@@ -55,15 +55,13 @@ class Blackbox:
     def __call__(self, x: Any, *args: Any) -> Any:
         if not is_traced((x, args)):
             return self._function(*jax.tree.map(_on_host, (x, *args)))
-        arrays, rest = eqx.partition((x, *args), eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
+        leaves, structure = jax.tree.flatten(Packed((x, *args)))
         floats = [leaf.real for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf)]
         dtype, shape = jnp.result_type(float, *floats), self._shape or ()
         name = f"{_PREFIX}{id(self._function)}{'' if self._executor is None else _PARALLEL}"
-        rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), rest)
         kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
         host = functools.partial(
-            self._serve, name if _IN_SOLVER.get() else None, rebuild, kinds, dtype
+            self._serve, name if _IN_SOLVER.get() else None, structure, kinds, dtype
         )
 
         @jax.custom_jvp
@@ -82,7 +80,7 @@ class Blackbox:
     def _serve(
         self,
         name: str | None,
-        rebuild: Callable[..., Any],
+        structure: Any,
         kinds: list[Any],
         dtype: Any,
         *words: Any,
@@ -94,7 +92,7 @@ class Blackbox:
         leaves = [np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf in leaves]
         outputs, calls = np.full(batch + (self._shape or ()), np.nan, dtype), {}
         for index in np.ndindex(batch) if name not in _FAILURES else ():
-            inputs = rebuild([_on_host(leaf[index]) for leaf in leaves])
+            inputs = jax.tree.unflatten(structure, [_on_host(x[index]) for x in leaves]).unpack()
             point = filter(eqx.is_inexact_array, jax.tree.leaves(inputs[0]))
             if name is None or not any(np.isnan(each).any() for each in point):
                 calls[index] = self._begin(inputs)

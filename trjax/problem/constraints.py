@@ -18,7 +18,7 @@ from ..variables.limits import check_order, fill_absent, spread
 from ..variables.outputs import describe
 from ..variables.packing import Packed
 from .autodiff import Directions, jacobian
-from .tracing import call_user, directions_of
+from .tracing import as_it_is_now, call_user, directions_of
 
 
 class Constraint(eqx.Module):
@@ -27,9 +27,8 @@ class Constraint(eqx.Module):
     _function: Packed
     _limits: Any  # a pair, or None for an equality
 
-    def _bind(self, args: tuple[Any, ...], name: str) -> "Stated":
-        function = self._function.unpack()
-        return Stated(Packed((function, args)), self._limits, name)
+    def _bind(self, args: tuple[Any, ...], layout: Layout, name: str) -> "Stated":
+        return Stated(as_it_is_now(self._function.unpack(), args, layout, name), self._limits, name)
 
 
 class Equality(Constraint):
@@ -147,7 +146,7 @@ def trace_rows(stated: list[Stated], layout: Layout, x: Vector) -> tuple[Rows, f
     def flat(x: Vector) -> Vector:
         arrays = [x[:0]]
         for index in order:
-            output = call_user(stated[index].call, layout, x, stated[index].name)
+            output = call_user(stated[index].call, layout, x)
             layouts[index] = _layout_of(output, x, stated[index].name)
             arrays.extend(jax.tree.leaves(output))
         floats = filter(eqx.is_inexact_array, arrays)
@@ -182,7 +181,7 @@ def _layout_of(output: Any, x: Vector, name: str) -> Layout:
             "Inequality(fn, lower=..., upper=...)."
         )
     kind = lambda node: np.result_type(x.dtype, np.complex64) if jnp.iscomplexobj(node) else x.dtype
-    leaves = tuple(Leaf(index, jnp.shape(node), kind(node)) for index, node in enumerate(nodes))
+    leaves = tuple(Leaf(k, jnp.shape(x), kind(x), kind(x)) for k, x in enumerate(nodes))
     return Layout(structure, leaves, Packed([None] * len(nodes)))
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, mirrored, times
+from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, mirrored, root, times
 from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
 from .autodiff import Directions, jacobian
@@ -34,6 +34,10 @@ class Objective(eqx.Module):
     @property
     def has_residuals(self) -> bool:
         """Whether the two Gauss-Newton methods work."""
+        return False
+
+    def is_overdetermined(self, x: Vector) -> bool:
+        """Whether it is a fit with at least as many residuals as variables."""
         return False
 
     @property
@@ -105,16 +109,32 @@ class SumOfLosses(Plain):
     def residuals(self, x: Vector) -> Vector:
         return self.function(x)[0]
 
+    def is_overdetermined(self, x: Vector) -> bool:
+        return self.count >= len(x)
+
+    @property
+    def count(self) -> int:
+        """Of the residuals."""
+        return self.function.program.jaxpr.out_avals[0].size
+
+    def weighted(self, residuals: Vector, rows: Matrix) -> Matrix:
+        """J^T W^(1/2), with the weights of the loss."""
+        return rows if self.loss == "linear" else rows * root(self._weights(residuals)[1])
+
     def residuals_and_jacobian(self, x: Vector) -> tuple[Vector, Matrix]:
         """The Jacobian has a row per variable."""
         return jacobian(lambda x: (self.residuals(x), None), x, self.first.forward)[:2]
 
+    def linearised(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, the gradient and J^T W^(1/2)."""
+        residuals, rows = self.residuals_and_jacobian(x)
+        gradient = times(rows, self._weights(residuals)[0] * residuals)
+        return self._total(residuals), gradient, self.weighted(residuals, rows)
+
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The value, the gradient and J^T W J."""
-        residuals, rows = self.residuals_and_jacobian(x)
-        slopes, weights = self._weights(residuals)
-        gradient = times(rows, slopes * residuals)
-        return self._total(residuals), gradient, times(rows * weights, rows.T)
+        value, gradient, rows = self.linearised(x)
+        return value, gradient, times(rows, rows.T)
 
     def gauss_newton_operator(self, x: Vector) -> Operator:
         if self.first.forward and not self.first.reverse:

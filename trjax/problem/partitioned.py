@@ -103,7 +103,6 @@ class Partitioned(Plain):
 
 def partition(
     separable: Separable,
-    args: tuple[Any, ...],
     whole: Closed,
     directions: tuple[Directions, Directions],
     layout: Layout,
@@ -119,9 +118,7 @@ def partition(
         data = jax.tree.map(jnp.asarray, group.data)
 
         def element(x: Vector, data: Any) -> Scalar:
-            return group._element(x.reshape(*indices.shape[1:], *rest), data, args)[0].astype(
-                x.dtype
-            )
+            return group._element(x.reshape(*indices.shape[1:], *rest), data, ())[0].astype(x.dtype)
 
         examples = jnp.zeros(len(columns), layout.dtype), jax.tree.map(lambda leaf: leaf[0], data)
         return Group(Closed(element, *examples), columns, data)

@@ -1,5 +1,6 @@
 """A problem as the user states it, and as the solvers see it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..options import cast_options, options_hold, real_scalar, require
 from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
+from ..sets.custom import Oracle
 from ..sets.region import Region, make_region
 from ..variables.layout import Layout
 from ..variables.packing import Packed, as_arguments
@@ -22,7 +24,7 @@ from .constraints import Constraint, Rows, Stated, trace_rows
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
-from .tracing import trace_objective
+from .tracing import as_it_is_now, name_of_objective, trace_objective
 
 
 class Problem(eqx.Module):
@@ -143,7 +145,7 @@ class FlatProblem(eqx.Module):
             inside = self.valid & self.contains(x)
             beyond = self.rows.violation(self.unless(~inside, x))
             parts.append(jnp.where(inside, beyond, 0) if self.is_black_box else beyond)
-        return jnp.max(jnp.stack([jnp.zeros_like(x, shape=()), *parts]))
+        return functools.reduce(jnp.maximum, parts, jnp.zeros_like(x, shape=()))
 
     def project(self, x: Vector) -> Vector:
         return x if self.region is None else self.region.project(x)
@@ -195,7 +197,6 @@ class Posed(eqx.Module):
         )
         stated = [item for item in self.items if isinstance(item, Stated)]
         rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
-        _refuse_explicit_meshes((self, x, objective, rows))
         region, valid = self.region(layout, x)
         valid &= self.loss is None or _is_scale(self.loss_scale)
         valid &= objective.in_range if isinstance(objective, Partitioned) else True
@@ -212,29 +213,23 @@ class Posed(eqx.Module):
         return make_region(box, items, layout, x) if box is not None or items else None, valid
 
 
-def _refuse_explicit_meshes(tree: PyTree) -> None:
-    """JAX would otherwise ask, from deep inside the loop, how to shard the solver's own arrays."""
-    for leaf in filter(eqx.is_array, jax.tree.leaves(tree)):
-        mesh = jax.typeof(leaf).sharding.mesh
-        if mesh.size > 1 and mesh.explicit_axes:
-            raise TypeError(
-                "trjax does not solve on a mesh with explicit axes. Pass the arrays to "
-                "trjax.batch, outside jit and jax.set_mesh; or solve inside jax.shard_map; or "
-                "make the mesh with jax.sharding.AxisType.Auto."
-            )
-
-
 def pose(problem: Problem, layout: Layout) -> Posed:
-    """Check the limits while they may still be concrete."""
+    """Trace the functions as they are now, and check the limits while they may be concrete."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a trjax.Problem, but got a {type(problem).__name__}.")
     box = None if problem._box is None else problem._box._bind(layout, "")
 
+    function, args = problem._call.unpack()
+    call = as_it_is_now(function, args, layout, name_of_objective(problem._loss))
+    bounded = box is not None or any(isinstance(each, Box) for each in problem._constraints)
+
     def bind(index: int, item: Any) -> Any:
         name = f"constraints[{index}] ({type(item).__name__})"
-        return item._bind(
-            problem._call.unpack()[1] if isinstance(item, Constraint) else layout, name
+        if isinstance(item, Constraint):
+            return item._bind(args, layout, name)
+        return (
+            item._traced(layout, bounded) if isinstance(item, Oracle) else item._bind(layout, name)
         )
 
     items = tuple(bind(*pair) for pair in enumerate(problem._constraints))
-    return Posed(problem._call, box, items, problem._loss_scale, problem._loss, problem._has_aux)
+    return Posed(call, box, items, problem._loss_scale, problem._loss, problem._has_aux)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from ..options import is_traced
-from ..variables.packing import Packed
+from ..options import is_traced, with_fields
+from ..variables.narrowing import warn_if_narrowed
+from ..variables.traced import Traced
 
 
 class Elements(eqx.Module):
@@ -48,19 +49,12 @@ class Elements(eqx.Module):
     def _element(self, variables: Array, data: PyTree, args: tuple[Any, ...]) -> tuple[Array, Any]:
         """The value, and a tuple that holds `aux` if there is one."""
         inputs = (variables,) if data is None else (variables, data)
-        output = _call(Packed((self.fn, inputs + args))).unpack()
+        output = self.fn(*inputs, *args)
         value, *aux = output if isinstance(output, tuple) and len(output) == 2 else (output,)
         if not eqx.is_array_like(value) or np.shape(value) != ():
             found = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
             raise ValueError(f"An element must be a scalar, but its function returned {found}.")
         return jnp.asarray(value), tuple(aux)
-
-
-# The cache of this jit lets the sum and its elements share one run of the user's Python.
-@jax.jit
-def _call(call: Packed) -> Packed:
-    function, inputs = call.unpack()
-    return Packed(function(*inputs))
 
 
 def _as_array(leaf: Any) -> Any:
@@ -84,6 +78,11 @@ def _read_indices(indices: Any) -> Any:
     return array.astype(np.int32)
 
 
+def _check_variables(x: Any) -> None:
+    if not (eqx.is_array(x) or isinstance(x, jax.ShapeDtypeStruct)) or x.ndim == 0:
+        raise TypeError(f"A Separable indexes x, which must be one array, not {x!r}.")
+
+
 class Separable(eqx.Module):
     """The function `f(x, *args)` that sums the elements of its groups. `x` is one array.
 
@@ -98,9 +97,22 @@ class Separable(eqx.Module):
             raise TypeError("Separable takes one or more trjax.Elements(fn, indices).")
         self.groups = groups
 
+    def _traced(self, x: Any, args: tuple[Any, ...]) -> "Separable":
+        """The same sum without `args`, for an `x` of this shape."""
+        _check_variables(x)
+
+        def traced(group: Elements) -> Elements:
+            row = lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf))
+            variables = jax.ShapeDtypeStruct((*group.indices.shape[1:], *x.shape[1:]), x.dtype)
+            data = () if group.data is None else (jax.tree.map(row, group.data),)
+            warn_if_narrowed(jax.tree.leaves(group.data))
+            function = Traced(group.fn, (variables, *data), args, differentiated=True)
+            return with_fields(group, fn=function)
+
+        return Separable(*map(traced, self.groups))
+
     def __call__(self, x: Any, *args: Any) -> Any:
-        if not eqx.is_array(x) or x.ndim == 0:
-            raise TypeError(f"A Separable indexes x, which must be one array, not {x!r}.")
+        _check_variables(x)
         total: Any = 0
         auxes: list[Any] = []
         for number, group in enumerate(self.groups):

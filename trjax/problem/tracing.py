@@ -1,4 +1,4 @@
-"""Tracing a user's function: once, with its closure made explicit and its mistakes named."""
+"""Tracing a user's function: with its closure made explicit and its mistakes named."""
 
 import inspect
 from collections.abc import Callable
@@ -14,6 +14,8 @@ from ..linalg.closures import Closed
 from ..variables.layout import Layout, real_vector
 from ..variables.outputs import describe
 from ..variables.packing import Packed
+from ..variables.traced import Traced
+from ..variables.widening import Widened
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, in_solver
 from .objective import Objective, Plain, SumOfLosses
@@ -21,18 +23,29 @@ from .partitioned import partition
 from .separable import Separable
 
 
-# The cache of this jit lets `init`, `step` and `solve` share one run of the user's Python.
+# The cache of this jit lets `init`, `step` and `solve` share one program.
 @jax.jit
 def _call(call: Packed, layout: Layout, x: Vector) -> Packed:
     function, args = call.unpack()
     return Packed(function(layout.unflatten(x), *args))
 
 
-def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
-    """The output of a packed pair of a function and its arguments."""
+def call_user(call: Packed, layout: Layout, x: Vector) -> Any:
+    """The output of a pair of a function and its arguments, from `as_it_is_now`."""
+    with in_solver():
+        return _call(call, layout, x).unpack()
+
+
+def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Packed:
+    """A function and its arguments, in a form that is safe as a key of a compiled solver."""
+    if isinstance(function, Blackbox):  # it is called when the solver runs
+        return Packed((function, args))
     try:
         with in_solver():
-            return _call(call, layout, x).unpack()
+            if isinstance(function, Separable):
+                return Packed((function._traced(layout.example(), args), ()))
+            function = Widened(function) if layout.is_widened else function
+            return Packed((Traced(function, (layout.example(),), args, differentiated=True), ()))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
@@ -47,7 +60,6 @@ def call_user(call: Packed, layout: Layout, x: Vector, name: str) -> Any:
             "be rewritten goes in trjax.blackbox."
         ) from error
     except TypeError as error:
-        function, args = call.unpack()
         if _accepts(function, 1 + len(args)):
             raise
         raise TypeError(
@@ -102,17 +114,21 @@ def output_arrays(output: Any, name: str) -> list[jax.Array]:
     return [jnp.asarray(leaf) for leaf in leaves]
 
 
+def name_of_objective(loss: str | None) -> str:
+    return "The objective" if loss is None else "The residual function"
+
+
 def trace_objective(
     call: Packed, layout: Layout, x: Vector, has_aux: bool, loss: str | None, loss_scale: Any
 ) -> tuple[Objective, float]:
     """The objective, and the machine epsilon of the coarsest number that it works with."""
-    name = "The objective" if loss is None else "The residual function"
+    name = name_of_objective(loss)
     precisions = [layout.precision]
     if has_aux and isinstance(call.unpack()[0], Blackbox):
         raise TypeError("A black box returns only numbers, so it cannot be used with has_aux=True.")
 
     def flat(x: Vector) -> tuple[Any, Any]:
-        output, aux = _split_aux(call_user(call, layout, x, name), has_aux, name.lower())
+        output, aux = _split_aux(call_user(call, layout, x), has_aux, name.lower())
         arrays = [_as_scalar(output)] if loss is None else output_arrays(output, name)
         floats = filter(eqx.is_inexact_array, arrays)
         precisions.extend(float(jnp.finfo(array.dtype).eps) for array in floats)
@@ -121,9 +137,9 @@ def trace_objective(
 
     function = Closed(flat, x)
     directions = directions_of(function, lambda x: function(x)[0], x)
-    whole, args = call.unpack()
+    whole = call.unpack()[0]
     if loss is None and isinstance(whole, Separable) and not layout.leaves[0].is_complex:
-        return partition(whole, args, function, directions, layout), max(precisions)
+        return partition(whole, function, directions, layout), max(precisions)
     if loss is None:
         return Plain(*directions, function), max(precisions)
     scale = jnp.asarray(loss_scale, x.dtype)

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..linalg.arithmetic import Flag, Scalar
-from ..options import Checked, real_scalar, with_fields
+from ..options import Checked, cast_options, real_scalar, with_fields
+from ..variables.layout import Layout
+from ..variables.traced import Traced
 
 
 class Trial(NamedTuple):
@@ -41,6 +44,8 @@ class AbstractRadius(Checked):
     """
 
     initial: Any = eqx.field(default=None, kw_only=True)
+    # What a rule of the user's computes, so that a changed one compiles again.
+    _program: Any = eqx.field(default=None, init=False, static=True, repr=False)
 
     @property
     def memory(self) -> int:
@@ -54,6 +59,19 @@ class AbstractRadius(Checked):
     @abc.abstractmethod
     def update(self, trial: Trial, carry: Any) -> tuple[Scalar, Any]:
         """The next radius and the next carry."""
+
+    def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> Self:
+        if type(self).update.__module__.startswith(__name__.rpartition(".")[0]):
+            return self
+
+        def first_update(ratios: Array, rule: AbstractRadius) -> Any:
+            rule, zero = cast_options(rule, ratios.dtype), ratios[0]
+            trial = Trial(zero, zero, zero > 0, ratios, zero.astype(jnp.int32))
+            return rule.update(trial, rule.init(zero))
+
+        ratios = jax.ShapeDtypeStruct((self.memory,), layout.dtype)
+        traced = Traced(first_update, (ratios,), (self,), lifts=False)
+        return with_fields(self, _program=traced.program)
 
     def _as_printed(self) -> Self:
         """The rule of a textbook method, which starts at a radius of one."""

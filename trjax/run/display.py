@@ -64,7 +64,7 @@ def as_html(solution: Any) -> str:
     rows = rows_of(solution)
     if solution.aux is not None:
         rows["aux"] = _short(solution.aux, lanes=np.ndim(solution.status) > 0)
-    if not np.all(solution.success):
+    if not np.all(solution.success) or any(map(np.any, solution._findings or ())):
         rows["message"] = solution.message
     style = 'style="text-align: left; white-space: pre-wrap"'
     cells = (

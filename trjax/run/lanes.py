@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import select
-from ..linalg.closures import calls_back, largest_array
+from ..linalg.closures import has_operation, largest_array
 from ..linalg.ticker import Reading, watched_while
 from .plan import Plan
 from .route import Batch
@@ -59,12 +59,13 @@ class _Pool(NamedTuple):
 def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], is_cpu: bool) -> Any:
     limits = _CPU_LIMITS if is_cpu else _ACCELERATOR_LIMITS
     (sizes, owned, _), program, total = batch, plan.program, math.prod(batch.sizes)
-    width = min(total, limits[0], max(limits[1] // largest_array(program.advance), 4))
-    width = width if plan.refills else total
+    width = min(limits[0], max(limits[1] // largest_array(program.advance), 4))
+    # In an export, `total` may be a symbol.
+    width = jax.core.min_dim(total, width) if plan.refills else total
     axes = [0 if any(each) else None for each in owned]
     restart = lambda new, inputs, state: select(new, jaxpr_as_fun(program.begin)(*inputs), state)
     # Flattened, both sides of a branch run, and one that calls back may raise an error.
-    flattens = plan.is_flat and not is_cpu and not calls_back(program.advance)
+    flattens = plan.is_flat and not is_cpu and not has_operation(program.advance, ("callback",))
     kind = Flattened if flattens else Vmapped
 
     def gather(lanes: Int[Array, " width"]) -> Any:
@@ -83,7 +84,7 @@ def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], is_cpu: bool) -> An
         states = jax.vmap(restart, (0, axes, 0))(pool.new, inputs, pool.states)
         steps = kind(plan, inputs, axes, width)
         if is_cpu:  # refilling costs a gather and a scatter, so wait until some places are free
-            enough = jnp.where(pool.queued < total, width - max(1, width // 4), 0)
+            enough = jnp.where(pool.queued < total, width - jax.core.max_dim(1, width // 4), 0)
             busy = lambda carry: jnp.sum(held & steps.running(carry)) > enough
             carry = lax.while_loop(busy, steps.advance, steps.pack(states))
         else:
@@ -105,13 +106,13 @@ def _pool(plan: Plan, batch: Batch, leaves: Sequence[Array], is_cpu: bool) -> An
     lanes = jnp.arange(width, dtype=jnp.int32)
     zeros = lambda rows: [jnp.zeros((rows, *x.shape), x.dtype) for x in program.begin.out_avals]
     pool = _Pool(lanes, lanes >= 0, zeros(width), jnp.asarray(width, jnp.int32), zeros(total))
-    if total == width > 0 and plan.read is None:  # every lane has a place
+    if total == width != 0 and plan.read is None:  # every lane has a place
         inputs = list(leaves) if len(sizes) == 1 else gather(lanes)
         steps = kind(plan, inputs, axes, width)
         carry = steps.pack(jax.vmap(jaxpr_as_fun(program.begin), axes, axis_size=width)(*inputs))
         carry = lax.while_loop(lambda carry: jnp.any(steps.running(carry)), steps.advance, carry)
         pool = pool._replace(results=steps.unpack(carry))
-    elif total:
+    elif total != 0:
         finished = lambda pool: Reading(
             jnp.minimum(pool.queued, total) - jnp.sum(pool.lanes < total), total
         )

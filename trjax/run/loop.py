@@ -1,16 +1,14 @@
 """Running any solver to its end: freely, or for a fixed number of recorded steps."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import Partial
-from jaxtyping import Array
 
 from ..linalg.control import any_lane, reversible
 from ..linalg.ticker import Reading, Ticker
@@ -73,14 +71,13 @@ def _record(
     with reversible() if unrolled else contextlib.nullcontext():  # projecting the start is a loop
         first = job.begin()
 
-    def shown_turn(carry: tuple[Run, Ticker], number: Array) -> tuple[Any, History]:
-        run, row = turn(carry[0], None)
-        ticker = carry[1].tick("step", Reading(number, 0), ~any_lane(run.is_live))
-        status = jnp.where(ticker.exists, run.state.status, 0)
-        return (run._replace(state=dataclasses.replace(run.state, status=status)), ticker), row
+    ticker = Ticker("step") if shown else None
 
-    if shown:
-        (run, _), rows = lax.scan(shown_turn, (first, Ticker.start()), jnp.arange(length + 1))
-    else:
-        run, rows = lax.scan(turn, first, length=length + 1)
+    def shown_turn(run: Run, number: Any) -> tuple[Run, History]:
+        later, row = turn(run, None)
+        if ticker is not None:
+            ticker.tick(number, Reading(number, 0), ~any_lane(later.is_live), any_lane(run.is_live))
+        return later, row
+
+    run, rows = lax.scan(shown_turn, first, np.arange(length + 1, dtype=np.int32))
     return run.state, jax.tree.map(lambda column: column[1:], rows)

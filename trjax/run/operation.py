@@ -6,6 +6,7 @@ data that lanes share is held once.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +55,9 @@ def _types(*operands: Any, plan: Plan, batch: Batch, parts: Any) -> Any:
     for axis, size in reversed(list(enumerate(batch.sizes))):
         owner, axes = next(x for x in zip(operands, batch.owned, strict=True) if x[1][axis])
         spread = owner.sharding.spec[sum(axes[:axis])]
+        if spread is not None:
+            on_mesh = lambda x: x.sharding.update(mesh=owner.sharding.mesh)  # noqa: B023
+            avals = [each.update(sharding=on_mesh(each)) for each in avals]
         avals = [unmapped_aval(size, 0, each, spread) for each in avals]
     return avals, frozenset().union(*(each.effects for each in parts))
 
@@ -79,15 +83,42 @@ def _drop_unused(used: list[bool], *rest: Any) -> Any:
     )
 
 
+def _routed(is_cpu: bool, stays_here: bool, plan: Plan, batch: Batch, *operands: Any) -> Any:
+    kernel = choose_kernel(plan, batch, list(map(jax.typeof, operands))) if stays_here else None
+    if isinstance(kernel, Kernel):
+        return in_kernel(kernel, plan, batch, *operands)
+    return in_xla(is_cpu, plan, batch, *operands)
+
+
+def _over_mesh(run: Callable[..., Any], batch: Batch, context: Any) -> Callable[..., Any]:
+    """On a mesh with explicit axes, each device solves the lanes that it holds."""
+    mesh = next((x.sharding.mesh for x in context.avals_in if x.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return functools.partial(run, batch)
+    spread = context.avals_out[0].sharding.spec[: len(batch.sizes)]
+    specs = [jax.P(*itertools.compress(spread, owned)) for owned in batch.owned]
+
+    def on_device(*operands: Any) -> Any:
+        pairs = list(zip(operands, batch.owned, strict=True))
+        size = lambda k: next(x.shape[sum(owned[:k])] for x, owned in pairs if owned[k])
+        return run(batch._replace(sizes=tuple(map(size, range(len(spread))))), *operands)
+
+    def whole(*operands: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(mesh):
+            operands = tuple(map(jax.sharding.reshard, operands, specs))
+            options: dict[str, Any] = {"axis_names": set(mesh.explicit_axes), "check_vma": False}
+            return jax.shard_map(
+                on_device, in_specs=tuple(specs), out_specs=jax.P(*spread), **options
+            )(*operands)
+
+    return whole
+
+
 def _lower(is_cpu: bool, context: Any, *operands: Any, plan: Plan, batch: Batch, **_: Any) -> Any:
     # An exported program must run where this process's kernels do not exist.
     parameters = getattr(context.module_context, "lowering_parameters", None)
     stays_here = is_cpu and not getattr(parameters, "for_export", True)
-    kernel = choose_kernel(plan, batch, context.avals_in) if stays_here else None
-    if isinstance(kernel, Kernel):
-        function = functools.partial(in_kernel, kernel, plan, batch)
-    else:
-        function = functools.partial(in_xla, is_cpu, plan, batch)
+    function = _over_mesh(functools.partial(_routed, is_cpu, stays_here, plan), batch, context)
     with jax.enable_x64(plan.x64), usual_promotion():
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 

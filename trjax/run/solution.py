@@ -11,6 +11,7 @@ from ..options import is_traced
 from ..solvers.state import State
 from ..status import Status
 from .display import as_html, as_text
+from .findings import Findings
 from .history import History
 
 
@@ -48,6 +49,7 @@ class Solution(eqx.Module):
     bound_multipliers: PyTree
     history: History | None
     state: State = eqx.field(repr=False)
+    _findings: Findings | None = eqx.field(repr=False, default=None)
 
     def lane(self, index: Any) -> "Solution":
         """The solution of one lane of a batch, or of those that an array of indices picks."""
@@ -79,8 +81,23 @@ class Solution(eqx.Module):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return Status(int(status)).message
-        return "\n".join(
+            return f"{Status(int(status)).message} {self._remark(())}".strip()
+        lines = [
             f"{count} of {status.size} lanes {Status(int(code)).message}"
             for code, count in zip(*np.unique(status, return_counts=True), strict=True)
-        )
+        ]
+        found = (np.reshape(x, (*status.shape, -1)).any(-1) for x in self._findings or ())
+        marked = sum(found, np.zeros(status.shape, int)) > 0 if status.size else status
+        for lanes in (marked & (status != Status.CONVERGED), marked & (status == Status.CONVERGED)):
+            if np.any(lanes):
+                first = tuple(np.argwhere(lanes)[0].tolist())
+                lines.append(
+                    f"Lane {', '.join(map(str, first))}, the first of {np.sum(lanes)} with such a "
+                    f"remark: {self._remark(first)}"
+                )
+        return "\n".join(lines)
+
+    def _remark(self, lane: tuple[int, ...]) -> str:
+        if self._findings is None:
+            return ""
+        return Findings(*(np.asarray(each)[lane] for each in self._findings)).describe()

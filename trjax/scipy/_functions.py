@@ -1,10 +1,8 @@
 """A SciPy user's functions as JAX functions: traced if they can be, and else called on the host."""
 
+import contextlib
 import dataclasses
-import hashlib
-import inspect
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,17 +18,15 @@ from scipy.sparse.linalg import LinearOperator
 from ..linalg.arithmetic import matmul
 from ..options import is_traced
 from ..problem.blackbox import blackbox
+from ..variables import narrowing
 from ..variables.packing import Packed, as_arguments
+from ..variables.traced import Traced
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 def warn(message: str) -> None:
-    """Warn at the line that called trjax."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("trjax."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, OptimizeWarning, stacklevel=level)
+    narrowing.warn(message, OptimizeWarning)
 
 
 def read_vector(x0: Any, name: str) -> np.ndarray:
@@ -64,9 +60,6 @@ class Function(eqx.Module):
     args: Any
     keywords: Any
     part: int | None = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True, default=())
-    # SciPy's users change captured arrays in place, and must not get the program of the old ones.
-    fingerprint: str = eqx.field(static=True, default="")
 
     def __call__(self, *inputs: Any) -> Any:
         output = self.function(*inputs, *self.args, **self.keywords)
@@ -76,24 +69,6 @@ class Function(eqx.Module):
         if output.dtype.kind not in "biuf":
             raise ValueError(f"{self.function!r} must return real numbers, not {output.dtype}.")
         return output if output.dtype.kind == "f" else output.astype(float)
-
-
-class _Hidden:
-    """Keeps a function's arguments away from JAX."""
-
-    __slots__ = ("function",)
-
-    def __init__(self, function: Function) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:  # the fingerprint covers the arguments
-        return isinstance(other, _Hidden) and self.function.function == other.function.function
-
-    def __call__(self, *inputs: Any) -> Any:
-        return self.function(*inputs)
 
 
 class _Host:
@@ -157,11 +132,11 @@ class Lifter:
             raise TypeError(f"Expected a function, but got {function!r}.")
         plain = Function(function, tuple(args), dict(keywords or {}), part)
         args, keywords = as_arguments((plain.args, plain.keywords))
-        as_data = Function(function, args, keywords, part)
-        for candidate in (as_data, Function(_Hidden(plain), (), {}, None)):
-            traced = _traced(candidate, inputs)
-            if traced is not None:
-                return Lifted(traced, traced.shape, None)
+        for candidate in (Function(function, args, keywords, part), lambda *each: plain(*each)):
+            # Whatever is not JAX's doing is raised again by the call on the host.
+            with contextlib.suppress(Exception):
+                traced = Traced(candidate, tuple(map(np.asarray, inputs)))
+                return Lifted(traced, traced.output_shapes[0], None)
         host = _Host(plain)
         shape = host(*inputs).shape
         with _LOCK:
@@ -172,24 +147,6 @@ class Lifter:
 
     def calls(self, lifted: "Lifted") -> int | None:
         return None if lifted.place is None else self.hosts[lifted.place].calls
-
-
-def _traced(function: Function, inputs: Any) -> Function | None:
-    arrays, rest = eqx.partition(function, _is_numeric)
-    call = lambda arrays, *inputs: eqx.combine(arrays, rest)(*inputs)
-    try:
-        program, output = jax.make_jaxpr(call, return_shape=True)(arrays, *inputs)
-    except Exception:  # whatever is not JAX's doing is raised again by the call on the host
-        return None
-    digest = hashlib.sha256(str(program).encode())
-    for constant in program.consts:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return dataclasses.replace(function, shape=output.shape, fingerprint=digest.hexdigest())
-
-
-def _is_numeric(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and getattr(leaf.dtype, "kind", "f") in "biufcV"
 
 
 class Lifted(eqx.Module):

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Scalar, Vector, largest
 from ..linalg.closures import Closed
+from ..options import with_fields
 from ..variables.layout import Layout
 from ..variables.outputs import like_variables
 from ..variables.packing import Packed
+from ..variables.traced import Traced
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 
@@ -36,6 +38,10 @@ class Projection(AbstractSet):
 
     def __init__(self, fn: Callable[[Any], Any]) -> None:
         self._function = _packed_function(fn, "Projection's fn")
+
+    def _bind(self, layout: Layout, name: str) -> "Projection":
+        traced = Traced(self._function.unpack(), (layout.example(),))
+        return with_fields(self, _function=Packed(traced))
 
     def _trace(self, layout: Layout, x: Vector) -> "Projection":
         function = self._function.unpack()
@@ -76,19 +82,28 @@ class Oracle(AbstractSet):
         self._linear = _packed_function(linear, "Oracle's linear")
         self._restrict = _packed_function(restrict, "Oracle's restrict")
 
-    def _trace_within(self, layout: Layout, x: Vector, bounds: Bounds | None) -> "Oracle":
-        linear, restrict, tree = self._linear.unpack(), self._restrict.unpack(), layout.unflatten
-        limits = {} if bounds is None else {"lower": bounds.lower, "upper": bounds.upper}
+    def _traced(self, layout: Layout, bounded: bool) -> "Oracle":
+        linear, x, names = self._linear.unpack(), layout.example(), ("lower", "upper") * bounded
         try:
-            inspect.signature(linear).bind(x, x, x, **limits)
+            inspect.signature(linear).bind(x, x, x, **dict.fromkeys(names))
         except TypeError:
             raise TypeError(
                 "Oracle's linear must take (x, g, t), and with bounds also the keywords lower and "
                 "upper: the best step in the set alone says nothing of the best one within bounds."
             ) from None
+        examples = (x, x, jax.ShapeDtypeStruct((), layout.dtype), dict.fromkeys(names, x))
+        traced = Traced(
+            lambda x, g, t, limits, linear: linear(x, g, t, **limits), examples, (linear,)
+        )
+        restrict = Traced(self._restrict.unpack(), (x, x))
+        return with_fields(self, _linear=Packed(traced), _restrict=Packed(restrict))
+
+    def _trace_within(self, layout: Layout, x: Vector, bounds: Bounds | None) -> "Oracle":
+        linear, restrict, tree = self._linear.unpack(), self._restrict.unpack(), layout.unflatten
+        limits = {} if bounds is None else {"lower": bounds.lower, "upper": bounds.upper}
 
         def flat_linear(x: Vector, gradient: Vector, length: Scalar) -> Vector:
-            step = linear(tree(x), tree(gradient), length, **jax.tree.map(tree, limits))
+            step = linear(tree(x), tree(gradient), length, jax.tree.map(tree, limits))
             return like_variables(step, layout, "Oracle's linear")
 
         def flat_restrict(x: Vector, step: Vector) -> Vector:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from ..linalg.arithmetic import Matrix, Vector, dot, epsilon, largest
+from ..linalg.control import while_loop
 from ..options import check_dense_size
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
@@ -133,4 +134,4 @@ def _relax(function: Callable[[Vector], Vector], start: Vector, size: jax.Array)
         return count + 1, age, point, ahead, running & (count < _MOST_SWEEPS)
 
     carry = (0, jnp.zeros_like(size), start, start, jnp.asarray(True))
-    return lax.while_loop(lambda carry: carry[-1], iterate, carry)[2]
+    return while_loop(lambda carry: carry[-1], iterate, carry)[2]

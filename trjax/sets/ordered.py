@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import LARGEST_SMALL, Flag, Vector, divide
+from ..linalg.control import while_loop
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds, clip
 
@@ -26,7 +27,7 @@ class Ordered(AbstractSet):
             return carry[0] | violated, jnp.any(violated)
 
         start = (jnp.zeros(len(y) - 1, bool), jnp.asarray(True))
-        joined = lax.while_loop(lambda carry: carry[1], pool, start)[0]
+        joined = while_loop(lambda carry: carry[1], pool, start)[0]
         blocks = _blocks(joined)
         x = _pooled(blocks, y, weights, bounds)
 

@@ -115,13 +115,15 @@ class BoxView(View):
         free = inside.astype(target.dtype)
 
         def model(quadratic: Quadratic, slope: Vector) -> Quadratic:
+            product = lambda vector: free * quadratic.product(free * vector)
             if quadratic.matrix is None:
-                return Quadratic(free * slope, lambda v: free * quadratic.product(free * v))
+                return Quadratic(free * slope, product)
             matrix = free[:, None] * quadratic.matrix * free
             filler = (1 - free) * jnp.where(largest(matrix) > 0, largest(matrix), 1)
-            return Quadratic.dense(
-                free * slope, matrix + filler * jnp.eye(len(free), dtype=free.dtype)
-            )
+            matrix += filler * jnp.eye(len(free), dtype=free.dtype)
+            if quadratic.factor is None:
+                return Quadratic.dense(free * slope, matrix)
+            return Quadratic(free * slope, product, matrix, free[:, None] * quadratic.factor)
 
         return Face(lambda vector: free * vector, model)
 

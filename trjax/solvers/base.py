@@ -15,9 +15,11 @@ from ..problem.blackbox import raise_failures
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..variables.layout import Layout, Start, read_start
 from ..variables.packing import Packed
+from ..variables.traced import on_each_device
 from .life_cycle import Tolerance, begin, step
 from .method import Method, prepare
 from .state import State
+from .user_code import pack_solver
 
 # Of the leaves of every state, which users save. To change them is to need a migration.
 STATE_FORMAT = 2
@@ -29,14 +31,19 @@ class AbstractSolver(Method):
     def init(self, problem: Problem, x0: PyTree, tol: ArrayLike | None = None) -> State:
         """The state at `x0`, projected onto the feasible set. `tol` is that of `minimize`."""
         start = read_start(x0)
-        packed = _init(Packed(self), pose(problem, start.layout), start, Tolerance.read(tol))
-        return raise_failures(*packed.unpack())
+        read = lambda: (*self._with(problem, start.layout), start, Tolerance.read(tol))
+        return raise_failures(*on_each_device(_init, read).unpack())
 
     def step(self, problem: Problem, state: State) -> State:
         """Try one step. A finished state comes back as it is."""
         if not isinstance(state, State):
             raise TypeError(f"step needs the state from init, not a {type(state).__name__}.")
-        return raise_failures(*_step(Packed(self), pose(problem, state._layout), state).unpack())
+        read = lambda: (*self._with(problem, state._layout), state)
+        return raise_failures(*on_each_device(_step, read).unpack())
+
+    def _with(self, problem: Problem, layout: Layout) -> tuple[Packed, Posed]:
+        posed = pose(problem, layout)
+        return pack_solver(self, problem, layout), posed
 
     def __hash__(self) -> int:  # arrays have no hash, and jax.jit(solver.step) needs one
         return id(self)

@@ -69,6 +69,10 @@ class Method(Checked):
     def _needs_derivatives(self) -> bool:
         return True
 
+    def _is_factored(self, problem: FlatProblem) -> bool:
+        """Whether its steps on a fit are as accurate as those from QR."""
+        return False
+
     def _is_flat(self, problem: FlatProblem) -> bool:
         """Whether the work of a step has a small, fixed bound."""
         return False

@@ -121,7 +121,7 @@ class State(eqx.Module):
     @property
     def x(self) -> PyTree:
         """The current point, with the structure of `x0`."""
-        return self._layout.unflatten(self._flat.point.x)
+        return self._layout.present(self._flat.point.x)
 
     @property
     def value(self) -> Array:

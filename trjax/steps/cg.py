@@ -1,7 +1,8 @@
 """Truncated conjugate gradients (Steihaug 1983; Toint 1981)."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide, dot
 from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
-from ..options import whole_number
+from ..options import whole_number, with_fields
+from ..variables.layout import Layout
 from ..variables.packing import Packed
+from ..variables.traced import Traced
 from .base import AbstractStep, Request, Step
 
 _FEWEST_TO_FADE = 30
@@ -36,9 +39,26 @@ class KrylovStep(AbstractStep):
             max_iterations = whole_number(max_iterations, "max_iterations", 1)
         self.max_iterations = max_iterations
 
+    def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> Self:
+        """The preconditioner then takes (x, v)."""
+        if self.preconditioner is None:
+            return self
+        function, x = self.preconditioner.unpack(), layout.example()
+        if _takes_one(function):
+            function, args = (lambda x, vector, function: function(vector)), (function,)
+        return with_fields(self, preconditioner=Packed(Traced(function, (x, x), args)))
+
     def _limit(self, size: int) -> int:
         # Rounding spoils the finish in `size` iterations that exact arithmetic would give.
         return self.max_iterations or 2 * size + 10
+
+
+def _takes_one(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 class _Iteration(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from ..linalg.arithmetic import diagonal_of, distance_to_sphere, divide, dot, largest, norm, root
 from ..linalg.cholesky import cholesky
 from ..linalg.control import when
+from ..linalg.gram import shifted
 from ..linalg.quadratic import Quadratic
 from .base import AbstractStep, Request, Step
 from .exact import Exact
@@ -23,7 +24,11 @@ class Dogleg(AbstractStep):
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         assert quadratic.matrix is not None
         unit = divide(1.0, root(diagonal_of(quadratic.matrix)))
-        factor = cholesky(unit[:, None] * quadratic.matrix * unit)
+        matrix = unit[:, None] * quadratic.matrix * unit
+        if quadratic.factor is None:
+            factor = cholesky(matrix)
+        else:
+            factor = shifted(matrix, unit[:, None] * quadratic.factor, (unit == 0) + 0 * unit)
         radius = request.radius
         newton = -divide(unit * factor.solve(unit * quadratic.gradient), radius)
         # In units of the radius.

@@ -23,6 +23,7 @@ from ..linalg.arithmetic import (
 )
 from ..linalg.cholesky import Cholesky, cholesky
 from ..linalg.control import loop, when
+from ..linalg.gram import rounding_floor, shifted
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
 from .base import AbstractStep, Request, Step
@@ -55,8 +56,12 @@ class Exact(AbstractStep):
         rows = jnp.sum(jnp.abs(quadratic.matrix), axis=1)
         size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
         unit = 1 / jnp.where(size > tiny(size), size, 1)
+        model = Quadratic.dense(unit * gradient, unit * quadratic.matrix)
+        if quadratic.factor is not None:
+            product = lambda vector: unit * quadratic.product(vector)
+            model = model._replace(product=product, factor=jnp.sqrt(unit) * quadratic.factor)
         found = self._on_unit_ball(
-            Quadratic.dense(unit * gradient, unit * quadratic.matrix),
+            model,
             unit * rows,
             unit * request.shift,
             request.wanted & (size > tiny(size)),
@@ -68,19 +73,23 @@ class Exact(AbstractStep):
     def _on_unit_ball(
         self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
     ) -> "_Search":
-        gradient, _, matrix = quadratic
+        gradient, _, matrix, half = quadratic
         assert matrix is not None
         size, precision, diagonal = len(gradient), epsilon(gradient), diagonal_of(matrix)
         tolerance = jnp.maximum(self.tolerance, 20 * precision)
         # Curvature within rounding of zero counts as positive, so that a singular model has an
         # interior minimiser. It is relative to each diagonal entry, to be free of units.
-        floor = (4 + size**0.5) * precision * jnp.abs(diagonal) + tiny(gradient) ** 0.5 * precision
+        floor = rounding_floor(diagonal) * (half is None) + tiny(gradient) ** 0.5 * precision
 
         def factorise(search: _Search) -> _Search:
-            added = jnp.where(np.eye(size, dtype=bool), search.bracket.shift + floor, 0)
-            factor = cholesky(matrix + added)
-            found = _after_definite(search, factor, gradient, tolerance)
-            found = when(~factor.definite, lambda: _after_failure(search, factor, gradient), found)
+            added = search.bracket.shift + floor
+            if half is None:
+                factor = cholesky(matrix + jnp.where(np.eye(size, dtype=bool), added, 0))
+                found = _after_definite(search, factor, gradient, tolerance)
+                failed = lambda: _after_failure(search, factor, gradient)
+                found = when(~factor.definite, failed, found)
+            else:
+                found = _after_definite(search, shifted(matrix, half, added), gradient, tolerance)
             low, high = found.bracket.low, found.bracket.high
             return found._replace(running=found.running & (high - low > precision * high))
 

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from ..linalg.arithmetic import Vector
 from ..options import is_traced
+from .nnx import without_statistics
 from .packing import Packed, is_module
+from .widening import is_half
 
 
 class Leaf(NamedTuple):
@@ -20,7 +22,8 @@ class Leaf(NamedTuple):
 
     position: int
     shape: tuple[int, ...]
-    dtype: np.dtype
+    dtype: np.dtype  # in which it is computed
+    stored: np.dtype  # the user's, which may be narrower
 
     @property
     def is_complex(self) -> bool:
@@ -48,13 +51,29 @@ class Layout(eqx.Module):
         return max(float(np.finfo(leaf.dtype).eps) for leaf in self.leaves)
 
     @property
+    def is_widened(self) -> bool:
+        return any(leaf.stored != leaf.dtype for leaf in self.leaves)
+
+    @property
     def size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
+
+    def example(self) -> PyTree:
+        """The user's pytree, with only the shapes of the variables."""
+        nodes = self.others.unpack()
+        for leaf in self.leaves:
+            nodes[leaf.position] = jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+        return jax.tree.unflatten(self.structure, nodes)
 
     def flatten(self, tree: PyTree) -> Vector:
         nodes = self.structure.flatten_up_to(tree)
         arrays = [jnp.asarray(nodes[leaf.position], leaf.dtype) for leaf in self.leaves]
         return real_vector(arrays, self.dtype)
+
+    def present(self, flat: Float[Array, "*batch n"], others: bool = True) -> PyTree:
+        """`unflatten`, in the user's own dtypes."""
+        leaves = tuple(leaf._replace(dtype=leaf.stored) for leaf in self.leaves)
+        return Layout(self.structure, leaves, self.others).unflatten(flat, others)
 
     def unflatten(self, flat: Float[Array, "*batch n"], others: bool = True) -> PyTree:
         """The user's pytree. Without `others`, leaves that are no variables become None."""
@@ -91,7 +110,7 @@ def read_start(x0: PyTree) -> Start:
     is_whole = lambda node: is_module(node) or _is_numbers(node)
     tree = jax.tree.map(_stack_numbers, x0, is_leaf=is_whole)
     # Inside a module, integers and Python numbers are sizes and settings.
-    roles = jax.tree.map(_mark_variables, tree, is_leaf=is_module)
+    roles = without_statistics(x0, jax.tree.map(_mark_variables, tree, is_leaf=is_module))
     nodes, structure = jax.tree.flatten(tree)
     positions = [index for index, role in enumerate(jax.tree.leaves(roles)) if role]
     if sum(np.size(nodes[position]) for position in positions) == 0:
@@ -103,10 +122,9 @@ def read_start(x0: PyTree) -> Start:
     leaves: list[Leaf] = []
     arrays: list[Any] = []
     for position in positions:
-        node, dtype = nodes[position], _leaf_dtype(nodes[position], default)
-        if dtype.itemsize < 4:
-            raise TypeError(f"x0 has dtype {dtype}, too coarse to optimise in. Use float32.")
-        leaves.append(Leaf(position, np.shape(node), dtype))
+        node, stored = nodes[position], _leaf_dtype(nodes[position], default)
+        dtype = np.dtype(np.float32) if is_half(stored) else stored
+        leaves.append(Leaf(position, np.shape(node), dtype, stored))
         if isinstance(node, jax.Array):
             # A weak type and a strong one would compile apart.
             exact = node.dtype == dtype and not _is_weak(node)

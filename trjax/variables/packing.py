@@ -6,7 +6,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .environment import Identity, environment
+
+class Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self.value is other.value
 
 
 class Static:
@@ -29,8 +40,8 @@ def _key(leaf: Any) -> Any:
     try:
         hash(leaf)
     except TypeError:
-        return Identity(leaf), environment(leaf)
-    return type(leaf), leaf, environment(leaf)
+        return Identity(leaf)
+    return type(leaf), leaf
 
 
 class Packed(eqx.Module):
@@ -57,7 +68,7 @@ class Packed(eqx.Module):
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufcV"
-    return isinstance(leaf, jax.Array)
+    return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
 
 
 def is_module(node: Any) -> bool:

@@ -22,6 +22,7 @@ from .constants import (
     PATIENCE,
     ROUGHLY_FEASIBLE,
     STAGNANT,
+    UNMOVED,
 )
 from .state import AugmentedState, penalty_of
 
@@ -46,7 +47,10 @@ def is_feasible(problem: FlatProblem, state: AugmentedState) -> Flag:
     penalty = penalty_of(problem, state.outer)
     excess, multipliers = jnp.abs(penalty.excess(state.values)), penalty.estimates(state.values)
     within = largest(excess * jnp.maximum(jnp.abs(multipliers), 1)) <= state.tol
-    fine = relative_excess(problem, state) <= problem.precision**FEASIBLE
+    # New multipliers that the inner solver cannot tell from the last ones gain nothing.
+    unmoved = (state.inner.status == Status.CONVERGED) & (state.inner.steps == 0)
+    share = jnp.where(unmoved & (state.steps > 0), UNMOVED, 1) * problem.precision**FEASIBLE
+    fine = relative_excess(problem, state) <= share
     return jnp.where(state.tol < 0, fine, within | (fine & (largest(excess) <= state.tol)))
 
 

@@ -79,26 +79,39 @@ def _is_at_limit(
     slope, terms, noise = jnp.abs(iterate.descent), iterate.terms(), iterate.noise
     gradient_within = lambda share: jnp.all(slope <= share * terms)
 
+    is_fit = iterate.local.quadratic.factor is not None  # whose model sees along any valley
+    excess = (jnp.abs(step.step) - loose * iterate.size) * iterate.local.diagonal
+    short = step.interior & jnp.all(excess <= unit * terms)
+    small = iterate.optimality <= precision ** (1 / 3)
     fall = progress.first_value - iterate.point.value
-    levelled = progress.has_levelled(iterate.point.x, slope, fall)
+    levelled = _has_levelled(iterate, progress, fall, small | short, fine)
     near = gradient_within(ROUNDINGS * loose) & (levelled | (LEVELLED * fall <= noise.cancelled))
 
-    excess = (jnp.abs(step.step) - loose * iterate.size) * iterate.local.diagonal
-    short = step.interior & jnp.all(excess <= unit * terms) & trusted
-    arrived = gradient_within(fine) & short & (-step.value <= noise.careful)
-    wandering = slowed & (gradient_within(unit) | short)
-    small = iterate.optimality <= precision ** (1 / 3)
-    # If patience ran out while exact steps still succeed at the region's edge, nothing is shown.
+    arrived = gradient_within(fine) & short & trusted & (-step.value <= noise.careful)
+    # While exact steps still succeed at the region's edge, a small gain shows nothing.
     cut_short = trusted & ~step.interior & (progress.rejections == 0)
-    ended = stuck & (small | gradient_within(fine) | ~cut_short)
-    settled = has_settled(small, progress) & (arrived | wandering)
+    wandering = slowed & ((short & trusted) | (gradient_within(unit) & ~cut_short))
+    ended = stuck & (small | gradient_within(ROUNDINGS * unit if is_fit else fine) | ~cut_short)
+    settled = has_settled(small, gradient_within(unit), progress) & (arrived | wandering)
     return near & (settled | ended | jnp.all(slope == 0))
 
 
-def has_settled(small: Flag, progress: Progress) -> Flag:
-    """A stiff problem's gradient can be large at its answer. It differs widely between
-    neighbouring points, so a few more steps often find one where it is `small` too."""
-    return small | (progress.idle >= FEW_IDLE)
+def _has_levelled(
+    iterate: Iterate, progress: Progress, fall: Scalar, backed: Flag, fine: float
+) -> Flag:
+    """On the way to infinity or into a singularity, any gradient looks small beside its terms.
+    But it is not small beside the run's average slope, unless something else is `backed`."""
+    shares = iterate.descent * (iterate.point.x - progress.origin)
+    if iterate.local.quadratic.factor is not None:  # in an ill-conditioned fit, their errors cancel
+        return jnp.abs(jnp.sum(shares)) <= LEVELLED * fall
+    most = jnp.where(backed, LEVELLED * fall, fine * fall + iterate.noise.careful)
+    return jnp.sum(jnp.abs(shares)) <= most
+
+
+def has_settled(small: Flag, rounded: Flag, progress: Progress) -> Flag:
+    """A stiff problem's gradient can be large at its answer, where it is all `rounded`. It differs
+    widely between neighbouring points, so a few more steps often find one where it is `small`."""
+    return small | (rounded & (progress.idle >= FEW_IDLE))
 
 
 def curves_down(local: Local, step: Vector, precision: float) -> Flag:

@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
-from ...options import Checked
+from ...options import Checked, with_fields
+from ...variables.layout import Layout
+from ...variables.traced import Traced
 from ..state import FlatState
 from .constants import STREAK
 
@@ -20,7 +23,7 @@ class Rules(Checked):
     expansion: Scalar
     contraction: Scalar
     budget: Int[Array, ""]
-    forcing_function: Callable[[Scalar], Scalar] | None = eqx.field(static=True)
+    forcing_function: Callable[[Scalar], Scalar] | None
     sequential: bool | None = eqx.field(static=True)
     model: bool = eqx.field(static=True)
     normals: bool = eqx.field(static=True)
@@ -31,6 +34,12 @@ class Rules(Checked):
     def streak(self) -> int:
         """The successful polls in a row after which the step length grows."""
         return 1 if self.textbook else STREAK
+
+    def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> "Rules":
+        if self.forcing_function is None:
+            return self
+        traced = Traced(self.forcing_function, (jax.ShapeDtypeStruct((), layout.dtype),))
+        return with_fields(self, forcing_function=traced)
 
     def _owner(self) -> str:
         return "GeneratingSetSearch"

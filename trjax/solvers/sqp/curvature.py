@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Scalar, Vector, epsilon, largest, select, times
+from ...linalg.arithmetic import Scalar, Vector, divide, epsilon, largest, root, select, times
 from ...models.base import Local, Move
 from ..common.scaling import unit_for
-from .constants import FIRST_WEIGHT, WIDEST
+from .constants import FIRST_WEIGHT, NEARLY_MET, WIDEST
 from .program import Program, Sample
 from .state import Parts, SQPState
 
@@ -67,9 +67,24 @@ def with_lower_unit(parts: Parts, program: Program, state: SQPState) -> SQPState
     """The objective's unit follows its derivatives down from a distant start."""
     sloped, unit = largest(state.iterate.sample.point.gradient) > 0, state.units.objective
     follows = sloped & ~state.proposal.jump & ~state.restoring
+    if not parts.model._is_secant:
+        state = select(follows, _with_smaller_sizes(parts, program, state), state)
     unit = jnp.where(follows, jnp.minimum(unit, _height(parts, program, state)), unit)
     weight = jnp.minimum(state.weight, FIRST_WEIGHT * unit)
     return replace(state, units=state.units._replace(objective=unit), weight=weight)
+
+
+def _with_smaller_sizes(parts: Parts, program: Program, state: SQPState) -> SQPState:
+    """A size was guessed from slopes. If curvature shows it to be far too large, it would make
+    the objective's unit, and so the stopping test, as coarse."""
+    (x, _, gradient), units = state.iterate.sample.point, state.units
+    extent = jnp.maximum(state.progress.extent, jnp.abs(x))
+    diagonal = local_model(parts, program, state).diagonal
+    height = jnp.maximum(largest(extent * gradient), largest(extent**2 * diagonal))
+    most = root(divide(height, diagonal))
+    known = (most > 0) & (largest(state.iterate.linear.residual) <= NEARLY_MET)
+    variables = jnp.where(known, jnp.minimum(units.variables, most), units.variables)
+    return replace(state, units=units._replace(variables=variables))
 
 
 def _height(parts: Parts, program: Program, state: SQPState) -> Scalar:

@@ -99,7 +99,7 @@ def lower_weight(
     def solved(weight: Scalar) -> Flag:
         error = largest(jnp.maximum(jnp.abs(own + weight * pushed) - noise, 0)) / height
         within = jnp.maximum(error, infeasibility) <= constants.SOLVED * weight / unit
-        return met & ~state.restoring & within & (weight > least)
+        return met & ~state.restoring & within & (weight > 2 * least)  # which may drift
 
     def lower(weight: Scalar) -> Scalar:
         return jnp.maximum(weight * jnp.minimum(constants.WEIGHT_FALL, root(weight / unit)), least)

@@ -1,6 +1,5 @@
 """The choice of `TrustRegion`'s parts, and the refusal of those that cannot work together."""
 
-import inspect
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +11,10 @@ from ...linalg.arithmetic import LARGEST_SMALL, Vector
 from ...linalg.closures import Closed
 from ...models import BFGS, LBFGS, GaussNewton, Newton
 from ...models.base import AbstractModel
+from ...models.newton import Factored
 from ...options import LARGEST_DENSE_DEFAULT, check_dense_size
 from ...problem.objective import Objective, SumOfLosses
-from ...problem.problem import FlatProblem, Posed
+from ...problem.problem import FlatProblem
 from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
@@ -31,7 +31,6 @@ def choose_parts(
     cauchy: AbstractCauchy | None,
     textbook: bool,
     problem: FlatProblem,
-    posed: Posed,
     layout: Layout,
     x: Vector,
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
@@ -52,9 +51,11 @@ def choose_parts(
         if isinstance(model, LBFGS):
             raise ValueError(f"{name} needs a matrix, which models.LBFGS never forms. {advice}")
         check_dense_size(len(x), name, advice)
+    if type(model) is GaussNewton and step._dense and problem.objective.is_overdetermined(x):
+        model = Factored()
     usual = Armijo(initial=1.0) if textbook else Chord() if step._is_flat else Armijo()
     model, cauchy = model._as_printed() if textbook else model, _choose(cauchy, usual, problem)
-    return model, _trace_preconditioner(step, posed, layout, x), cauchy
+    return model, _trace_preconditioner(step, layout, x), cauchy
 
 
 def _is_small(objective: Objective, x: Vector) -> bool:
@@ -62,7 +63,7 @@ def _is_small(objective: Objective, x: Vector) -> bool:
         return False
     if len(x) <= LARGEST_SMALL or not isinstance(objective, SumOfLosses):
         return True
-    return len(x) * eqx.filter_eval_shape(objective.residuals, x).size <= MOST_JACOBIAN_ENTRIES
+    return len(x) * objective.count <= MOST_JACOBIAN_ENTRIES
 
 
 def _default_model(objective: Objective, dense: bool) -> AbstractModel:
@@ -87,22 +88,13 @@ def _choose(cauchy: AbstractCauchy | None, usual: Armijo, problem: FlatProblem) 
     return cauchy
 
 
-def _trace_preconditioner(step: AbstractStep, posed: Posed, layout: Layout, x: Vector) -> Any:
+def _trace_preconditioner(step: AbstractStep, layout: Layout, x: Vector) -> Any:
     if getattr(step, "preconditioner", None) is None:
         return step
-    function, args = step.preconditioner.unpack(), posed.call.unpack()[1]  # type: ignore[attr-defined]
+    function = step.preconditioner.unpack()  # type: ignore[attr-defined]
 
     def flat(x: Vector, vector: Vector) -> Vector:
-        direction = layout.unflatten(vector)
-        inputs = (direction,) if _takes_one(function) else (layout.unflatten(x), direction, *args)
-        return like_variables(function(*inputs), layout, "The preconditioner")
+        output = function(layout.unflatten(x), layout.unflatten(vector))
+        return like_variables(output, layout, "The preconditioner")
 
     return eqx.tree_at(lambda each: each.preconditioner, step, Closed(flat, x, x))
-
-
-def _takes_one(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return False
-    return True

@@ -13,6 +13,7 @@ from ...cauchy.base import AbstractCauchy
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
 from ...linalg.control import cut_derivatives, is_reversible
 from ...models.base import AbstractModel
+from ...models.newton import Factored
 from ...options import real_scalar, with_fields
 from ...problem.problem import FlatProblem, Posed
 from ...radius import AbstractRadius, Classic
@@ -89,7 +90,7 @@ class TrustRegion(AbstractSolver):
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         given = (self._model, self._step, self._cauchy, self._textbook)
-        model, step, cauchy = choose_parts(*given, problem, posed, layout, x)
+        model, step, cauchy = choose_parts(*given, problem, layout, x)
         return with_fields(self, _model=model, _step=step, _cauchy=cauchy)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
@@ -140,6 +141,9 @@ class TrustRegion(AbstractSolver):
 
     def _semi_axes(self, state: TrustRegionState) -> Vector:
         return state.radius * jnp.min(state.scale) / state.positive_scale
+
+    def _is_factored(self, problem: FlatProblem) -> bool:
+        return isinstance(self._model, Factored) and not problem.is_coupled
 
     def _is_flat(self, problem: FlatProblem) -> bool:
         parts = self._parts()

@@ -1,0 +1,113 @@
+"""What a last look at the derivatives shows, for a solution's message."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..linalg.arithmetic import Flag, Matrix, Vector, divide, largest, norm, root, times
+from ..linalg.gram import orthogonalise, triangle
+from ..options import LARGEST_DENSE_DEFAULT
+from ..problem.objective import SumOfLosses
+from ..problem.problem import FlatProblem
+from ..solvers.common.noise import rounding_error
+from ..solvers.method import Method
+from ..solvers.state import FlatState, Outcome
+from ..status import Status
+
+_MOST_ENTRIES = 10**7  # of a Jacobian that is formed for this alone
+
+
+class Findings(NamedTuple):
+    """Places count from one, so that zeros say that nothing was found."""
+
+    residual: Int[Array, ""]  # the first that is not finite, or whose derivative is not
+    variable: Int[Array, ""]  # by which that derivative is taken
+    undetermined: Bool[Array, " n"]  # empty if it was not looked for
+    unresolved: Flag  # a Gauss-Newton step by QR would still gain much
+
+    def describe(self) -> str:
+        """Of one lane."""
+        residual, variable = int(self.residual) - 1, int(self.variable) - 1
+        if residual >= 0 or variable >= 0:
+            whose = "the objective" if residual < 0 else f"residual {residual}"
+            what = whose if variable < 0 else f"the derivative of {whose} by variable {variable}"
+            return f"At or just beyond x, {what} is not finite (counting from 0, flattened)."
+        if self.unresolved:
+            return (
+                "The fit is too ill-conditioned for this solver. Centre the data, or use the "
+                "default solver with no constraints but bounds."
+            )
+        if not (places := np.flatnonzero(self.undetermined).tolist()):
+            return ""
+        return (
+            f"The parameters {places} (counting from 0, flattened) are not determined by the "
+            "data: other values fit as well."
+        )
+
+
+def examine(
+    solver: Method, problem: FlatProblem, state: FlatState, outcome: Outcome, status: Array
+) -> Findings:
+    objective, (x, value, _) = problem.objective, outcome.point
+    failed, nothing = status == Status.NONFINITE, jnp.zeros_like(status)
+    variable = _first(failed & jnp.isfinite(value) & ~jnp.isfinite(state.point.gradient))
+    found = Findings(nothing, variable, jnp.zeros(0, bool), nothing > 0)
+    if not (isinstance(objective, SumOfLosses) and solver._needs_derivatives()):
+        return found
+    if len(x) > LARGEST_DENSE_DEFAULT or len(x) * objective.count > _MOST_ENTRIES:
+        return found
+
+    stalled, free = status == Status.STALLED, outcome.side == 0
+    residuals, rows = objective.residuals_and_jacobian(_ahead(problem, outcome, stalled))
+    residual, variable = _first_not_finite(residuals, rows)
+    found = found._replace(
+        residual=(failed | stalled) * residual, variable=(failed | stalled) * variable
+    )
+    rows = jnp.where(free[:, None], objective.weighted(residuals, rows), 0)
+    rows, converged = jnp.where(jnp.isfinite(rows), rows, 0), status == Status.CONVERGED
+    lengths = root(jnp.sum(rows * rows, axis=1))
+    if problem.rows is None and not problem.is_coupled:
+        size = jnp.maximum(state.progress.extent, 1)
+        idle = lengths * size <= problem.precision**0.75 * norm(residuals)
+        dependent = triangle(rows, problem.precision)[1]
+        found = found._replace(undetermined=converged & free & (idle | dependent))
+    if solver._is_factored(problem):
+        return found
+    unresolved = _can_gain(problem, outcome, rows, norm(lengths * x))
+    return found._replace(unresolved=converged & (state.tol < 0) & unresolved)
+
+
+def _first(flags: Bool[Array, " n"]) -> Int[Array, ""]:
+    return jnp.where(jnp.any(flags), jnp.argmax(flags) + 1, 0).astype(jnp.int32)
+
+
+def _first_not_finite(residuals: Vector, rows: Matrix) -> tuple[Array, Array]:
+    own, wrong = _first(~jnp.isfinite(residuals)), ~jnp.isfinite(rows)
+    residual = jnp.where(own > 0, own, _first(jnp.any(wrong, axis=0)))
+    wrong &= (own == 0) & (jnp.arange(len(residuals)) == residual - 1)
+    # An infinite derivative makes NaN of its neighbours, as 0 * inf.
+    infinite = _first(jnp.any(wrong & jnp.isinf(rows), axis=1))
+    return residual, jnp.where(infinite > 0, infinite, _first(jnp.any(wrong, axis=1)))
+
+
+def _ahead(problem: FlatProblem, outcome: Outcome, stalled: Flag) -> Vector:
+    """x, or after a stall a point a little way downhill, where the trials were rejected."""
+    (x, _, gradient), scale = outcome.point, outcome.scale
+    if problem.is_coupled:
+        return x
+    length = problem.precision**0.5 * divide(largest(scale * x), largest(gradient / scale))
+    return jnp.where(stalled, problem.project(x - length * gradient / scale**2), x)
+
+
+def _can_gain(problem: FlatProblem, outcome: Outcome, rows: Matrix, terms: Array) -> Flag:
+    """Whether a step along what J^T J cannot see reaches a feasible and clearly lower point."""
+    (x, value, gradient), free = outcome.point, outcome.side == 0
+    inverse = orthogonalise(rows, problem.precision).inverse
+    trial = x - times(inverse.T, times(inverse, jnp.where(free, gradient, 0)))
+    trial = jnp.where(problem.holds(trial), trial, x)
+    shaken = rounding_error(terms + norm(root(jnp.sum(rows * rows, 1)) * trial), problem.precision)
+    noise = problem.precision ** (1 / 3) * value + shaken * (root(value) + shaken)
+    gains = problem.objective.value(trial) < value - noise
+    return gains if problem.rows is None else gains & (problem.rows.violation(trial) == 0)

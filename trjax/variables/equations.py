@@ -1,0 +1,33 @@
+"""Running a jaxpr one equation at a time, on whatever stands for its values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+
+def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params | changes))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    rule: Callable[[Any, list[Any]], list[Any]],
+    constant: Callable[[Any], Any],
+) -> list[Any]:
+    """`inputs` begin with the constants. `rule` sees the equations of jitted functions too."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    read = lambda name: constant(name.val) if isinstance(name, Literal) else values[name]
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            operands = [*map(constant, inner.consts), *operands]
+            outputs = interpret(getattr(inner, "jaxpr", inner), operands, rule, constant)
+        else:
+            outputs = rule(equation, operands)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))

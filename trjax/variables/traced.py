@@ -1,0 +1,187 @@
+"""A user's function as it is now: traced, with its data as arguments and its program as a key.
+
+Nothing short of running a function shows what it reads. So each call of a solver traces it again,
+and a compiled solver is reused only for the same program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
+
+from ..linalg.closures import has_operation
+from ..linalg.control import on_mesh
+from ..options import is_traced
+from .equations import bind, interpret
+from .fingerprint import equation_key, value_key
+from .narrowing import warn_if_narrowed
+from .packing import Packed, Static
+from .pinned import is_at_risk, run_guarded
+from .varying import HIDDEN, axes_of, bind_hidden, hidden, hiding, mesh_context, restored, shown
+
+_INDEXING = ("gather", "scatter", "dynamic_")
+_MOST_LOOKED_AT = 100_000
+
+
+class Traced(eqx.Module):
+    """`function(*inputs, *args)`, for inputs like `examples`, whose arrays may be only shapes.
+
+    Inside `jit`, or unless it `lifts`, constants stay in the program, where the compiler can use
+    them. Otherwise they are data, so that new values need no new compilation. If it is
+    `differentiated` by its first input, data that pins a part of it does not spoil that.
+    """
+
+    arrays: tuple[Any, ...]
+    program: Static = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        examples: tuple[Any, ...],
+        args: tuple[Any, ...] = (),
+        lifts: bool = True,
+        differentiated: bool = False,
+    ) -> None:
+        def call(given: Packed, inputs: Packed) -> Packed:
+            given, inputs = shown(on_mesh((given, inputs)), HIDDEN.get())
+            function, args = given.unpack()
+            return Packed(function(*inputs.unpack(), *args))
+
+        given = Packed((function, args))
+        closed, output = jax.make_jaxpr(call, return_shape=True)(given, Packed(examples))
+        warn_if_narrowed(given.arrays, closed.consts)
+        program = _Program(closed, output, lifts and not _is_compiling())
+        self.arrays = (*program.take_data(), *given.arrays)
+        if differentiated:
+            first = len(closed.consts) + len(given.arrays)
+            program.variables = range(first, first + len(Packed(examples[0]).arrays))
+            program.has_infinity = any(map(_has_infinity, (*closed.consts, *given.arrays)))
+        self.program = Static(program, (program.key, program.variables, program.has_infinity))
+
+    @property
+    def output_shapes(self) -> list[tuple[int, ...]]:
+        return [each.aval.shape for each in self.program.value.jaxpr.outvars]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.program.value.run(self.arrays, Packed(inputs).arrays)
+
+
+def on_each_device(run: Callable[..., Any], read: Callable[[], tuple[Any, ...]]) -> Any:
+    """`run(*read())`, where `read` traces the user's functions. It works under `shard_map` too."""
+    inputs = read()
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        with mesh_context(inputs):
+            return run(*(inputs if jax.sharding.get_abstract_mesh().empty else read()))
+    if not (axes := _varying_axes(inputs)):
+        return run(*inputs)
+    with hiding(axes):
+        inputs = read()
+    return restored(run(*hidden(inputs, axes)), axes)
+
+
+def _varying_axes(node: Any) -> frozenset[str]:
+    if eqx.is_array(node):
+        return axes_of(jax.typeof(node))
+    if isinstance(node, Traced):  # it may well sum over an axis along which its data varies
+        return frozenset().union(*(axes_of(x.aval) for x in node.program.value.jaxpr.outvars))
+    inside = node.unpack() if isinstance(node, Packed) else node
+    parts = jax.tree.leaves(inside, is_leaf=lambda each: isinstance(each, Packed | Traced))
+    return frozenset().union(*(_varying_axes(each) for each in parts if each is not node))
+
+
+def _is_compiling() -> bool:
+    return is_traced(jax.lax.iota(np.int32, 0))
+
+
+def _has_infinity(array: Any) -> bool:
+    """As far as a quick look shows."""
+    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+        return False
+    is_real = jnp.issubdtype(array.dtype, jnp.floating)
+    return is_real and array.size <= _MOST_LOOKED_AT and bool(np.isinf(np.asarray(array)).any())
+
+
+class _Program:
+    variables, has_infinity = range(0), False
+
+    def __init__(self, closed: Any, output: Packed, lifts: bool) -> None:
+        jaxpr = self.jaxpr = getattr(closed, "jaxpr", closed)
+        self.output = jax.tree.structure(output)
+        self.hidden = HIDDEN.get()
+        self.data: list[Any] = []
+        self.kept: dict[Any, Any] = {}
+        self.numbers: dict[Any, list[Any]] = {}  # the lifted literals of each dtype
+        self.lifted: list[tuple[int, int, Any, int]] = []  # equation, operand, dtype and place
+        # Known indices make gathers free.
+        indexes = functools.cache(lambda: has_operation(jaxpr, _INDEXING))
+        parts: list[Any] = [self.output, self.hidden]
+        for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            is_index = lifts and jnp.issubdtype(name.aval.dtype, jnp.integer) and indexes()
+            if is_traced(value) or (lifts and not is_index):
+                self.data.append(value)
+            else:
+                self.kept[name] = value if isinstance(value, jax.Array) else np.array(value)
+            parts.append(value_key(value) if name in self.kept else None)
+
+        names = {name: place for place, name in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        read = lambda x: (x.aval, value_key(x.val)) if isinstance(x, Literal) else names[x]
+        parts += [name.aval for name in names]
+        for row, equation in enumerate(jaxpr.eqns):
+            # A known exponent makes a power far cheaper.
+            moves = 0 if not lifts else 1 if equation.primitive.name == "pow" else np.inf
+            inputs = tuple(
+                self._lift(x, row, column) if column < moves and _is_number(x) else read(x)
+                for column, x in enumerate(equation.invars)
+            )
+            parts.append(equation_key(equation, inputs))
+            names.update({name: len(names) + k for k, name in enumerate(equation.outvars)})
+        self.key = (*parts, *map(read, jaxpr.outvars))
+
+    def _lift(self, literal: Any, row: int, column: int) -> Any:
+        numbers = self.numbers.setdefault(literal.aval.dtype, [])
+        self.lifted.append((row, column, literal.aval.dtype, len(numbers)))
+        numbers.append(literal.val)
+        return literal.aval
+
+    def take_data(self) -> list[Any]:
+        """The program outlives them, in JAX's cache."""
+        data, self.data = self.data, []
+        return [*(np.array(each, dtype) for dtype, each in self.numbers.items()), *data]
+
+    @functools.cached_property
+    def _opened(self) -> Any:
+        """The jaxpr, with a constant in place of each lifted literal."""
+        equations, names = list(self.jaxpr.eqns), []
+        for row, column, *_ in self.lifted:
+            operands = list(equations[row].invars)
+            operands[column] = Var(operands[column].aval)
+            names.append(operands[column])
+            equations[row] = equations[row].replace(invars=operands)
+        return self.jaxpr.replace(constvars=[*self.jaxpr.constvars, *names], eqns=equations)
+
+    def run(self, arrays: tuple[Any, ...], inputs: tuple[Any, ...]) -> Any:
+        rest = iter(arrays)
+        numbers = {dtype: next(rest) for dtype in self.numbers}
+        constants = [self.kept[x] if x in self.kept else next(rest) for x in self.jaxpr.constvars]
+        constants += [numbers[dtype][place] for *_, dtype, place in self.lifted]
+        count = len(self.jaxpr.constvars)
+        moves = [place in self.variables for place in range(count + len(self.jaxpr.invars))]
+        apply = functools.partial(bind_hidden, self.hidden) if self.hidden else bind
+        if self.variables and is_at_risk(self.jaxpr, moves, self.has_infinity):
+            moves[count:count] = [False] * len(self.lifted)
+            outputs = run_guarded(self._opened, [*constants, *rest, *inputs], moves, apply)
+        elif self.hidden:
+            outputs = interpret(self._opened, [*constants, *rest, *inputs], apply, lambda x: x)
+        else:
+            outputs = jaxpr_as_fun(ClosedJaxpr(self._opened, constants))(*rest, *inputs)
+        return jax.tree.unflatten(self.output, outputs).unpack()
+
+
+def _is_number(operand: Any) -> bool:
+    aval = operand.aval
+    return isinstance(operand, Literal) and not aval.shape and aval.dtype.kind in "fc"
