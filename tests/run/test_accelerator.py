@@ -83,6 +83,7 @@ FUNCTIONS = {
     "switches": lambda a, b: lax.switch(jnp.argmin(b), [jnp.sin, jnp.cos, jnp.exp], a),
     "platforms": lambda a, b: lax.platform_dependent(a, cpu=jnp.sin, default=jnp.cos),
     "loops": lambda a, b: lax.scan(lambda carry, row: (carry * row, carry.sum()), b, a),
+    "counted loops": lambda a, b: lax.fori_loop(-1, 4, lambda k, c: c * b[k] + a[k], b),
     "large arrays": lambda a, b: jnp.sin(b[:, None] * TIMES) @ TIMES,
 }
 

@@ -56,6 +56,8 @@ def read_mask(frozen: PyTree, params: PyTree, layout: Layout) -> list[Any]:
 
 def read_updates(updates: PyTree, layout: Layout) -> list[Any] | None:
     """An array or None for each leaf of variables; None if they are not like the parameters."""
+    if updates is None:
+        return None
     try:
         nodes = layout.structure.flatten_up_to(updates)
     except (TypeError, ValueError):

@@ -15,8 +15,8 @@ from jax.custom_batching import custom_vmap
 
 from .arithmetic import Flag, Tree, all_finite, select
 
-# By these names a route finds the limit of a `loop`, and the test of a `when`.
-TURNS, ANY_LANE = "trjax: turns", "trjax: any lane"
+# By these names a route finds the limit of a `loop`, the test of a `when`, and a `needs_care`.
+TURNS, ANY_LANE, CAREFUL = "trjax: turns", "trjax: any lane", "trjax: careful"
 _REVERSIBLE = contextvars.ContextVar("reversible", default=False)
 
 
@@ -48,6 +48,11 @@ def _any_lane_rule(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bo
 def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where `flag` holds. Unlike `lax.cond`, a batch skips it if no lane needs it."""
     return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def needs_care(flag: Flag) -> Flag:
+    """`flag`, which picks a slower way that is always right. A route may treat it as true."""
+    return checkpoint_name(flag, CAREFUL)
 
 
 def on_mesh(tree: Any) -> Any:

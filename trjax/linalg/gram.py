@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from .arithmetic import Flag, Matrix, Vector, diagonal_of, divide, dot, entry, epsilon, root, times
 from .cholesky import Cholesky, cholesky
-from .control import when
+from .control import needs_care, when
 
 # As powers of the machine epsilon:
 _WEAK = 0.5  # a pivot below this share of its diagonal entry has lost too many digits
@@ -71,7 +71,8 @@ def orthogonalise(rows: Matrix, precision: float | None = None) -> Orthogonalise
 
 
 def _is_weak(factor: Cholesky, diagonal: Vector) -> Flag:
-    return ~factor.definite | jnp.any(factor.pivots <= epsilon(diagonal) ** _WEAK * diagonal)
+    lost = jnp.any(factor.pivots <= epsilon(diagonal) ** _WEAK * diagonal)
+    return needs_care(~factor.definite | lost)
 
 
 def triangle(rows: Matrix, precision: float | None = None) -> tuple[Matrix, Bool[Array, " n"]]:

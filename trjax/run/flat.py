@@ -16,11 +16,12 @@ from jax import lax
 from jax.extend.core import Literal
 
 from ..kernel import PLATFORM, SEED
-from ..linalg.control import ANY_LANE, TURNS
+from ..linalg.control import ANY_LANE, CAREFUL, TURNS
 from .cells import Arithmetic, Cells, cells_of, is_known
 
 LARGEST = 64  # entries of an array that becomes cells
-_MOST_TURNS = 4  # of a loop that is unrolled
+_MOST_TURNS = 4  # of a `loop` that is unrolled
+_LONGEST_SCAN = 8
 
 
 class Whole(NamedTuple):
@@ -81,18 +82,27 @@ class Flattener:
             return Whole(jnp.asarray(value, name.aval.dtype), None)
         return self.value(np.asarray(value, name.aval.dtype), None)
 
-    def _equation(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _equation(self, equation: Any, operands: list[Any]) -> list[Value]:
         name, options = equation.primitive.name, equation.params
         if name == "custom_vmap_call" and _named(options["call"], ANY_LANE):
             return [cells_of([np.True_], ())]  # `when` selects within its branch
         if name in ("jit", "closed_call", "custom_jvp_call", "remat2"):
             return self.run(options.get("jaxpr", options.get("call_jaxpr")), operands)
+        if name == "name" and options["name"] == CAREFUL:
+            return [cells_of([np.True_], ())]  # it would run anyway, so it serves every lane
         if name == "name":
             return [self._seed(operands[0]) if options["name"] == SEED else operands[0]]
         if name == "cond":
             return self._branches(equation, operands)
         if name == "while" and (turns := _turns(options["cond_jaxpr"])) is not None:
             return self._unrolled(turns, operands, **options)
+        if name == "scan" and _is_short_loop(equation):
+            count = len(operands) - len(equation.outvars)
+            for _ in range(options["length"]):
+                operands[count:] = self.run(options["jaxpr"], operands)
+            return operands[count:]
+        if name == "dynamic_slice" and all(is_known(x.item()) for x in operands[1:]):
+            return self._window(equation, operands[0], [x.item() for x in operands[1:]])
         rule = self.arithmetic.rule_for(equation.primitive)
         avals = [each.aval for each in (*equation.invars, *equation.outvars)]
         small = all(self.is_small(each.shape, each.dtype) for each in avals)
@@ -107,6 +117,14 @@ class Flattener:
             return value
         zero = self.arithmetic.zero(value.flat[0].dtype)
         return cells_of((zero if is_known(x) and x == 0 else x for x in value.flat), value.shape)
+
+    def _window(self, equation: Any, array: Value, starts: list[Any]) -> list[Value]:
+        shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+        starts = np.clip(np.array(starts, int), 0, np.subtract(shape, sizes)).tolist()
+        index: Any = (*(slice(x, x + size) for x, size in zip(starts, sizes, strict=True)), ...)
+        return (
+            self._call(lambda x: x[index], [array]) if isinstance(array, Whole) else [array[index]]
+        )
 
     def _branches(self, equation: Any, operands: list[Any]) -> list[Value]:
         """As under `vmap`, both run only if the lanes may disagree."""
@@ -152,6 +170,13 @@ class Flattener:
 
 def _named(program: Any, name: str) -> list[Any]:
     return [x for x in program.eqns if x.primitive.name == "name" and x.params["name"] == name]
+
+
+def _is_short_loop(scan: Any) -> bool:
+    """It neither reads nor writes rows, as a `fori_loop`."""
+    body, shapes = scan.params["jaxpr"], lambda names: [x.aval.shape for x in names]
+    inside = [x.shape for x in (*body.in_avals, *body.out_avals)]
+    return scan.params["length"] <= _LONGEST_SCAN and inside == shapes(scan.invars + scan.outvars)
 
 
 def _turns(test: Any) -> int | None:

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import select
@@ -40,12 +41,16 @@ def in_xla(is_cpu: bool, plan: Plan, batch: Batch, *operands: Array) -> list[Arr
             "step",
             plan.read,
         )
-    finish = jaxpr_as_fun(program.finish)
+    finish = jaxpr_as_fun(_only(program.finish, batch.wanted))
     for axis in reversed(range(len(batch.sizes))):
         axes = [0 if each[axis] else None for each in batch.owned] + [0] * len(state)
         finish = jax.vmap(finish, axes)
-    outputs = finish(*operands, *state)
-    return [outputs[each] for each in batch.wanted]
+    return finish(*operands, *state)
+
+
+def _only(part: Any, wanted: Sequence[int]) -> Any:
+    used = [place in wanted for place in range(len(part.out_avals))]
+    return ClosedJaxpr(partial_eval.dce_jaxpr(part.jaxpr, used, instantiate=True)[0], part.consts)
 
 
 class _Pool(NamedTuple):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..options import is_traced
 from .equations import interpret
 
 # The operand whose zero is singular.
@@ -57,7 +58,9 @@ def is_at_risk(jaxpr: Any, variables: Sequence[bool], has_infinity: bool) -> boo
         return [_Kind(True, passes and zero, passes and infinite)] * len(equation.outvars)
 
     def constant(value: Any) -> _Kind:
-        return _Kind(False, bool(np.ndim(value) or value == 0), False)
+        return _Kind(
+            False, bool(np.ndim(value) or is_traced(value) or np.asarray(value) == 0), False
+        )
 
     kinds = [_Kind(moves, not moves, has_infinity and not moves) for moves in variables]
     interpret(jaxpr, kinds, rule, constant)

@@ -161,7 +161,7 @@ def _same(graph: Graph, type: Type, operand: Array, **_: Any) -> Array:
     return operand
 
 
-@rule("optimization_barrier", "device_put", "pvary")
+@rule("optimization_barrier", "device_put", "pvary", "trjax_retype")
 def _all_the_same(graph: Graph, types: Any, *operands: Array, **_: Any) -> Any:
     return operands[0] if isinstance(types, Type) else list(operands)
 
