@@ -15,7 +15,7 @@ LAYERS = [
     {"solvers"},
     {"steps", "cauchy", "models", "radius"},
     {"problem"},
-    {"sets"},
+    {"sets", "sparse"},
     {"variables"},
     {"linalg", "options", "status"},
     {"kernel"},

@@ -23,13 +23,14 @@ from ..solvers import life_cycle
 from ..solvers.base import AbstractSolver, check_state, stamp_of
 from ..solvers.life_cycle import Job, Tolerance
 from ..solvers.method import prepare
+from ..solvers.sparsity import structure_of, with_structure
 from ..solvers.state import FlatState, State
 from ..solvers.user_code import pack_solver
 from ..status import Status
 from ..variables.layout import Start, read_start
 from ..variables.packing import Packed
 from ..variables.traced import on_each_device
-from .choice import default_solver
+from .choice import default_solver, sparse_default
 from .multipliers import present_multipliers
 from .shapes import with_shapes
 
@@ -81,7 +82,17 @@ def solve(
         posed = with_shapes(pose(problem, layout), start)
         return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
 
-    packed = on_each_device(lambda *x: _solve(*x, diff, history, length, bool(progress)), read)
+    def compiled(packed: Packed, posed: Posed, *rest: Any) -> Packed:
+        state = start._flat if isinstance(start, State) else None
+        posed = with_structure(
+            posed,
+            rest[0]._layout if state else rest[0].layout,
+            solver or sparse_default(posed),
+            state,
+        )
+        return _solve(packed, posed, *rest, diff, history, length, bool(progress))
+
+    packed = on_each_device(compiled, read)
     solution = raise_failures(*packed.unpack())
     return _raise_on_failure(solution) if throw else solution
 
@@ -107,7 +118,11 @@ def _solve(
         x = origin
     problem = posed.flatten(layout, x)
     solver = prepare(packed.unpack() or default_solver(problem, x), problem, posed, layout, x)
-    if isinstance(start, State):
+    if isinstance(start, State) and structure_of(origin) not in (None, problem.structure):
+        # Its matrices are of another pattern, so only its point and its tolerance hold.
+        limit = jnp.where(tol.given, tol.limit, jnp.maximum(origin.tol, 0))
+        origin, tol = x, Tolerance(limit, tol.given | (origin.tol >= 0))
+    elif isinstance(start, State):
         check_state(solver, problem, start)
     job = Job(solver, problem, origin, tol, max_steps)
     finish = functools.partial(_finish, diff == "unrolled")

@@ -1,5 +1,6 @@
 """Derivatives of an answer from its optimality conditions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..variables.varying import mesh_context
 from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
 from .isolation import isolate
+from .sparse import solve_sparse
 
 Ending = tuple[Answer, Context, Any]
 
@@ -88,13 +90,14 @@ def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: C
         return held
     unit = free / conditions.scale
     right = jnp.where(free, -unit * force, 0)
-    if conditions.is_small:
+    if conditions.is_small and problem.structure is None:
         data, rebase = (objective, x, unit), _whitened if objective.is_overdetermined(x) else None
         move = unit * solve_dense(_free_hessian, data, right, saddle, as_constant, rebase)
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
-        move = unit * solve_matrix_free(scaled, right)
+        sparse = functools.partial(solve_sparse, problem, x, unit)
+        move = unit * (solve_matrix_free if problem.structure is None else sparse)(scaled, right)
     return move if held is None else move + held
 
 

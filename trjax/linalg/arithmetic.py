@@ -1,6 +1,6 @@
 """Products at full precision, and arithmetic that makes no NaN in values or derivatives."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,10 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def times(matrix: Matrix, right: Array) -> Array:
+def times(matrix: Any, right: Array) -> Array:
     """`matmul`, in operations that XLA can fuse if the arrays are small."""
+    if not hasattr(matrix, "ndim"):  # it is sparse
+        return matrix.times(right)
     if right.ndim == 2 and len(right) <= LARGEST_SMALL >= len(matrix) * right.shape[1]:
         return jnp.sum(matrix[:, None] * right.T, axis=-1)
     if right.ndim == 1 and matrix.size <= 2 * LARGEST_SMALL:

@@ -66,6 +66,12 @@ def has_operation(programs: Any, words: tuple[str, ...]) -> bool:
     return any(word in each.primitive.name for each in _equations(programs) for word in words)
 
 
+def has_name(programs: Any, name: str) -> bool:
+    """Whether `checkpoint_name` gave it to a value."""
+    named = (each for each in _equations(programs) if each.primitive.name == "name")
+    return any(each.params["name"] == name for each in named)
+
+
 def largest_array(programs: Any) -> int:
     """The most entries of an array that the jaxprs compute."""
     avals = (each.aval for equation in _equations(programs) for each in equation.outvars)

@@ -28,6 +28,10 @@ class RowSpace(NamedTuple):
     def null_part(self, vector: Vector) -> Vector:
         return vector - times(self.basis.T, times(self.basis, vector))
 
+    def mixed(self, sizes: Vector) -> Vector:
+        """How a projection spreads errors of these sizes."""
+        return times(jnp.abs(self.basis).T, times(jnp.abs(self.basis), sizes))
+
 
 def row_space(matrix: Matrix) -> RowSpace:
     count, size = matrix.shape

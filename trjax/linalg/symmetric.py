@@ -112,7 +112,7 @@ def _pseudo_inverse(matrix: Matrix) -> Matrix:
 
 
 def solve_matrix_free(product: Operator, right: Vector) -> Vector:
-    return lax.custom_linear_solve(product, right, _minimum_residual, symmetric=True)
+    return lax.custom_linear_solve(product, right, minimum_residual, symmetric=True)
 
 
 class _Lanczos(NamedTuple):
@@ -130,7 +130,7 @@ class _Lanczos(NamedTuple):
     running: Flag
 
 
-def _minimum_residual(product: Operator, right: Vector) -> Vector:
+def minimum_residual(product: Operator, right: Vector) -> Vector:
     """MINRES (Paige and Saunders 1975), which needs no definiteness."""
     precision = epsilon(right)
     unit = largest(right)

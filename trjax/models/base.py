@@ -42,6 +42,10 @@ class AbstractModel(Checked):
         """The model of a textbook method."""
         return self
 
+    def _as_sparse(self) -> Self:
+        """The model for a problem with a structure."""
+        return self
+
     def _check(self, objective: Objective) -> None:
         """Refuse an objective that this model cannot serve."""
 

@@ -29,6 +29,7 @@ from ..linalg.quadratic import Operator, Quadratic
 from ..options import with_fields
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
+from ..sparse.matrix import Symmetric
 from .base import AbstractModel, Local, Move
 
 # The damping of a matrix-free model
@@ -71,9 +72,18 @@ def _next_damping(last: _Estimates, move: Move) -> Vector:
 
 
 class _Autodiff(AbstractModel):
-    """The memory is the matrix, or `_Estimates`."""
+    """The memory is the matrix, or `_Estimates`. With those, a sparse matrix is formed anew."""
 
     _damps: bool = eqx.field(static=True, default=True, init=False, repr=False)
+
+    _is_sparse: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
+    def _as_sparse(self) -> Self:
+        return with_fields(self, _damps=False, _is_sparse=True)
+
+    def _sparse(self, problem: FlatProblem, x: Vector) -> Symmetric:
+        product = self._operator(problem.objective, x)
+        return problem.structure.matrix(problem.objective, x, product).finite()
 
     def _as_printed(self) -> Self:
         return with_fields(self, _damps=False)
@@ -99,6 +109,8 @@ class _Autodiff(AbstractModel):
             value, gradient, matrix = self._expansion(objective, x)
             return value, gradient, _finite_part(matrix)
         gradient, value = objective.gradient_and_value(x)
+        if self._is_sparse:
+            return value, gradient, memory.diagonal
         if objective.knows_diagonal:
             return value, gradient, _finite_part(objective.hessian_diagonal(x))
         return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
@@ -119,10 +131,16 @@ class _Autodiff(AbstractModel):
     def _expect(self, memory: Any, local: Local, step: Vector) -> Any:
         if not isinstance(memory, _Estimates):
             return memory
+        if self._is_sparse:
+            return memory._replace(diagonal=local.diagonal)
         return memory._replace(expected=local.quadratic.product(step) - memory.damping * step)
 
     def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
-        if isinstance(memory, _Estimates):
+        if self._is_sparse:
+            matrix = self._sparse(problem, x) if isinstance(memory, _Estimates) else memory
+            quadratic = Quadratic.of_sparse(gradient, problem.structure.curvature(matrix))
+            diagonal, magnitude = jnp.abs(matrix.diagonal), abs(matrix).times
+        elif isinstance(memory, _Estimates):
             product, diagonal = self._product(problem.objective, x), memory.diagonal
             quadratic = Quadratic(
                 gradient, lambda vector: product(vector) + memory.damping * vector

@@ -112,6 +112,12 @@ class FlatProblem(eqx.Module):
     rows: Rows | None
     valid: Flag  # its traced data are within their ranges
     precision: float = eqx.field(static=True)  # the machine epsilon of its coarsest number
+    # A `Structure`; or for a large problem, why it has none.
+    sparsity: Any = eqx.field(static=True, default=None)
+
+    @property
+    def structure(self) -> Any:
+        return None if isinstance(self.sparsity, str) else self.sparsity
 
     @property
     def is_coupled(self) -> bool:
@@ -190,6 +196,11 @@ class Posed(eqx.Module):
     loss_scale: Any
     loss: str | None = eqx.field(static=True)
     has_aux: bool = eqx.field(static=True)
+    sparsity: Any = eqx.field(static=True, default=None)
+
+    @property
+    def has_rows(self) -> bool:
+        return any(isinstance(item, Stated) for item in self.items)
 
     def flatten(self, layout: Layout, x: Vector) -> FlatProblem:
         objective, precision = trace_objective(
@@ -201,7 +212,7 @@ class Posed(eqx.Module):
         valid &= self.loss is None or _is_scale(self.loss_scale)
         valid &= objective.in_range if isinstance(objective, Partitioned) else True
         valid &= rows is None or rows.limits.is_valid()
-        return FlatProblem(objective, region, rows, valid, max(precision, coarsest))
+        return FlatProblem(objective, region, rows, valid, max(precision, coarsest), self.sparsity)
 
     def region(self, layout: Layout, x: Vector) -> tuple[Region | None, Flag]:
         """The bounds and sets, and whether their traced data are valid."""

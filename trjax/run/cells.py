@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..variables.in_numpy import ARITHMETIC, REARRANGEMENTS
+
 Cells = np.ndarray  # of objects
 
 _NAMES = """
@@ -22,13 +24,6 @@ _NAMES = """
     sqrt square stop_gradient sub tan tanh xor
 """
 _ELEMENTWISE = frozenset(_NAMES.split())
-_FOLDED = {
-    **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
-    **{"neg": np.negative, "max": np.maximum, "min": np.minimum, "abs": np.abs},
-    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
-    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
-    **{"gt": np.greater, "ge": np.greater_equal},
-}
 _REDUCTIONS = {
     "sum": lax.add_p,
     "max": lax.max_p,
@@ -89,7 +84,7 @@ class Arithmetic:
         if name == "convert_element_type":
             return first.astype(options["new_dtype"])
         with np.errstate(all="ignore"):
-            return _FOLDED[name](*cells) if name in _FOLDED else None
+            return ARITHMETIC[name](*cells) if name in ARITHMETIC else None
 
     def each(self, primitive: Any, *arrays: Cells, **options: Any) -> Cells:
         arrays = tuple(np.broadcast_arrays(*arrays))
@@ -103,7 +98,7 @@ class Arithmetic:
         if name.removeprefix("reduce_") in _REDUCTIONS:
             return functools.partial(self._reduce, _REDUCTIONS[name.removeprefix("reduce_")])
         own: dict[str, Any] = {"dot_general": self._contract, "argmin": self._argmin}
-        return (_REARRANGEMENTS | own | {"cumsum": self._cumulate}).get(name)
+        return (REARRANGEMENTS | own | {"cumsum": self._cumulate, "iota": _iota}).get(name)
 
     def _combined(self, primitive: Any, *arrays: Cells) -> Cells:
         options = {"out_dtype": None} if primitive is lax.mul_p else {}
@@ -147,48 +142,5 @@ class Arithmetic:
         return cells_of(map(position, rows.reshape(-1, rows.shape[-1])), rows.shape[:-1])
 
 
-def _broadcast(array: Cells, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Cells:
-    sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
-    return np.broadcast_to(array.reshape([sizes.get(x, 1) for x in range(len(shape))]), shape)
-
-
-def _slice(array: Cells, *, start_indices: Any, limit_indices: Any, strides: Any) -> Cells:
-    slices: Any = map(slice, start_indices, limit_indices, strides or [1] * array.ndim)
-    return array[*slices, ...]
-
-
-def _pad(array: Cells, filler: Cells, *, padding_config: Any) -> Cells:
-    for axis, (low, high, between) in enumerate(padding_config):
-        rows = np.moveaxis(array, axis, 0)
-        places = low + (between + 1) * np.arange(len(rows))
-        size = low + high + len(rows) + between * max(len(rows) - 1, 0)
-        padded, kept = np.tile(filler, (size, *rows.shape[1:])), (places >= 0) & (places < size)
-        padded[places[kept]] = rows[kept]
-        array = np.moveaxis(padded, 0, axis)
-    return array
-
-
 def _iota(*, dtype: Any, shape: Any, dimension: int, **_: Any) -> Cells:
     return cells_of(np.indices(shape, dtype)[dimension].flat, shape)
-
-
-def _reshape(array: Cells, *, new_sizes: Any, dimensions: Any, **_: Any) -> Cells:
-    return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
-
-
-_REARRANGEMENTS: dict[str, Any] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
-    "iota": _iota,
-    "pad": _pad,
-    "reshape": _reshape,
-    "rev": lambda array, *, dimensions: np.flip(array, dimensions),
-    "slice": _slice,
-    "split": lambda array, *, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda array, *, dimensions: np.squeeze(array, dimensions),
-    "stack": lambda *arrays, axis: np.stack(arrays, axis),
-    "transpose": lambda array, *, permutation: array.transpose(permutation),
-    "unstack": lambda array, *, axis: [
-        np.moveaxis(array, axis, 0)[index, ...] for index in range(array.shape[axis])
-    ],
-}

@@ -19,6 +19,7 @@ from jax.tree_util import Partial
 
 from ..kernel import Kernel
 from ..options import usual_promotion
+from ..sparse.host import is_on_host
 from .lanes import in_xla
 from .plan import Loop, Plan, trace
 from .route import Batch, choose_kernel, in_kernel
@@ -116,8 +117,7 @@ def _over_mesh(run: Callable[..., Any], batch: Batch, context: Any) -> Callable[
 
 def _lower(is_cpu: bool, context: Any, *operands: Any, plan: Plan, batch: Batch, **_: Any) -> Any:
     # An exported program must run where this process's kernels do not exist.
-    parameters = getattr(context.module_context, "lowering_parameters", None)
-    stays_here = is_cpu and not getattr(parameters, "for_export", True)
+    stays_here = is_on_host(is_cpu, context)
     function = _over_mesh(functools.partial(_routed, is_cpu, stays_here, plan), batch, context)
     with jax.enable_x64(plan.x64), usual_promotion():
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)

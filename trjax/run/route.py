@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..kernel import Kernel, Unsupported, compile_kernel
-from ..linalg.closures import largest_array
+from ..linalg.closures import has_name, largest_array
 from ..linalg.ticker import Reading, watched_while
+from ..sparse.banded import SEQUENTIAL
 from .plan import Plan
 
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
@@ -45,7 +46,7 @@ def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel |
 
 def _compile(plan: Plan, batch: Batch) -> Kernel | str:
     most = _LARGEST_IN_BATCH if batch.sizes else _LARGEST_ALONE
-    if (entries := largest_array(plan.program)) > most:
+    if (entries := largest_array(plan.program)) > most and not has_name(plan.program, SEQUENTIAL):
         where = "in a batch" if batch.sizes else "outside a batch"
         return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
     try:

@@ -116,6 +116,11 @@ class BoxView(View):
 
         def model(quadratic: Quadratic, slope: Vector) -> Quadratic:
             product = lambda vector: free * quadratic.product(free * vector)
+            if quadratic.sparse is not None:
+                curvature = quadratic.sparse.scaled(free)
+                height = largest(curvature.bounds()[0])
+                filler = (1 - free) * jnp.where(height > 0, height, 1)
+                return Quadratic.of_sparse(free * slope, curvature.plus(filler))
             if quadratic.matrix is None:
                 return Quadratic(free * slope, product)
             matrix = free[:, None] * quadratic.matrix * free

@@ -16,8 +16,9 @@ from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..variables.layout import Layout, Start, read_start
 from ..variables.packing import Packed
 from ..variables.traced import on_each_device
-from .life_cycle import Tolerance, begin, step
+from .life_cycle import Tolerance, begin, step, with_checks
 from .method import Method, prepare
+from .sparsity import structure_of, with_structure
 from .state import State
 from .user_code import pack_solver
 
@@ -32,14 +33,22 @@ class AbstractSolver(Method):
         """The state at `x0`, projected onto the feasible set. `tol` is that of `minimize`."""
         start = read_start(x0)
         read = lambda: (*self._with(problem, start.layout), start, Tolerance.read(tol))
-        return raise_failures(*on_each_device(_init, read).unpack())
+
+        def compiled(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
+            return _init(packed, with_structure(posed, start.layout, self), start, tol)
+
+        return raise_failures(*on_each_device(compiled, read).unpack())
 
     def step(self, problem: Problem, state: State) -> State:
         """Try one step. A finished state comes back as it is."""
         if not isinstance(state, State):
             raise TypeError(f"step needs the state from init, not a {type(state).__name__}.")
         read = lambda: (*self._with(problem, state._layout), state)
-        return raise_failures(*on_each_device(_step, read).unpack())
+
+        def compiled(packed: Packed, posed: Posed, state: State) -> Packed:
+            return _step(packed, with_structure(posed, state._layout, self, state._flat), state)
+
+        return raise_failures(*on_each_device(compiled, read).unpack())
 
     def _with(self, problem: Problem, layout: Layout) -> tuple[Packed, Posed]:
         posed = pose(problem, layout)
@@ -94,7 +103,11 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
 @usual_promotion()
 def _step(packed: Packed, posed: Posed, state: State) -> Packed:
     flat, x = state._flat, state._flat.point.x.ravel()
-    problem = posed.flatten(state._layout, x)
+    problem, kept = posed.flatten(state._layout, x), structure_of(flat)
+    if kept is not None and problem.structure is None:  # its indices are traced now
+        fits = kept.fits(problem.rows, x)
+        problem = dataclasses.replace(problem, sparsity=kept)
+        flat = with_checks(flat, jnp.asarray(True), fits)
     solver = prepare(packed.unpack(), problem, posed, state._layout, x)
     check_state(solver, problem, state)
     flat = step(solver, problem, flat)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot
 from ..options import Checked, cast_options
 from ..problem.problem import FlatProblem, Posed
+from ..problem.structure import Kind
 from ..variables.layout import Layout
 from .state import Evaluation, Evidence, Outcome, Verdict
 
@@ -65,6 +66,10 @@ class Method(Checked):
     def _semi_axes(self, state: Any) -> Vector:
         """Those of the next step's region, or zero if it is no ellipsoid in x."""
         return jnp.zeros_like(state.point.x)
+
+    def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
+        """The structure that it would use, for a problem of this many variables."""
+        return None
 
     def _needs_derivatives(self) -> bool:
         return True

@@ -31,7 +31,8 @@ class Step(NamedTuple):
 class AbstractStep(Checked):
     """A solver of the trust-region subproblem."""
 
-    _dense: ClassVar[bool]  # whether it needs the model as a matrix
+    _dense: ClassVar[bool]  # whether it needs the model as a dense matrix
+    _is_direct: ClassVar[bool] = False  # whether it factorises the model
     _is_flat: ClassVar[bool] = False  # whether its work has a small, fixed bound
 
     @abc.abstractmethod

@@ -20,6 +20,7 @@ class Dogleg(AbstractStep):
     """
 
     _dense: ClassVar[bool] = True
+    _is_direct: ClassVar[bool] = True
 
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
         assert quadratic.matrix is not None

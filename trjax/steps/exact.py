@@ -40,6 +40,7 @@ class Exact(AbstractStep):
     """
 
     _dense: ClassVar[bool] = True
+    _is_direct: ClassVar[bool] = True
     _factorisations: ClassVar[int] = 60
     tolerance: Scalar
 
@@ -50,13 +51,17 @@ class Exact(AbstractStep):
         yield (self.tolerance >= 0) & (self.tolerance < 1), "0 <= tolerance < 1"
 
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
-        assert quadratic.matrix is not None
         # On the unit ball, with entries of size one, nothing overflows in float32.
         gradient = quadratic.gradient * divide(1.0, request.radius)
-        rows = jnp.sum(jnp.abs(quadratic.matrix), axis=1)
+        matrix: Any = quadratic.matrix
+        rows = quadratic.sparse.bounds()[0] if matrix is None else jnp.sum(jnp.abs(matrix), axis=1)
         size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
         unit = 1 / jnp.where(size > tiny(size), size, 1)
-        model = Quadratic.dense(unit * gradient, unit * quadratic.matrix)
+        if matrix is None:
+            curvature = quadratic.sparse.scaled(jnp.full_like(gradient, jnp.sqrt(unit)))
+            model = Quadratic.of_sparse(unit * gradient, curvature)
+        else:
+            model = Quadratic.dense(unit * gradient, unit * matrix)
         if quadratic.factor is not None:
             product = lambda vector: unit * quadratic.product(vector)
             model = model._replace(product=product, factor=jnp.sqrt(unit) * quadratic.factor)
@@ -73,9 +78,9 @@ class Exact(AbstractStep):
     def _on_unit_ball(
         self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
     ) -> "_Search":
-        gradient, _, matrix, half = quadratic
-        assert matrix is not None
-        size, precision, diagonal = len(gradient), epsilon(gradient), diagonal_of(matrix)
+        gradient, _, matrix, half, sparse = quadratic
+        size, precision = len(gradient), epsilon(gradient)
+        diagonal = sparse.bounds()[1] if matrix is None else diagonal_of(matrix)
         tolerance = jnp.maximum(self.tolerance, 20 * precision)
         # Curvature within rounding of zero counts as positive, so that a singular model has an
         # interior minimiser. It is relative to each diagonal entry, to be free of units.
@@ -83,8 +88,11 @@ class Exact(AbstractStep):
 
         def factorise(search: _Search) -> _Search:
             added = search.bracket.shift + floor
-            if half is None:
-                factor = cholesky(matrix + jnp.where(np.eye(size, dtype=bool), added, 0))
+            if half is None or matrix is None:
+                if matrix is None:
+                    factor = sparse.plus(added).cholesky()
+                else:
+                    factor = cholesky(matrix + jnp.where(np.eye(size, dtype=bool), added, 0))
                 found = _after_definite(search, factor, gradient, tolerance)
                 failed = lambda: _after_failure(search, factor, gradient)
                 found = when(~factor.definite, failed, found)

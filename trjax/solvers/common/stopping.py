@@ -48,7 +48,7 @@ def conclude(
         trusted = not model._is_secant  # only then is a short step evidence
         at_limit = lambda: _is_at_limit(iterate, step, progress, stuck, slowed, trusted, precision)
         passes = when(possible & (tol < 0), at_limit, possible)
-        if model._sees_saddles and iterate.local.quadratic.matrix is not None:
+        if model._sees_saddles and iterate.local.quadratic.is_explicit:
             passes &= stuck | ~curves_down(iterate.local, step.step, precision)
         return passes
 

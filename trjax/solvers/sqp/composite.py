@@ -1,5 +1,7 @@
 """The composite step of Byrd and Omojokun: towards the constraints, then along them."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 
 from ...cauchy import Armijo
@@ -8,11 +10,9 @@ from ...linalg.arithmetic import (
     Matrix,
     Scalar,
     Vector,
-    diagonal_of,
     distance_to_sphere,
     divide,
     dot,
-    epsilon,
     largest,
     norm,
     root,
@@ -48,12 +48,13 @@ def normal_step(
     radius: Scalar,
     wanted: Flag,
     restoring: Flag,
-    curvature: Matrix,
+    squares: Callable[[Vector], Quadratic],
 ) -> tuple[Vector, Scalar]:
     """A step that lowers ||residual + matrix @ v||, and the change of half its square.
 
     Usually that is Newton's step. Only where the radius, the box or the rank gets in its way is
-    the bounded problem solved. While `restoring`, it always is, with `curvature` added.
+    the bounded problem solved, on the model that `squares` makes from a slope. While `restoring`,
+    it always is.
     """
     newton = -space.least_norm(residual)
     newton *= jnp.minimum(room(box, 0 * newton, newton), divide(radius, norm(newton), 1.0))
@@ -62,12 +63,7 @@ def normal_step(
     suffices = norm(residual + image) <= constants.NEWTON_SUFFICES * norm(residual)
 
     def in_full() -> tuple[Vector, Scalar]:
-        square = times(matrix.T, matrix)
-        identity = jnp.eye(len(square), dtype=square.dtype)
-        square += epsilon(square) ** constants.RIDGE * diagonal_of(square) * identity
-        quadratic = Quadratic.dense(
-            times(matrix.T, residual), square + jnp.where(restoring, curvature, 0)
-        )
+        quadratic = squares(times(matrix.T, residual))
         found = _within_box(quadratic, box, radius, wanted & (restoring | ~suffices))
         return select(restoring | (found[1] < cheap[1]), found, cheap)
 
@@ -97,7 +93,7 @@ def _within_box(
 
 
 def tangential_step(
-    quadratic: Quadratic,
+    reduced: Quadratic,
     space: RowSpace,
     normal: Vector,
     box: Bounds,
@@ -106,13 +102,6 @@ def tangential_step(
     tolerance: float,
 ) -> tuple[Vector, Flag]:
     """A step from `normal` in the null space, and whether nothing limited it."""
-    assert quadratic.matrix is not None
-    spanned = times(space.basis.T, space.basis)
-    projector = jnp.eye(len(normal), dtype=normal.dtype) - spanned
-    matrix = times(projector, times(quadratic.matrix, projector))
-    filler = jnp.where(largest(quadratic.matrix) > 0, largest(quadratic.matrix), 1)
-    slope = space.null_part(space.null_part(quadratic.gradient + quadratic.product(normal)))
-    reduced = Quadratic.dense(slope, (matrix + matrix.T) / 2 + filler * spanned)
     exact = cast_options(Exact(tolerance), normal.dtype)
     left = root(radius**2 - dot(normal, normal))
     found = exact._solve(reduced, Request(left, wanted, 0 * radius, 0 * radius))

@@ -31,6 +31,8 @@ def evaluate(parts: Parts, program: Program, state: SQPState) -> Any:
     if parts.model._is_secant:
         return None
     lagrangian, x = program.lagrangian(*_weights(program, state)), state.iterate.sample.point.x
+    if program.structure is not None:
+        return parts.model._sparse(replace(program.problem, objective=lagrangian), x)  # type: ignore[attr-defined]
     return parts.model._evaluate(lagrangian, x, state.memory, state.cold)[2]
 
 

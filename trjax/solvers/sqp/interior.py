@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from ...linalg.arithmetic import (
     Flag,
-    Matrix,
     Scalar,
     Vector,
     divide,
@@ -53,13 +52,13 @@ def _forces(state: SQPState, multipliers: Vector) -> Vector:
     return jnp.concatenate([sample.point.gradient + times(sample.jacobian.T, rows), -rows])
 
 
-def curvature(program: Program, state: SQPState, multipliers: Vector) -> Matrix:
+def curvature(program: Program, state: SQPState, multipliers: Vector) -> Vector:
+    """The barrier's, which is diagonal."""
     gaps, widths = state.iterate.place.gaps, state.iterate.linear.widths
     forces = _forces(state, multipliers)
     diagonal = Barrier(program.limits).curvature(gaps, widths, forces, state.weight)
     # Entries that cannot move get curvature, so that the model stays definite.
-    diagonal = jnp.where(widths > 0, diagonal, state.units.objective)[: program.columns]
-    return diagonal * jnp.eye(program.columns, dtype=diagonal.dtype)
+    return jnp.where(widths > 0, diagonal, state.units.objective)[: program.columns]
 
 
 def boxes(program: Program, state: SQPState) -> tuple[Scalar, Bounds, Bounds]:
@@ -92,8 +91,8 @@ def lower_weight(
     own, pushed = space.null_part(objective), space.null_part(barrier)
     size = state.units.size(sample.point.x)[: program.size]
     curved = program.padded(linear.widths[: program.size] * local.diagonal * size)
-    noise, mixing = rounding * (jnp.abs(objective) + curved[: program.columns]), abs(space.basis)
-    noise += times(mixing.T, times(mixing, noise))
+    noise = rounding * (jnp.abs(objective) + curved[: program.columns])
+    noise += space.mixed(noise)
     met = state.feasibility.met | (constants.SOLVED * infeasibility <= state.weight / unit)
 
     def solved(weight: Scalar) -> Flag:

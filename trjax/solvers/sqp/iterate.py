@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...linalg.arithmetic import Flag, Scalar, Vector
-from ...linalg.row_space import RowSpace, row_space
+from ...linalg.row_space import RowSpace
 from .barrier import Barrier, Place
 from .program import Program, Sample
 from .scaling import Linearisation, Units, linearise
@@ -31,7 +31,7 @@ def build_iterate(
     program: Program, units: Units, sample: Sample, place: Place, weight: Scalar, restoring: Flag
 ) -> Iterate:
     linear = linearise(program, units, sample, place, restoring)
-    space = row_space(linear.matrix)
+    space = program.row_space(linear.matrix)
     objective, barrier = slopes(program, units, sample, place, linear)
     multipliers = -space.coefficients(objective + weight * barrier)
     height = Barrier(program.limits).value(place.gaps, units.start)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, times
 from ...models.base import Local
+from ...sparse.matrix import row_maxima, scaled
 from ..common.constants import ROUNDINGS
 from ..state import Outcome, Point
 from .barrier import Barrier
@@ -55,15 +56,13 @@ def assess(program: Program, state: SQPState, local: Local, multipliers: Vector)
     optimality = largest(jnp.maximum(jnp.where(barrier.fixed, 0, unmet), beyond))
 
     terms = local.terms(size[:count], jnp.abs(value)) + jnp.abs(gradient)
-    terms += times(jnp.abs(sample.jacobian).T, jnp.abs(multipliers))
+    terms += times(abs(sample.jacobian).T, jnp.abs(multipliers))
     terms += precision**0.5 * units.objective / size[:count]
     # The multipliers carry the rounding errors of one entry to all that share a row with it.
-    mixing, widths = jnp.abs(space.basis[:, :count]), linear.widths[:count]
-    terms += divide(
-        times(mixing.T, times(mixing, widths * terms)),
-        jnp.maximum(widths, LEAST_SHARE * size[:count]),
-    )
-    row_terms = jnp.abs(sample.values) + times(jnp.abs(sample.jacobian), size[:count])
+    widths = linear.widths[:count]
+    mixed = space.mixed(program.padded(widths * terms)[: program.columns])[:count]
+    terms += divide(mixed, jnp.maximum(widths, LEAST_SHARE * size[:count]))
+    row_terms = jnp.abs(sample.values) + times(abs(sample.jacobian), size[:count])
     sizes = jnp.concatenate([size[:count], row_terms + precision**0.5 * units.rows])
     slope_left = jnp.where(side == 0, slope, 0)
     infeasibility = largest(beyond / sizes)
@@ -105,5 +104,6 @@ def _outcome(
     scale = jnp.sqrt(jnp.maximum(height, LEAST_SHARE * state.units.objective)) / size
     if program.problem.rows is None:
         return Outcome(point, optimality, side, scale)
-    rows = jnp.max(jnp.abs(state.iterate.sample.jacobian[program.from_sets :]) / scale, axis=1)
+    _, values, jacobian = state.iterate.sample
+    rows = row_maxima(scaled(jacobian, jnp.ones_like(values), 1 / scale))[program.from_sets :]
     return Outcome(point, optimality, side, scale, multipliers, jnp.where(rows > 0, rows, 1))

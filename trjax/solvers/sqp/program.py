@@ -4,12 +4,13 @@ Every row has a slack, which for an equality is fixed. Sets become rows too. So 
 every evaluation, the functions are evaluated at the projection of x and continued linearly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Matrix, Scalar, Vector, times
+from ...linalg.arithmetic import Scalar, Vector, times
 from ...linalg.closures import Closed
+from ...linalg.row_space import row_space
 from ...problem.autodiff import Directions
 from ...problem.constraints import Rows
 from ...problem.lagrangian import Sum, Weighted
@@ -25,7 +26,7 @@ class Sample(NamedTuple):
 
     point: Point
     values: Vector
-    jacobian: Matrix
+    jacobian: Any  # dense or sparse
 
     def values_at(self, x: Vector) -> Vector:
         return self.values + times(self.jacobian, x - self.point.x)
@@ -34,6 +35,7 @@ class Sample(NamedTuple):
 class Program:
     def __init__(self, problem: FlatProblem, x: Vector, textbook: bool = False) -> None:
         self.problem, self.size, self.textbook = problem, len(x), textbook
+        self.structure = problem.structure
         self.rows = _with_sets(problem, x) if problem.is_coupled else problem.rows
         self.row_limits = Bounds.absent(x[:0]) if self.rows is None else self.rows.limits
         self.bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds
@@ -48,7 +50,19 @@ class Program:
         gradient, value = self.problem.objective.gradient_and_value(x)
         if self.rows is None:
             return Sample(Point(x, value, gradient), x[:0], jnp.zeros_like(x, shape=(0, len(x))))
-        return Sample(Point(x, value, gradient), *self.rows.values_and_jacobian(x))
+        if self.structure is None:
+            return Sample(Point(x, value, gradient), *self.rows.values_and_jacobian(x))
+        return Sample(Point(x, value, gradient), *self.structure.values_and_jacobian(self.rows, x))
+
+    def with_slacks(self, jacobian: Any) -> Any:
+        """The derivative of c(x) - s."""
+        if self.structure is not None:
+            return self.structure.with_slacks(jacobian)
+        selection = jnp.eye(self.count, self.columns - self.size, dtype=jacobian.dtype)
+        return jnp.concatenate([jacobian, -selection], axis=1)
+
+    def row_space(self, matrix: Any) -> Any:
+        return (row_space if self.structure is None else self.structure.system.row_space)(matrix)
 
     def lagrangian(self, multipliers: Vector, weight: Scalar | float) -> Objective:
         if self.rows is None:

@@ -1,12 +1,14 @@
 """The units in which the method works, and the constraints linearised in them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ...linalg.arithmetic import Matrix, Scalar, Vector, divide, dot, largest, times
-from ..common.scaling import distance_to_limits, mean_of, unit_for
+from ...linalg.arithmetic import Scalar, Vector, divide, dot, times
+from ...sparse.matrix import mapped, row_maxima, scaled
+from ..common.scaling import distance_to_limits, unit_for
 from .barrier import Barrier, Place
 from .constants import SET_WEIGHT, VARIABLE_REACH, WIDEST, WIDEST_SLACK
 from .program import Program, Sample
@@ -30,17 +32,24 @@ class Units(NamedTuple):
 def measure_units(program: Program, sample: Sample) -> Units:
     """The objective's unit is left to be set from its curvature."""
     x, _, gradient = sample.point
-    slopes = jnp.abs(jnp.concatenate([gradient[None], sample.jacobian]))
     distances = distance_to_limits(sample.values, program.row_limits)
-    terms = jnp.maximum(jnp.max(slopes * jnp.abs(x), axis=1), jnp.pad(distances, (1, 0)))
-    # How far each variable must move to change each function as much as its largest term does.
-    reach = divide(terms[:, None], slopes)
-    known = (reach > 0) & (reach < jnp.inf)
-    typical = jnp.exp(mean_of(jnp.log(jnp.where(known, reach, 1)), known))
-    typical = jnp.where(jnp.any(known, axis=0) | (x == 0), typical, jnp.abs(x))
+
+    def log_reach(matrix: Any, distances: Vector) -> Array:
+        """How far each variable must move to change each function as much as its largest term
+        does: the sum of the logarithms, and their count."""
+        each = jnp.ones_like(distances)
+        terms = jnp.maximum(row_maxima(scaled(matrix, each, x)), distances)
+        reach = mapped(lambda slope, term, _: divide(term, jnp.abs(slope)), matrix, terms, x)
+        known = lambda reach: ((reach > 0) & (reach < jnp.inf)).astype(x.dtype)
+        logs = lambda reach: jnp.log(jnp.where(known(reach), reach, 1))
+        return jnp.stack([times(jax.tree.map(part, reach).T, each) for part in (logs, known)])
+
+    total, count = log_reach(gradient[None], 0 * x[:1]) + log_reach(sample.jacobian, distances)
+    typical = jnp.where((count > 0) | (x == 0), jnp.exp(divide(total, count)), jnp.abs(x))
     variables = jnp.minimum(VARIABLE_REACH * typical, 1)
     size = jnp.maximum(jnp.abs(x), variables)
-    rows = unit_for(jnp.maximum(jax.vmap(largest)(slopes[1:] * size), distances), WIDEST)
+    slopes = row_maxima(scaled(sample.jacobian, jnp.ones_like(distances), size))
+    rows = unit_for(jnp.maximum(slopes, distances), WIDEST)
     rows = jnp.ones_like(rows) if program.textbook else rows
     rows = jnp.where(jnp.arange(len(rows)) < program.from_sets, rows / SET_WEIGHT, rows)
     start = jnp.concatenate([size, jnp.maximum(rows, distances)])
@@ -54,7 +63,7 @@ class Linearisation(NamedTuple):
     residual: Vector  # c - s, in the rows' units
     terms: Vector  # the size of the terms that each residual sums
     widths: Vector
-    matrix: Matrix
+    matrix: Any
 
 
 def linearise(
@@ -66,14 +75,13 @@ def linearise(
     if program.problem.is_coupled:
         value, values = value + dot(gradient, iterate - x), sample.values_at(iterate)
     residual = (values - slacks) / units.rows
-    terms = (jnp.abs(values) + times(jnp.abs(sample.jacobian), jnp.abs(x))) / units.rows
+    terms = (jnp.abs(values) + times(abs(sample.jacobian), jnp.abs(x))) / units.rows
 
     size = units.region(program, x)
     cap = jnp.concatenate([size, WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
     widths = jnp.where(restoring, program.padded(size), barrier.nearest(place.gaps, cap))
     widths = jnp.where(barrier.fixed, 0, widths)
-    selection = jnp.eye(program.count, program.columns - program.size, dtype=x.dtype)
-    matrix = jnp.concatenate([sample.jacobian, -selection], axis=1) * widths[: program.columns]
     idle = restoring & (residual == 0) & ~barrier.fixed[program.size :]
-    matrix = jnp.where(idle[:, None], 0, matrix / units.rows[:, None])
+    weights = jnp.where(idle, 0, 1 / units.rows)
+    matrix = scaled(program.with_slacks(sample.jacobian), weights, widths[: program.columns])
     return Linearisation(value, residual, terms, widths, matrix)

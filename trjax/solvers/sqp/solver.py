@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
@@ -14,7 +15,9 @@ from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
 from ...options import check_dense_size, real_scalar, with_fields
 from ...problem.problem import FlatProblem, Posed
+from ...problem.structure import SMALL_PROGRAM, Kind
 from ...radius import AbstractRadius, Classic
+from ...sparse.matrix import Sparse, Symmetric, entries_of, mapped
 from ...status import Status
 from ...variables.layout import Layout
 from ..base import AbstractSolver
@@ -33,7 +36,7 @@ from .state import Candidate, Parts, Proposal, SQPState
 
 
 class SQP(AbstractSolver):
-    """Trust-region sequential quadratic programming, with dense matrices.
+    """Trust-region sequential quadratic programming, with dense or sparse matrices.
 
     With only `Equality` constraints it is the nonmonotone method of Wu and Zhou, on Fletcher's
     merit function. Inequalities, bounds and sets add slacks and a barrier to the same step (Byrd,
@@ -81,8 +84,18 @@ class SQP(AbstractSolver):
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
 
+    def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
+        is_exact = self._model is None or not self._model._is_secant
+        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and is_exact and not self._textbook
+        return "program" if suits else None
+
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+        if problem.structure is not None:
+            model = self._model or Newton()
+            model._check(problem.objective)
+            return with_fields(self, _model=model._as_sparse())
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
+        advice += f" It is not solved as sparse, as {problem.sparsity}." if problem.sparsity else ""
         check_dense_size(len(x) + (0 if problem.rows is None else len(problem.rows)), "SQP", advice)
         if not has_rows(problem, x):
             raise ValueError(
@@ -104,12 +117,10 @@ class SQP(AbstractSolver):
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
         program, shared = Program(problem, x), FlatState.blank_fields(x, tol, self._radius.memory)
         zeros = lambda *shape: jnp.zeros_like(x, shape=shape)
-        count, columns, zero, point = program.count, program.columns, zeros(), shared["point"]
-        rows, z = zeros(count), program.padded(x)
-        place, matrix = Place(z, zeros(2, len(z)) + 1), zeros(count, columns)
-        sample = Sample(point, rows, zeros(count, len(x)))
+        zero, point, rows, z = zeros(), shared["point"], zeros(program.count), program.padded(x)
+        jacobian, matrix, space, memory = self._blank_matrices(program, x)
+        place, sample = Place(z, zeros(2, len(z)) + 1), Sample(point, rows, jacobian)
         linear = Linearisation(zero, rows, rows, 0 * place.gaps[0], matrix)
-        space = RowSpace(matrix, zeros(count, count))
         outcome = Outcome(point, zero, zeros(len(x)), jnp.ones_like(x))
         if problem.rows is not None:
             general = zeros(len(problem.rows))
@@ -122,7 +133,7 @@ class SQP(AbstractSolver):
             proposal=Proposal.jumping(place, rows, zero),
             units=Units(jnp.ones_like(x), rows + 1, zero + 1, place.gaps[0]),
             limits=program.limits,
-            memory=self._parts().model._blank(x, True),
+            memory=memory,
             carry=self._radius.init(zero),
             reach=zero + 1,
             penalty=zero + 1,
@@ -133,7 +144,22 @@ class SQP(AbstractSolver):
             bend=rows,
             restoring=zero > 0,
             feasibility=restoration.start(iterate),
+            structure=program.structure,
         )
+
+    def _blank_matrices(self, program: Program, x: Vector) -> tuple[Any, ...]:
+        """The Jacobian, the same with slacks, its row space and the model's memory."""
+        zeros, structure = lambda shape: jnp.zeros_like(x, shape=shape), program.structure
+        if structure is None:
+            count, memory = program.count, self._parts().model._blank(x, True)
+            matrix = zeros((count, program.columns))
+            return zeros((count, len(x))), matrix, RowSpace(matrix, zeros((count, count))), memory
+        patterns = structure.jacobian.pattern, structure.system.rows
+        jacobian, matrix = (Sparse(zeros(len(each)), each) for each in patterns)
+        space = jax.tree.map(
+            lambda each: zeros(each.shape), jax.eval_shape(program.row_space, matrix)
+        )
+        return jacobian, matrix, space, Symmetric.zeros(structure.hessian.pattern, x.dtype)
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SQPState:
         return replace(blank, units=earlier.units, memory=earlier.memory, penalty=earlier.penalty)
@@ -155,11 +181,12 @@ class SQP(AbstractSolver):
         size, rounding = units.size(point.x)[: len(point.x)], RECOMPUTED * problem.precision
         slope = rounding * (largest(size * point.gradient) + units.objective)
         rows = rounding * units.rows * (1 + state.iterate.linear.terms)
+        errors = mapped(lambda _, row, size: row / size, jacobian, rows, size)
         return [
             (point.value, state.proposal.noise),
             (point.gradient, slope / size),
             (values, rows),
-            (jacobian, rows[:, None] / size),
+            (entries_of(jacobian), entries_of(errors)),
             (state.limits.lower, 0),
             (state.limits.upper, 0),
         ]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -80,6 +81,7 @@ class SQPState(FlatState):
     # Restoration's
     restoring: Flag
     feasibility: Feasibility
+    structure: Any = eqx.field(static=True)  # that of its matrices, if they are sparse
 
     @property
     def failed_to_jump(self) -> Flag:

@@ -69,7 +69,8 @@ def _is_at_limit(
 
 def _is_convex(local: Local, precision: float) -> Flag:
     matrix = local.quadratic.matrix
-    assert matrix is not None
+    if matrix is None:  # the barrier's steps will show it
+        return jnp.asarray(False)
     rows = jnp.sum(jnp.abs(matrix), axis=1)
     unit = 1 / jnp.sqrt(jnp.where(rows > 0, rows, 1))
     identity = jnp.eye(len(rows), dtype=rows.dtype)

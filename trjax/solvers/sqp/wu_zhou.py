@@ -5,6 +5,7 @@ With a barrier the same formulas hold for z = (x, slacks), within a box.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,6 +20,7 @@ from .barrier import Barrier
 from .composite import exact_normal_step, normal_step, tangential_step
 from .constants import NORMAL_SHARE, TANGENTIAL_TOLERANCE
 from .iterate import Iterate
+from .matrices import DenseModels, SparseModels
 from .merit import forgotten, merit_of
 from .program import Program
 from .state import Decrease, Parts, Proposal, SQPState
@@ -43,11 +45,11 @@ def solve_subproblem(
     _, place, linear, space = state.iterate[:4]
     count, precision, restoring = program.size, program.problem.precision, state.restoring
     wanted, widths = state.status == Status.RUNNING, linear.widths
-    assert local.quadratic.matrix is not None
-    hessian = widths[:count, None] * local.quadratic.matrix * widths[:count]
-    hessian = jnp.pad(hessian, (0, program.columns - count))
-    matrix = hessian + interior.curvature(program, state, multipliers)
-    model, (keep, inner, box) = Quadratic.dense(gradient, matrix), interior.boxes(program, state)
+    models = DenseModels() if program.structure is None else SparseModels(program.structure)
+    hessian = models.scaled(local.quadratic, widths[:count], program.columns)
+    matrix = models.plus(hessian, interior.curvature(program, state, multipliers))
+    keep, inner, box = interior.boxes(program, state)
+    model = Quadratic(gradient, lambda vector: times(matrix, vector))
 
     residual = jnp.where(jnp.abs(linear.residual) > precision * linear.terms, linear.residual, 0)
     reach = jnp.where(restoring, 1, NORMAL_SHARE) * state.reach
@@ -55,13 +57,17 @@ def solve_subproblem(
     if program.count and program.textbook:
         normal = exact_normal_step(residual, linear.matrix, space, reach, wanted)
     elif program.count:
-        bending = jnp.where(restoration.is_curved(state) & (not parts.model._is_secant), hessian, 0)
+        curved = restoring & restoration.is_curved(state) & (not parts.model._is_secant)
+        bending = jax.tree.map(lambda entries: jnp.where(curved, entries, 0), hessian)
+        squares = lambda slope: models.with_squares(slope, bending, linear.matrix)
         normal, fall = normal_step(
-            residual + state.bend, linear.matrix, space, inner, reach, wanted, restoring, bending
+            residual + state.bend, linear.matrix, space, inner, reach, wanted, restoring, squares
         )
     tolerance = 0.0 if program.textbook else TANGENTIAL_TOLERANCE
+    slope = space.null_part(space.null_part(gradient + model.product(normal)))
+    reduced = models.on_null_space(slope, matrix, space)
     tangent, free = tangential_step(
-        model, space, normal, box, state.reach, wanted & ~restoring, tolerance
+        reduced, space, normal, box, state.reach, wanted & ~restoring, tolerance
     )
 
     step, image = normal + tangent, times(linear.matrix, normal)
@@ -78,7 +84,7 @@ def solve_subproblem(
     )
     # A correction is held to the promise of the step that it corrects.
     proposal = select(largest(state.bend) > 0, state.proposal._replace(place=moved), proposal)
-    terms = dot(jnp.abs(tangent), times(jnp.abs(matrix), jnp.abs(tangent)))
+    terms = dot(jnp.abs(tangent), times(abs(matrix), jnp.abs(tangent)))
     curves_down = dot(tangent, model.product(tangent)) < -(precision**0.5) * terms
     return Step(proposal, widths[:count] * step[:count], free, curves_down)
 

@@ -19,6 +19,7 @@ from ...sets import Oracle
 from ...steps import CG, Exact
 from ...steps.base import AbstractStep
 from ...steps.exact import Capped
+from ...steps.sparse import SparseExact
 from ...variables.layout import Layout
 from ...variables.outputs import like_variables
 from ..method import refuse_rows
@@ -38,6 +39,9 @@ def choose_parts(
     small = _is_small(problem.objective, x)
     model = model or _default_model(problem.objective, small or (step is not None and step._dense))
     model._check(problem.objective)
+    if problem.structure is not None:
+        model = model._as_sparse()
+        step = SparseExact(STEP_TOLERANCE if step is None else step.tolerance)  # type: ignore[attr-defined]
     if step is None:
         dense = model._always_dense or (small and not isinstance(model, LBFGS))
         # A secant model saves evaluations, which a rough step would spend.

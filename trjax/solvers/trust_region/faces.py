@@ -70,7 +70,7 @@ def refine(
         model = face.model(quadratic, slope)
         found = solver._solve(model, inner)
         move = face.tangent(found.step) if view.flat else found.step
-        if model.matrix is not None and quadratic.factor is None:
+        if model.is_explicit and quadratic.factor is None:
             # Negative curvature leads down both ways, and a constraint may block one of them.
             def better_way() -> Vector:
                 value = lambda move: quadratic(view.project(position.target + base - step + move))

@@ -100,7 +100,7 @@ def _solve_subproblem(
 ) -> tuple[Step, Scalar]:
     """The step in the scaled variables, and the point that it reaches."""
     x, scale, solver, secant = iterate.point.x, iterate.scale, parts.step, parts.model._is_secant
-    seeks_saddles = solver._dense and parts.model._sees_saddles
+    seeks_saddles = solver._is_direct and parts.model._sees_saddles
     wanted = (state.status == Status.RUNNING) & (seeks_saddles | (iterate.optimality > state.tol))
     request = Request(radius, wanted, state.shift, 0 * radius)
     if not solver._dense:

@@ -31,7 +31,7 @@ def through_noise(
 
 
 def overruled(parts: Parts, radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
-    if parts.scaling and parts.step._dense:
+    if parts.scaling and parts.step._is_direct:
         radius = leap(radius, tried)
     return last_shrinks(radius, tried, progress)
 
@@ -54,7 +54,7 @@ def first_radius(parts: Parts, iterate: Iterate) -> Scalar:
     radius = jnp.maximum(norm(scale * iterate.point.x), norm(iterate.descent / scale))
     radius = jnp.where(radius > 0, radius, root(jnp.abs(iterate.point.value)))
     radius = jnp.where(radius > 0, radius / jnp.min(scale), 1)
-    return cautious(radius) if parts.model._sees_saddles and parts.step._dense else radius
+    return cautious(radius) if parts.model._sees_saddles and parts.step._is_direct else radius
 
 
 def cautious(radius: Scalar) -> Scalar:

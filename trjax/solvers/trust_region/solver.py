@@ -13,10 +13,12 @@ from ...cauchy.base import AbstractCauchy
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
 from ...linalg.control import cut_derivatives, is_reversible
 from ...models.base import AbstractModel
-from ...models.newton import Factored
-from ...options import real_scalar, with_fields
+from ...models.newton import Factored, GaussNewton, Newton
+from ...options import DENSE_LIMIT, LARGEST_DENSE_DEFAULT, real_scalar, with_fields
 from ...problem.problem import FlatProblem, Posed
+from ...problem.structure import Kind
 from ...radius import AbstractRadius, Classic
+from ...steps import Exact
 from ...steps.base import AbstractStep
 from ...variables.layout import Layout
 from ..base import AbstractSolver
@@ -87,6 +89,15 @@ class TrustRegion(AbstractSolver):
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
+
+    def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
+        most = {type(None): LARGEST_DENSE_DEFAULT, Exact: DENSE_LIMIT}.get(type(self._step), size)
+        model = self._model or (Newton() if posed.loss is None else GaussNewton())
+        if size <= most or self._textbook or model._is_secant or posed.has_rows:
+            return None
+        if isinstance(model, Newton):
+            return "objective"
+        return None if posed.loss is None else "fit"
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         given = (self._model, self._step, self._cauchy, self._textbook)

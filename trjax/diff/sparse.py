@@ -1,0 +1,112 @@
+"""The linear solve of an implicit derivative, preconditioned by a sparse factorisation.
+
+The factor is of a slightly shifted matrix, and for a fit of J^T J, so it is not the answer itself.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.arithmetic import Flag, Matrix, Vector, divide, dot, epsilon, largest, norm, times
+from ..linalg.control import when, while_loop
+from ..linalg.quadratic import Operator
+from ..linalg.symmetric import minimum_residual
+from ..problem.lagrangian import Sum, Weighted
+from ..problem.problem import FlatProblem
+from ..run.operation import as_constant
+from ..sparse.host import has_host
+from ..sparse.matrix import scaled
+from ..sparse.system import unit_rows
+
+_SHIFT = 0.75  # as a power of the precision, and relative to the diagonal
+_REMEMBERED, _MOST_ITERATIONS = 10, 100
+
+
+def solve_sparse(
+    problem: FlatProblem, both: Vector, unit: Vector, product: Operator, right: Vector
+) -> Vector:
+    """`product` is the conditions' derivative in `unit`, which is zero for what is held."""
+
+    def direct(inputs: Any) -> tuple[Vector, Flag]:
+        return _conjugate_residuals(product, _preconditioner(*inputs[:3]), inputs[3])
+
+    def solve(product: Operator, right: Vector) -> Vector:
+        attempt = lambda: as_constant(direct, (problem, both, unit, right))
+        if problem.structure.factoriser.is_portable:
+            found, solved = attempt()
+        else:
+            found, solved = lax.cond(has_host(), attempt, lambda: (right, jnp.asarray(False)))
+        # Where a singular system has no solution, this finds that of least squares.
+        return when(~solved, lambda: minimum_residual(product, jnp.where(solved, 0, right)), found)
+
+    return lax.custom_linear_solve(product, right, solve, symmetric=True)
+
+
+def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operator:
+    structure, objective, rows = problem.structure, problem.objective, problem.rows
+    size = len(both) - (0 if rows is None else len(rows))
+    x, multipliers = jnp.split(both, [size])
+    if rows is not None:
+        objective = Sum(objective, Weighted(rows, jnp.where(unit[size:] != 0, multipliers, 0)))
+    hessian = structure.matrix(objective, x, objective.hessian_operator(x))
+    hessian = hessian.finite().scaled(unit[:size])
+    hessian = hessian.plus(epsilon(x) ** _SHIFT * jnp.abs(hessian.diagonal))
+    if rows is None:
+        return structure.curvature(hessian.plus(hessian.diagonal == 0)).solver()[1]
+
+    system, columns = structure.system, jnp.pad(unit[:size], (0, structure.system.size - size))
+    jacobian = structure.with_slacks(structure.values_and_jacobian(rows, x)[1])
+    jacobian = jacobian.holding(jnp.nan_to_num(jacobian.values, posinf=0, neginf=0))
+    jacobian, factors = unit_rows(scaled(jacobian, unit[size:], columns))
+    curvature, weight = system.on_null_space(structure.over_slacks(hessian), jacobian)
+    solve = curvature.plus(curvature.matrix.diagonal[: system.size] == 0).solver()[1]
+
+    def precondition(right: Vector) -> Vector:
+        bottom = weight * factors * right[size:]
+        squared = weight * jacobian.T.times(bottom * ~system.is_full)
+        found = solve(jnp.append(jnp.pad(right[:size], (0, system.size - size)) + squared, bottom))
+        return jnp.append(found[:size], weight * factors * found[system.size :])
+
+    return precondition
+
+
+class _Search(NamedTuple):
+    solution: Vector
+    residual: Vector
+    directions: Matrix
+    images: Matrix  # which are orthonormal
+    count: Any
+    running: Flag
+
+
+def _conjugate_residuals(
+    product: Operator, precondition: Operator, right: Vector
+) -> tuple[Vector, Flag]:
+    """GCR (Eisenstat, Elman and Schultz 1983), and whether it solved the system."""
+    precision, unit = epsilon(right), largest(right)
+    right = divide(right, unit)
+
+    def iterate(last: _Search) -> _Search:
+        direction = precondition(last.residual)
+        shares = times(last.images, image := product(direction))
+        direction -= times(last.directions.T, shares)
+        image -= times(last.images.T, shares)
+        direction, image = (each * divide(1.0, norm(image)) for each in (direction, image))
+        length, place = dot(image, last.residual), last.count % _REMEMBERED
+        gains = jnp.abs(length) > precision**0.25 * norm(last.residual)
+        residual = jnp.where(gains, last.residual - length * image, last.residual)
+        return _Search(
+            jnp.where(gains, last.solution + length * direction, last.solution),
+            residual,
+            lax.dynamic_update_index_in_dim(last.directions, direction, place, 0),
+            lax.dynamic_update_index_in_dim(last.images, image, place, 0),
+            last.count + 1,
+            gains & (norm(residual) > precision**0.75 * norm(right)),
+        )
+
+    none = jnp.zeros_like(right, shape=(_REMEMBERED, len(right)))
+    start = _Search(none[0], right, none, none, jnp.zeros((), jnp.int32), unit > 0)
+    found = while_loop(lambda x: x.running & (x.count < _MOST_ITERATIONS), iterate, start).solution
+    solved = norm(product(found) - right) <= precision ** (1 / 3) * norm(right)
+    return unit * found, solved | ~jnp.isfinite(unit)

@@ -1,0 +1,215 @@
+"""The sparsity of a large problem: found once from its traced program, and used at every point."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..linalg.arithmetic import Flag, Vector, epsilon, largest
+from ..linalg.quadratic import Operator
+from ..options import is_traced, usual_promotion
+from ..sparse.colouring import Hessian, Jacobian
+from ..sparse.dependence import TooDense
+from ..sparse.detection import Detector
+from ..sparse.matrix import Pattern, Sparse, Symmetric
+from ..sparse.squares import Squares, square_of
+from ..sparse.system import Curvature, System, choose_factoriser
+from ..variables.fingerprint import value_key
+from ..variables.layout import Layout
+from ..variables.packing import Static
+from .constraints import Rows
+from .lagrangian import Sum, Weighted
+from .partitioned import Partitioned
+from .problem import FlatProblem, Posed
+
+Kind = Literal["fit", "objective", "program"]
+
+_MOST_VARIABLES = 500_000
+# The sizes of a program, in variables plus constraints, up to which dense matrices beat a band,
+# and the host.
+SMALL_PROGRAM, _MEDIUM_PROGRAM = 128, 400
+# Of one factorisation on the host, in multiplications. Conjugate gradients do well on large
+# objectives, but poorly on fits and constraints.
+_MOST_WORK = {"objective": 1e9, "fit": 2e10, "program": 2e10}
+
+
+class Structure(abc.ABC):
+    """Equal structures share compiled solvers."""
+
+    key: tuple[Any, ...]
+    factoriser: Any
+    passes: int  # of autodiff, for the matrices at one point
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.key == other.key
+
+    def __str__(self) -> str:
+        return f"sparse, from {self.passes} passes of autodiff: {self.factoriser.describe()}"
+
+    @abc.abstractmethod
+    def matrix(self, objective: Any, x: Vector, product: Operator) -> Symmetric:
+        """That of the model whose `product` this is."""
+
+    def curvature(self, matrix: Symmetric) -> Curvature:
+        return Curvature(matrix, len(matrix.diagonal), self.factoriser)
+
+
+class OfFit(Structure):
+    def __init__(self, pattern: Any, most_work: float) -> None:
+        self._jacobian = jacobian = Jacobian(pattern)
+        if jacobian.is_full.any():
+            raise TooDense("a residual depends on too many variables")
+        square, length = square_of(jacobian.pattern), jacobian.passes * pattern.shape[0]
+        self.factoriser = choose_factoriser(square, pattern.shape[1], most_work)
+        self._squares = Squares(jacobian.pattern, jacobian.sources, length, square)
+        self.key, self.passes = (jacobian.pattern, self.factoriser.is_portable), jacobian.passes
+
+    def matrix(self, objective: Any, x: Vector, product: Any = None) -> Symmetric:
+        """J^T W J."""
+        residuals, push = jax.linearize(objective.residuals, x)
+        weighted = lambda vector: objective.weighted(residuals, push(vector))
+        return self._squares(self._jacobian.products(weighted, push, x))
+
+
+class OfObjective(Structure):
+    def __init__(self, pattern: Any, most_work: float) -> None:
+        self.hessian = Hessian(pattern)
+        self.factoriser = choose_factoriser(self.hessian.pattern, pattern.shape[0], most_work)
+        self.key, self.passes = (
+            (self.hessian.pattern, self.factoriser.is_portable),
+            self.hessian.passes,
+        )
+
+    def matrix(self, objective: Any, x: Vector, product: Operator) -> Symmetric:
+        return self.hessian(product, x)
+
+
+class OfProgram(OfObjective):
+    """The Hessian is the Lagrangian's. The first `ranges` rows have slacks, after the variables."""
+
+    def __init__(self, hessian: Any, jacobian: Any, ranges: int, most_work: float) -> None:
+        self.hessian, self.jacobian = Hessian(hessian), Jacobian(jacobian)
+        pattern, (count, size), slacks = self.jacobian.pattern, jacobian.shape, np.arange(ranges)
+        places = np.r_[pattern.rows, slacks], np.r_[pattern.columns, size + slacks]
+        rows = Pattern(*places, (count, size + ranges))
+        self.system = System(self.hessian.pattern, rows, self.jacobian.is_full, most_work)
+        self.key, self.factoriser = (self.system,), self.system.factoriser
+        self.passes = self.hessian.passes + self.jacobian.passes
+
+    def values_and_jacobian(self, rows: Rows, x: Vector) -> tuple[Vector, Sparse]:
+        values, push = jax.linearize(rows.function, x)
+        return values, self.jacobian(push, lambda y: jax.vjp(rows.function, x)[1](y)[0], x)
+
+    def fits(self, rows: Rows, x: Vector) -> Flag:
+        """Whether the rows still have this pattern, by one product with their Jacobian."""
+        probe = jnp.asarray(np.cos(np.arange(len(x)) ** 1.5), x.dtype)
+        jacobian, image = (
+            self.values_and_jacobian(rows, x)[1],
+            jax.jvp(rows.function, (x,), (probe,)),
+        )
+        error = jnp.abs(jacobian.times(probe) - image[1])
+        return ~jnp.any(error > epsilon(x) ** 0.5 * largest(jacobian.values))
+
+    def with_slacks(self, jacobian: Sparse) -> Sparse:
+        """[J, -I]."""
+        added = len(self.system.rows) - len(jacobian.values)
+        return Sparse(jnp.pad(jacobian.values, (0, added), constant_values=-1), self.system.rows)
+
+    def over_slacks(self, hessian: Symmetric) -> Symmetric:
+        diagonal = jnp.pad(hessian.diagonal, (0, self.system.size - len(hessian.diagonal)))
+        return Symmetric(diagonal, Sparse(hessian.below.values, self.system.hessian))
+
+
+def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str | None:
+    """The structure; or why there is none; or None for a small problem."""
+    leaves, tree = jax.tree.flatten((posed, layout))
+    if layout.size > _MOST_VARIABLES:
+        return f"no pattern is sought beyond {_MOST_VARIABLES:,} variables"
+    shapes = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+        for x in map(jax.typeof, leaves)
+    ]
+    if not all(isinstance(size, int) for each in shapes for size in each.shape):
+        return "its data has a symbolic shape"
+    has_host = _platform() == "cpu"
+    found, needs_indices = _found(Static(shapes, tuple(shapes)), tree, kind, has_host)
+    is_index = lambda x: jnp.issubdtype(jax.typeof(x).dtype, jnp.integer) and not is_traced(x)
+    if needs_indices and any(map(is_index, leaves)):
+        data = [
+            np.array(x, y.dtype) if is_index(x) else y for x, y in zip(leaves, shapes, strict=True)
+        ]
+        key = tuple(value_key(x) if isinstance(x, np.ndarray) else x for x in data)
+        found, needs_indices = _found(Static(data, key), tree, kind, has_host)
+    if needs_indices and isinstance(found, str):
+        return "its pattern depends on indices that are traced, or computed from floats"
+    return found
+
+
+def _platform() -> str:
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+@functools.lru_cache(maxsize=32)
+@usual_promotion()
+def _found(
+    data: Static, tree: Any, kind: Kind, has_host: bool
+) -> tuple[Structure | str | None, bool]:
+    """The flag says that the values of more indices could help."""
+    detector, seen = Detector(), []
+    dtype, size = (lambda x: (x.dtype, x.size))(jax.tree.unflatten(tree, data.value)[1])
+    x = jax.ShapeDtypeStruct((size,), dtype)
+
+    def flatten(leaves: Any, x: Vector) -> FlatProblem:
+        posed, layout = jax.tree.unflatten(tree, leaves)
+        return posed.flatten(layout, x)
+
+    def pattern(product: Callable[[Any, Vector, Vector], Vector]) -> Any:
+        def linear(leaves: Any, vector: Vector) -> Vector:
+            return product(flatten(leaves, point := jnp.zeros_like(vector)), point, vector)
+
+        return detector.pattern(linear, data.value, x)
+
+    jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
+    objective, rows, most_work = seen[0].objective, seen[0].rows, has_host * _MOST_WORK[kind]
+    if rows is not None and size + len(rows) <= SMALL_PROGRAM:
+        return None, False
+    needed = [objective.first.forward if kind == "fit" else objective.second.forward]
+    needed += [] if rows is None else [*rows.first, rows.second.forward]
+    if not all(needed):
+        return "JAX cannot take the derivatives that colouring needs", False
+    try:
+        if kind == "fit":
+            found: Structure = OfFit(pattern(_push_residuals), most_work)
+        elif rows is None:
+            found = OfObjective(pattern(_push_gradient), most_work)
+        else:
+            most_work *= size + len(rows) > _MEDIUM_PROGRAM
+            jacobian = pattern(lambda problem, x, v: jax.jvp(problem.rows.function, (x,), (v,))[1])
+            found = OfProgram(pattern(_push_gradient), jacobian, rows.ranges, most_work)
+    except TooDense as error:
+        return str(error) or "its pattern is dense", detector.met_unknown_indices
+    return found, detector.met_unknown_indices
+
+
+def _push_residuals(problem: Any, x: Vector, vector: Vector) -> Vector:
+    return jax.jvp(problem.objective.residuals, (x,), (vector,))[1]
+
+
+def _push_gradient(problem: FlatProblem, x: Vector, vector: Vector) -> Vector:
+    objective, rows = problem.objective, problem.rows
+    if isinstance(objective, Partitioned) and rows is None:  # its elements need no reading
+        blocks = [
+            jnp.ones((len(x.columns), *x.columns.shape), vector.dtype) for x in objective.groups
+        ]
+        return objective.product(blocks, vector)
+    if rows is not None:
+        objective = Sum(objective, Weighted(rows, rows.limits.lower))
+    return jax.jvp(objective.gradient, (x,), (vector,))[1]

@@ -1,0 +1,1 @@
+"""Patterns of nonzeros: finding them, colouring them, and factorising their matrices."""

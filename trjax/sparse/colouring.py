@@ -1,0 +1,104 @@
+"""All the entries of a sparse matrix from a few of its products (Curtis, Powell and Reid 1974)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from ..linalg.arithmetic import Vector
+from ..linalg.quadratic import Operator
+from .dependence import WIDEST, TooDense
+from .matrix import Pattern, Sparse, Symmetric, hubs, take
+
+_MOST_ENTRIES = 2 * 10**8  # of all the products
+_AT_ONCE = 2**22  # entries of the products that are computed together
+
+
+def colour(matrix: Any) -> np.ndarray:
+    """A colour for each column, such that no row has two of a colour. It is greedy."""
+    if np.max(np.diff(matrix.tocsr().indptr), initial=0) > WIDEST:
+        raise TooDense
+    matrix = matrix.tocsc()
+    used, colours = [0] * matrix.shape[0], []  # a bit for each colour
+    for start, end in zip(matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist(), strict=True):
+        rows, taken = matrix.indices[start:end].tolist(), 0
+        for row in rows:
+            taken |= used[row]
+        free = ~taken & (taken + 1)
+        for row in rows:
+            used[row] |= free
+        colours.append(free.bit_length() - 1)
+    return np.array(colours, np.int32)
+
+
+def _without(matrix: Any, rows: np.ndarray) -> Any:
+    return scipy.sparse.diags_array(~rows, dtype=bool) @ matrix
+
+
+def _checked(colours: np.ndarray, rows: int, more: int = 0) -> int:
+    count = int(colours.max(initial=0)) + 1
+    if count + more > min(2 * WIDEST, len(colours) / 2) or count * rows > _MOST_ENTRIES:
+        raise TooDense
+    return count
+
+
+def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -> Array:
+    """With the sum of each colour's columns, one after another."""
+    count = int(colours.max()) + 1
+    seeded = lambda colour: product((colours == colour).astype(like.dtype))
+    if count * rows <= _AT_ONCE:
+        return jax.vmap(seeded)(jnp.arange(count, dtype=np.int32)).ravel()
+    return jax.lax.map(seeded, jnp.arange(count, dtype=np.int32)).ravel()
+
+
+class Jacobian:
+    """Full rows would give every column its own colour, so they come from the transpose."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.pattern = pattern = Pattern.of(matrix)
+        self.is_full, (count, size) = hubs(np.diff(matrix.indptr)), pattern.shape
+        self._colours = colour(_without(matrix, self.is_full))
+        self._ranks = np.where(self.is_full, np.cumsum(self.is_full) - 1, -1).astype(np.int32)
+        pushed = _checked(self._colours, count, int(self.is_full.sum()))
+        self.passes, (rows, columns) = (
+            pushed + int(self.is_full.sum()),
+            (pattern.rows, pattern.columns),
+        )
+        pulled = pushed * count + self._ranks[rows] * size + columns
+        self.sources = np.where(self.is_full[rows], pulled, self._colours[columns] * count + rows)
+
+    def products(self, push: Operator, pull: Operator, x: Vector) -> Array:
+        """The array from which `sources` picks the entries."""
+        pushed = _products(push, self._colours, x, self.pattern.shape[0])
+        if not self.is_full.any():
+            return pushed
+        return jnp.concatenate([pushed, _products(pull, self._ranks, x, len(x))])
+
+    def __call__(self, push: Operator, pull: Operator, x: Vector) -> Sparse:
+        return Sparse(take(self.products(push, pull, x), self.sources), self.pattern)
+
+
+class Hessian:
+    """A full row is read from its column, which has a colour to itself."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = (matrix + matrix.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).tocsr()
+        self.pattern = pattern = Pattern.of(scipy.sparse.tril(matrix, -1))
+        is_full, size = hubs(np.diff(matrix.indptr)), matrix.shape[0]
+        shared = colour(_without(_without(matrix, is_full).T, is_full))
+        self._colours = np.where(is_full, shared.max() + np.cumsum(is_full), shared).astype(
+            np.int32
+        )
+        self.passes = _checked(self._colours, size)
+        source = lambda rows, columns: self._colours[columns] * size + rows
+        rows, columns = pattern.rows, pattern.columns
+        self._below = np.where(is_full[rows], source(columns, rows), source(rows, columns))
+        self._diagonal = source(*[np.arange(size, dtype=np.int32)] * 2)
+
+    def __call__(self, product: Operator, x: Vector) -> Symmetric:
+        products = _products(product, self._colours, x, len(x))
+        below = Sparse(take(products, self._below), self.pattern)
+        return Symmetric(take(products, self._diagonal), below)

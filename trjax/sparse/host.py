@@ -1,0 +1,131 @@
+"""L D L^T for any pattern, by QDLDL (Stellato et al. 2020) on the host.
+
+The calls are pure: a factor is the matrix itself, and the host only remembers the last few. Where
+there is no host, on an accelerator or in an export, the same calls use a wide band.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from ..linalg.arithmetic import Flag, Vector
+from .banded import Banded
+from .matrix import Pattern, Symmetric
+from .ordering import Band
+
+_KEPT_ENTRIES, _MOST_KEPT = 10**7, 64  # of the factors that are remembered, for a batch's lanes
+
+_EITHER = Primitive("trjax_host_callback")
+_EITHER.def_abstract_eval(lambda like, *_, **__: like)
+_EITHER.def_impl(
+    lambda *operands, **options: jax.jit(functools.partial(_EITHER.bind, **options))(*operands)
+)
+
+
+def is_on_host(is_cpu: bool, context: Any) -> bool:
+    """Whether a program that is being lowered will run in this process."""
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    return is_cpu and not getattr(parameters, "for_export", True)
+
+
+def _lower(is_cpu: bool, context: Any, *operands: Any, here: Any, elsewhere: Any) -> Any:
+    function = here if is_on_host(is_cpu, context) else elsewhere
+    with jax.enable_x64(any(x.dtype == np.float64 for x in context.avals_in)):
+        return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+
+
+def _add_axis(operands: Any, axes: Any, **functions: Any) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    rows = [lax.broadcast(x, (size,)) if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs]
+    return _EITHER.bind(*rows, **{name: jax.vmap(each) for name, each in functions.items()}), 0
+
+
+batching.primitive_batchers[_EITHER] = _add_axis
+mlir.register_lowering(_EITHER, functools.partial(_lower, False))
+mlir.register_lowering(_EITHER, functools.partial(_lower, True), platform="cpu")
+
+
+def has_host() -> Flag:
+    """A constant of the compiled program."""
+    return _EITHER.bind(np.False_, here=jnp.ones_like, elsewhere=jnp.zeros_like)
+
+
+class OnHost:
+    is_portable = False
+    softness = 0.55  # more than a band's, as its order may put a constraint before its variables
+
+    def __init__(self, pattern: Pattern, band: Band, entries: int) -> None:
+        self._pattern, self._band, self._entries, size = pattern, band, entries, pattern.shape[0]
+        places = np.r_[np.arange(size), pattern.columns], np.r_[np.arange(size), pattern.rows]
+        self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])) + 1.0, places))
+        self._sources = self._upper.data.astype(int) - 1
+        self._kept: list[list[Any]] = []  # the values and their solver, newest last
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> Any:
+        return OnHost, (self._pattern, self._band, self._entries)
+
+    def describe(self) -> str:
+        return f"a factor of {self._entries:,} entries, by QDLDL on the host"
+
+    def factorise(self, matrix: Symmetric) -> Any:
+        return matrix
+
+    def pivots(self, factor: Symmetric) -> Vector:
+        in_band = lambda banded, factor, _: banded.pivots(factor)
+        return self._call(lambda solver, _: solver.factors()[1], in_band, factor, factor.diagonal)
+
+    def solve(self, factor: Symmetric, right: Vector) -> Vector:
+        return self._call(lambda solver, right: solver.solve(right), Banded.solve, factor, right)
+
+    @functools.cached_property
+    def _banded(self) -> Banded:
+        return Banded(self._pattern, self._band)
+
+    def _call(
+        self, use: Callable[..., Any], in_band: Any, matrix: Symmetric, vector: Vector
+    ) -> Vector:
+        def on_host(vector: Any, *values: Any) -> Any:
+            with self._lock:
+                solver = self._solver(np.concatenate([np.asarray(x) for x in values]))
+                return use(solver, np.array(vector, float)).astype(vector.dtype)
+
+        def here(*inputs: Vector) -> Vector:
+            return jax.pure_callback(on_host, inputs[0], *inputs, vmap_method="sequential")
+
+        def elsewhere(vector: Vector, *values: Vector) -> Vector:
+            factor = self._banded.factorise(jax.tree.unflatten(structure, values))
+            return in_band(self._banded, factor, vector)
+
+        values, structure = jax.tree.flatten(matrix)
+        return _EITHER.bind(*lax.stop_gradient((vector, *values)), here=here, elsewhere=elsewhere)
+
+    def _solver(self, values: np.ndarray) -> Any:
+        import qdldl
+
+        kept, matrix, size = self._kept, self._upper, self._pattern.shape[0]
+        for place in reversed(range(len(kept))):
+            if np.array_equal(kept[place][0][:8], values[:8]) and np.array_equal(
+                kept[place][0], values
+            ):
+                kept.append(kept.pop(place))
+                return kept[-1][1]
+        if len(kept) < np.clip(_KEPT_ENTRIES // (self._entries + 1), 2, _MOST_KEPT):
+            matrix.data[:] = self._sources < size  # it refuses to begin with a singular matrix
+            solver = qdldl.Solver(matrix, upper=True)
+        else:
+            solver = kept.pop(0)[1]
+        matrix.data[:] = values[self._sources]
+        solver.update(matrix, upper=True)
+        kept.append([values, solver])
+        return solver

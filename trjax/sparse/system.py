@@ -1,0 +1,239 @@
+"""Solves with a sparse Hessian, alone or on the null space of sparse rows."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..linalg.arithmetic import Flag, Scalar, Vector, divide, epsilon, largest, root, tiny
+from ..linalg.cholesky import Cholesky
+from ..linalg.control import is_reversible, while_loop
+from ..linalg.gram import rounding_floor
+from .banded import Banded
+from .dependence import TooDense
+from .host import OnHost
+from .matrix import Pattern, Sparse, Symmetric, add_at, row_maxima, scaled
+from .ordering import factor_size, find_band
+from .squares import Squares, square_of
+
+Factoriser = Banded | OnHost
+
+_WIDEST_BAND = 64  # with its border
+_WIDEST_ORDERED = 4000  # a graph with a wider band, unless it is nearly a tree, is slow to order
+_MOST_REFINEMENTS = 8
+
+
+def choose_factoriser(pattern: Pattern, size: int, most_work: float) -> Factoriser:
+    """For a matrix of `size` variables, and then constraints. The host may have `most_work`."""
+    band, nodes = find_band(pattern, size), pattern.shape[0]
+    if band.reach <= min(_WIDEST_BAND, nodes / 4):
+        return Banded(pattern, band)
+    if not most_work:
+        raise TooDense("its pattern is no narrow band")
+    is_tangled = band.width > _WIDEST_ORDERED and len(pattern) > 1.5 * nodes
+    if is_tangled or (entries := factor_size(pattern, most_work)) is None:
+        raise TooDense("the factor of its pattern would be too large")
+    return OnHost(pattern, band, entries)
+
+
+def _factorised(factoriser: Factoriser, matrix: Symmetric, size: int) -> Any:
+    """A constraint's zero on the diagonal becomes slightly negative, so that its row may repeat
+    others, or come first. Refinement undoes that."""
+    matrix = lax.stop_gradient(matrix)
+    if size < len(matrix.diagonal):
+        lengths = _squared_lengths(matrix.below)[size:]
+        share = epsilon(lengths) ** factoriser.softness / largest(matrix.diagonal[:size])
+        matrix = matrix.plus(jnp.pad(-share * lengths, (size, 0)))
+    return factoriser.factorise(matrix)
+
+
+def _squared_lengths(rows: Sparse) -> Vector:
+    return add_at(jnp.zeros_like(rows.values, shape=rows.shape[0]), rows.places[0], rows.values**2)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _refined(
+    factoriser: Factoriser, most: int, matrix: Symmetric, factor: Any, right: Vector
+) -> Vector:
+    if most == 1:
+        return factoriser.solve(factor, right)
+
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        found, residual, count, _ = carry
+        later = found + factoriser.solve(factor, residual)
+        left = right - matrix.times(later)
+        error, rounding = largest(left), 16 * epsilon(right) * (largest(right) + largest(later))
+        falls = (error < largest(residual) / 2) | (count == 0)
+        return jnp.where(falls, later, found), left, count + 1, falls & (error > rounding)
+
+    start = (jnp.zeros_like(right), right, np.int32(0), largest(right) != 0)
+    return while_loop(lambda carry: carry[3] & (carry[2] < most), improve, start)[0]
+
+
+def _solve(
+    factoriser: Factoriser, matrix: Symmetric, factor: Any, size: int, right: Vector
+) -> Vector:
+    most = 1 if size == len(right) else _MOST_REFINEMENTS
+    solve = lambda _, right: _refined(factoriser, most, *lax.stop_gradient((matrix, factor)), right)
+    if is_reversible():
+        return lax.custom_linear_solve(matrix.times, right, solve, symmetric=True)
+    return solve(None, right)
+
+
+class Curvature(NamedTuple):
+    """What a step needs of [[H, A^T], [A, -D]], where H has `size` rows.
+
+    If it is `hard`, D is zero and steps stay in A's null space. Otherwise D is the identity, and
+    the curvature is H + A^T A.
+    """
+
+    matrix: Symmetric
+    size: int
+    factoriser: Any = None
+    hard: bool = False
+
+    def _padded(self, vector: Vector, filler: float = 0.0) -> Vector:
+        return jnp.pad(vector, (0, len(self.matrix.diagonal) - self.size), constant_values=filler)
+
+    def times(self, vector: Vector) -> Vector:
+        image = self.matrix.times(self._padded(vector))
+        if len(image) > self.size and not self.hard:
+            image = self.matrix.times(jnp.concatenate([vector, image[self.size :]]))
+        return image[: self.size]
+
+    def __abs__(self) -> "Curvature":
+        return self._replace(matrix=abs(self.matrix))
+
+    def scaled(self, unit: Vector) -> "Curvature":
+        return self._replace(matrix=self.matrix.scaled(self._padded(unit, 1.0)))
+
+    def plus(self, diagonal: Vector) -> "Curvature":
+        return self._replace(matrix=self.matrix.plus(self._padded(diagonal)))
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        """Each row's sum of sizes, and its diagonal entry; or what can safely stand for them."""
+        diagonal = self.matrix.diagonal[: self.size]
+        rows = abs(self).times(jnp.ones_like(diagonal))
+        if len(self.matrix.diagonal) == self.size:
+            return rows, diagonal
+        return jnp.full_like(rows, jnp.max(rows)), jnp.zeros_like(diagonal)
+
+    def solver(self) -> tuple[Flag, Any]:
+        """Whether the curvature is positive, by the inertia; and the solve with the whole matrix."""
+        matrix, size = self.matrix, self.size
+        if size < len(matrix.diagonal):
+            matrix = matrix.plus(self._padded(rounding_floor(matrix.diagonal[:size])))
+        factor = _factorised(self.factoriser, matrix, size if self.hard else len(matrix.diagonal))
+        pivots = self.factoriser.pivots(factor)
+        regular = jnp.all((jnp.abs(pivots) > tiny(pivots)) & jnp.isfinite(pivots))
+        definite = regular & (jnp.sum(pivots > 0) == size)
+        return definite, functools.partial(_solve, self.factoriser, matrix, factor, size)
+
+    def cholesky(self) -> Cholesky:
+        definite, whole = self.solver()
+        solve = lambda right: jnp.where(definite, whole(self._padded(right))[: self.size], 0)
+        zeros = jnp.zeros_like(self.matrix.diagonal, shape=self.size)
+        unused: Any = None
+        return Cholesky(definite, *[unused] * 4, solve, lambda: (zeros, zeros[0]))
+
+
+class System:
+    """The pattern of [[H + A^T A, A^T], [A, -D]]. The square leaves out the `is_full` rows."""
+
+    def __init__(
+        self, hessian: Pattern, rows: Pattern, is_full: np.ndarray, most_work: float
+    ) -> None:
+        (count, size), short = rows.shape, ~is_full[rows.rows]
+        self.size, self.rows, self.is_full, shape = size, rows, is_full, (size + count,) * 2
+        self.hessian = Pattern(hessian.rows, hessian.columns, (size, size))
+        kept = Pattern(rows.rows[short], rows.columns[short], rows.shape)
+        block = Pattern.of(self.hessian.marked() + square_of(kept).marked())
+        self._squares = Squares(kept, np.flatnonzero(short), len(rows), block)
+        self._places = block.find(hessian.rows, hessian.columns)
+        self._coupling = Pattern(size + rows.rows, rows.columns, shape)
+        places = np.r_[block.rows, size + rows.rows], np.r_[block.columns, rows.columns]
+        self._pattern = Pattern(*places, shape)
+        self.factoriser = choose_factoriser(self._pattern, size, most_work)
+
+    def __hash__(self) -> int:
+        return hash(self.rows)
+
+    def __eq__(self, other: object) -> bool:
+        key = lambda system: (system.rows, system.hessian, system.factoriser.is_portable)
+        return isinstance(other, System) and key(self) == key(other)
+
+    def _joined(self, block: Symmetric, rows: Sparse, corner: Vector) -> Symmetric:
+        values = jnp.concatenate([block.below.values, rows.values])
+        return Symmetric(jnp.concatenate([block.diagonal, -corner]), Sparse(values, self._pattern))
+
+    def _with_squares(self, hessian: Symmetric, rows: Sparse) -> Symmetric:
+        block = self._squares(rows.values).plus(hessian.diagonal)
+        values = add_at(block.below.values, self._places, hessian.below.values)
+        return Symmetric(block.diagonal, block.below.holding(values))
+
+    def with_squares(self, hessian: Symmetric, rows: Sparse) -> Curvature:
+        """H + A^T A."""
+        full = rows.holding(rows.values * self.is_full[self.rows.rows])
+        corner = jnp.ones_like(rows.values, shape=rows.shape[0])
+        matrix = self._joined(self._with_squares(hessian, rows), full, corner)
+        return Curvature(matrix, self.size, self.factoriser)
+
+    def on_null_space(self, hessian: Symmetric, rows: Sparse) -> tuple[Curvature, Scalar]:
+        """For unit rows, and the factor that it gives them. Adding their square changes nothing
+        there, but gives a variable without curvature a pivot."""
+        height = jnp.maximum(largest(hessian.diagonal), largest(hessian.below.values))
+        weight = jnp.sqrt(jnp.where(height > tiny(height) ** 0.5, height, 1))
+        corner, rows = _empty(rows), rows.holding(weight * rows.values)
+        matrix = self._joined(self._with_squares(hessian, rows), rows, corner)
+        return Curvature(matrix, self.size, self.factoriser, True), weight
+
+    def row_space(self, matrix: Sparse) -> "SparseRowSpace":
+        rows, unit = unit_rows(matrix)
+        identity = Symmetric.zeros(self._squares.pattern, unit.dtype).plus(jnp.ones((), unit.dtype))
+        whole = self._joined(identity, rows, _empty(rows))
+        return SparseRowSpace(rows, unit, _factorised(self.factoriser, whole, self.size), self)
+
+
+def _empty(rows: Sparse) -> Vector:
+    return (_squared_lengths(rows) == 0).astype(rows.values.dtype)
+
+
+def unit_rows(matrix: Sparse) -> tuple[Sparse, Vector]:
+    """The rows with a length of one, and their factors."""
+    ones, unit = (
+        jnp.ones_like(matrix.values, shape=matrix.shape[1]),
+        divide(1.0, row_maxima(matrix)),
+    )
+    unit *= divide(1.0, root(_squared_lengths(scaled(matrix, unit, ones))))
+    return scaled(matrix, unit, ones), unit
+
+
+class SparseRowSpace(eqx.Module):
+    """What `linalg.row_space.RowSpace` offers, from the system whose H is the identity."""
+
+    rows: Sparse
+    unit: Vector
+    factor: Any
+    system: System = eqx.field(static=True)
+
+    def _solve(self, top: Vector, bottom: Vector) -> list[Vector]:
+        system, diagonal = self.system, jnp.append(jnp.ones_like(top), 0.0 + (self.unit == 0) * -1)
+        matrix = Symmetric(diagonal.astype(top.dtype), Sparse(self.rows.values, system._coupling))
+        found = _solve(system.factoriser, matrix, self.factor, len(top), jnp.append(top, bottom))
+        return jnp.split(found, [len(top)])
+
+    def least_norm(self, right: Vector) -> Vector:
+        return self._solve(jnp.zeros_like(right, shape=self.system.size), self.unit * right)[0]
+
+    def coefficients(self, vector: Vector) -> Vector:
+        return self.unit * self._solve(vector, jnp.zeros_like(self.unit))[1]
+
+    def null_part(self, vector: Vector) -> Vector:
+        return self._solve(vector, jnp.zeros_like(self.unit))[0]
+
+    def mixed(self, sizes: Vector) -> Vector:
+        return abs(self.rows).T.times(abs(self.rows).times(sizes))
