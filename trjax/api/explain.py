@@ -19,7 +19,8 @@ class Explanation(NamedTuple):
 
     Attributes:
         route: "kernel" or "xla".
-        reason: for "xla", what ruled the kernel out.
+        reason: for "xla", what ruled the kernel out. For a large problem it ends by saying whether
+            its matrices are sparse, or why not.
     """
 
     route: Literal["kernel", "xla"]
@@ -59,7 +60,8 @@ def _solves(program: Any, platform: str) -> Iterator[Explanation]:
     for equation in program.eqns:
         options = equation.params
         if equation.primitive is OPERATION and options["plan"].is_solve:
-            yield _explained(equation, platform)
+            route, reason = _explained(equation, platform)
+            yield Explanation(route, reason + options["plan"].algebra)
         elif equation.primitive.name == "name" and options["name"].startswith(PLAIN):
             yield Explanation("xla", options["name"].removeprefix(PLAIN))
         else:
@@ -75,6 +77,7 @@ def _explained(equation: Any, platform: str) -> Explanation:
     if not isinstance(kernel, Kernel):
         return Explanation("xla", kernel)
     if not batch.sizes:
-        return Explanation("kernel", "one small problem")
+        return Explanation("kernel", "one problem" if plan.algebra else "one small problem")
     lanes = " x ".join(f"{size:,}" for size in batch.sizes)
-    return Explanation("kernel", f"{lanes} small problems, {kernel.width} at a time on each core")
+    kind = "problems" if plan.algebra else "small problems"
+    return Explanation("kernel", f"{lanes} {kind}, {kernel.width} at a time on each core")

@@ -1,5 +1,6 @@
 """`save` and `load`: a state in a file that names its fields."""
 
+import contextlib
 import json
 import os
 import uuid
@@ -18,6 +19,7 @@ from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from .migration import format_of, holds_state, upgraded
+from .other_forms import without_sparsity
 
 FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
 _INDEX = "trjax.json"
@@ -54,6 +56,16 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     from an earlier release is converted. A file that is damaged, foreign, or of other fields,
     shapes or dtypes raises a `ValueError`.
     """
+    try:
+        return _load(path, like)
+    except ValueError:
+        for other in without_sparsity(like):
+            with contextlib.suppress(ValueError):
+                return _load(path, other)
+        raise
+
+
+def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     fields = _fields(like)
     with open(path, "rb") as file:
         is_nameless = file.read(6) == b"\x93NUMPY"

@@ -138,18 +138,18 @@ def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str 
     ]
     if not all(isinstance(size, int) for each in shapes for size in each.shape):
         return "its data has a symbolic shape"
-    has_host = _platform() == "cpu"
-    found, needs_indices = _found(Static(shapes, tuple(shapes)), tree, kind, has_host)
-    is_index = lambda x: jnp.issubdtype(jax.typeof(x).dtype, jnp.integer) and not is_traced(x)
-    if needs_indices and any(map(is_index, leaves)):
+    # The fewer values it reads, the more later calls share the result.
+    for kinds in ("", "biu", "biuf"):
+        is_read = lambda x: not is_traced(x) and getattr(jax.typeof(x).dtype, "kind", "?") in kinds  # noqa: B023
         data = [
-            np.array(x, y.dtype) if is_index(x) else y for x, y in zip(leaves, shapes, strict=True)
+            np.array(x, y.dtype) if is_read(x) else y for x, y in zip(leaves, shapes, strict=True)
         ]
         key = tuple(value_key(x) if isinstance(x, np.ndarray) else x for x in data)
-        found, needs_indices = _found(Static(data, key), tree, kind, has_host)
-    if needs_indices and isinstance(found, str):
-        return "its pattern depends on indices that are traced, or computed from floats"
-    return found
+        options = kind, kinds or "biu", _platform() == "cpu"
+        found, needs_indices = _found(Static(data, key), tree, *options)
+        if not needs_indices or (kinds and not isinstance(found, str)):
+            return found
+    return found if isinstance(found, Structure) else "its pattern depends on traced indices"
 
 
 def _platform() -> str:
@@ -160,10 +160,10 @@ def _platform() -> str:
 @functools.lru_cache(maxsize=32)
 @usual_promotion()
 def _found(
-    data: Static, tree: Any, kind: Kind, has_host: bool
+    data: Static, tree: Any, kind: Kind, kinds: str, has_host: bool
 ) -> tuple[Structure | str | None, bool]:
     """The flag says that the values of more indices could help."""
-    detector, seen = Detector(), []
+    detector, seen = Detector(kinds), []
     dtype, size = (lambda x: (x.dtype, x.size))(jax.tree.unflatten(tree, data.value)[1])
     x = jax.ShapeDtypeStruct((size,), dtype)
 
@@ -173,9 +173,9 @@ def _found(
 
     def pattern(product: Callable[[Any, Vector, Vector], Vector]) -> Any:
         def linear(leaves: Any, vector: Vector) -> Vector:
-            return product(flatten(leaves, point := jnp.zeros_like(vector)), point, vector)
+            return product(flatten(leaves[1:], leaves[0]), leaves[0], vector)
 
-        return detector.pattern(linear, data.value, x)
+        return detector.pattern(linear, [x, *data.value], x)
 
     jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
     objective, rows, most_work = seen[0].objective, seen[0].rows, has_host * _MOST_WORK[kind]

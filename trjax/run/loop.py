@@ -29,6 +29,13 @@ def _read(run: Run) -> Reading:
     return Reading(state.steps, 0, state.point.value, state.optimality)
 
 
+def _algebra(job: Job) -> str:
+    sparsity = job.problem.sparsity
+    if not isinstance(sparsity, str):
+        return f"; {sparsity}" if sparsity else ""
+    return f"; {'matrix-free' if job.solver._is_matrix_free() else 'dense'}, as {sparsity}"
+
+
 def run(job: Job, finish: Finish, shown: bool) -> Partial:
     """What to call for `finish` of the final state, without derivatives."""
     options = (
@@ -37,7 +44,7 @@ def run(job: Job, finish: Finish, shown: bool) -> Partial:
         job.solver._is_flat(job.problem),
     )
     loop = Loop(Job.begin, lambda job, run: run.is_live, Job.advance, *options)
-    return planned(loop, lambda job, run: finish(job, run.state, None), job)
+    return planned(loop, lambda job, run: finish(job, run.state, None), job, _algebra(job))
 
 
 def run_recorded(
@@ -46,9 +53,9 @@ def run_recorded(
     """The same with the history of `length` steps, and with derivatives if `unrolled`."""
     whole = lambda job: finish(job, *_record(job, length, iterates, unrolled, shown))
     if not (unrolled or shown):
-        return planned(None, whole, job)
+        return planned(None, whole, job, _algebra(job))
     reason = 'diff="unrolled" keeps every step' if unrolled else "it has history and progress=True"
-    job = job._replace(max_steps=checkpoint_name(job.max_steps, PLAIN + reason))
+    job = job._replace(max_steps=checkpoint_name(job.max_steps, PLAIN + reason + _algebra(job)))
     return Partial(lambda end: end, whole(job if unrolled else lax.stop_gradient(job)))
 
 

@@ -28,12 +28,12 @@ OPERATION = Primitive("trjax_solve")
 OPERATION.multiple_results = True
 
 
-def planned(loop: Loop | None, finish: Callable[..., Any], inputs: Any) -> Partial:
+def planned(loop: Loop | None, finish: Callable[..., Any], inputs: Any, algebra: str) -> Partial:
     """A pytree to call, for `finish(inputs, last state)` or with no loop for `finish(inputs)`.
 
     It has no derivative, and a second call traces nothing again.
     """
-    plan, operands, structure = trace(finish, loop, lax.stop_gradient(inputs), True)
+    plan, operands, structure = trace(finish, loop, lax.stop_gradient(inputs), True, algebra)
     return Partial(functools.partial(_bind, plan, structure=structure), lax.stop_gradient(operands))
 
 

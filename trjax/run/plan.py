@@ -32,6 +32,7 @@ class Plan:
     is_flat: bool
     is_solve: bool  # and not a part of a derivative
     x64: bool  # as it was while tracing; a program may be lowered under another setting
+    algebra: str  # what `explain` says of a large problem's matrices
     kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -39,7 +40,7 @@ class Plan:
 
 
 def trace(
-    finish: Callable[..., Any], loop: Loop | None, inputs: Any, is_solve: bool
+    finish: Callable[..., Any], loop: Loop | None, inputs: Any, is_solve: bool, algebra: str = ""
 ) -> tuple[Plan, list[Any], Any]:
     """The plan, its operands, and the structure of what `finish` returns."""
     parts, state, read = [], [], None
@@ -52,7 +53,7 @@ def trace(
     last, outputs = jax.make_jaxpr(finish, return_shape=True)(inputs, *state)
     parts, closures = _without_closures([last, *parts])
     refills, is_flat = (True, False) if loop is None else (loop.refills, loop.is_flat)
-    plan = Plan(Program(*parts), read, refills, is_flat, is_solve, jax.enable_x64.value)
+    plan = Plan(Program(*parts), read, refills, is_flat, is_solve, jax.enable_x64.value, algebra)
     return plan, [*closures, *jax.tree.leaves(inputs)], jax.tree.structure(outputs)
 
 

@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ..kernel import Kernel, Unsupported, compile_kernel
-from ..linalg.closures import has_name, largest_array
+from ..linalg.closures import has_name, has_operation, largest_array
 from ..linalg.ticker import Reading, watched_while
 from ..sparse.banded import SEQUENTIAL
+from ..sparse.host import HOST_CALL
 from .plan import Plan
 
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
@@ -36,6 +37,8 @@ def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel |
         return "a trjax.blackbox calls back to Python"
     if any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes):
         return "XLA spreads its inputs over devices; trjax.batch gives each device a kernel"
+    if has_operation(plan.program, (HOST_CALL,)):
+        return "its factorisations call back to Python"
     if plan.read is not None and not batch.sizes:
         return "progress=True calls back to Python between steps"
     key = batch.owned, batch.wanted

@@ -71,6 +71,10 @@ class Method(Checked):
         """The structure that it would use, for a problem of this many variables."""
         return None
 
+    def _is_matrix_free(self) -> bool:
+        """Where it has no structure."""
+        return True
+
     def _needs_derivatives(self) -> bool:
         return True
 

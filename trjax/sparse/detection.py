@@ -1,8 +1,8 @@
 """The pattern of a derivative, read from the traced program of its product with a vector.
 
 That program is linear in the vector, so it needs rules for few operations. A value is a
-`Dependence`, a NumPy array of known integers, or None. No floating-point value is ever looked at,
-and an operation without a rule makes each output depend on all of its inputs.
+`Dependence`, a known NumPy array, or None. Known values serve only as indices, never as zeros. An
+operation without a rule makes each output depend on all of its inputs.
 """
 
 import math
@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.interpreters import partial_eval
@@ -27,29 +26,34 @@ _NAMES = """
 _ELEMENTWISE = frozenset(_NAMES.split())
 _IDENTITIES = ("device_put", "optimization_barrier", "pvary", "trjax_retype")
 _CALLS = ("closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
-_ON_INTEGERS = ARITHMETIC | {"select_n": lambda which, *cases: np.choose(which * 1, cases)}
+_IN_NUMPY = ARITHMETIC | {
+    "convert_element_type": np.asarray,
+    "select_n": lambda which, *cases: np.choose(which * 1, cases),
+}
 _LARGEST_ARRAY = 5 * 10**7
 _MOST_EQUATIONS = 200_000  # with each turn of a loop counted
 
 
 class Detector:
-    def __init__(self) -> None:
-        self.met_unknown_indices, self._left = False, _MOST_EQUATIONS
+    """To find indices it reads the constants of these `kinds`, as NumPy names them."""
+
+    def __init__(self, kinds: str = "biu") -> None:
+        self.met_unknown_indices, self._kinds, self._left = False, kinds, _MOST_EQUATIONS
 
     def pattern(self, product: Callable[..., Any], data: Sequence[Any], vector: Any) -> Any:
-        """A matrix of booleans for `product(data, vector)`, or `TooDense`. Of `data`, only NumPy's
-        integers are read."""
+        """A matrix of booleans for `product(data, vector)`, or `TooDense`. A shape in `data` stands
+        for values that are not known."""
         closed = jax.make_jaxpr(product)(data, vector)
         jaxpr = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)[0]
-        inputs = [*map(_known, (*closed.consts, *data)), Dependence.inputs(vector.size)]
+        inputs = [*map(self._known, (*closed.consts, *data)), Dependence.inputs(vector.size)]
         with jax.ensure_compile_time_eval():
-            (output,) = interpret(jaxpr, inputs, self._equation, _known)
+            (output,) = interpret(jaxpr, inputs, self._equation, self._known)
         nothing = inputs[-1]._replace(rows=np.zeros(closed.out_avals[0].shape, int))
         return (output if isinstance(output, Dependence) else nothing).matrix()
 
     def _run(self, program: Any, operands: Sequence[Any]) -> list[Any]:
-        inputs = [*map(_known, getattr(program, "consts", ())), *operands]
-        return interpret(getattr(program, "jaxpr", program), inputs, self._equation, _known)
+        inputs = [*map(self._known, getattr(program, "consts", ())), *operands]
+        return interpret(getattr(program, "jaxpr", program), inputs, self._equation, self._known)
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
@@ -63,7 +67,7 @@ class Detector:
         if name in _IDENTITIES:
             return operands
         if not any(isinstance(each, Dependence) for each in operands):
-            return _evaluated(equation, operands)
+            return self._evaluated(equation, operands)
         if name in _ELEMENTWISE:
             return [union(operands, shapes[0])]
         if name in REARRANGEMENTS:
@@ -76,6 +80,34 @@ class Detector:
             wholes = [_whole(each) for each in operands if isinstance(each, Dependence)]
             return [union(wholes, shape) for shape in shapes]
         return outputs if equation.primitive.multiple_results else [outputs]
+
+    def _is_read(self, aval: Any) -> bool:
+        kind = getattr(aval, "dtype", None)
+        return isinstance(kind, np.dtype) and kind.kind in self._kinds
+
+    def _known(self, value: Any) -> np.ndarray | None:
+        is_value = not (is_traced(value) or isinstance(value, jax.ShapeDtypeStruct))
+        return np.asarray(value) if is_value and self._is_read(jax.typeof(value)) else None
+
+    def _evaluated(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, avals = equation.primitive.name, [each.aval for each in equation.outvars]
+        if (
+            equation.effects
+            or any(x is None for x in operands)
+            or not all(map(self._is_read, avals))
+        ):
+            return [None] * len(avals)
+        with np.errstate(all="ignore"):
+            if name in REARRANGEMENTS:
+                outputs = REARRANGEMENTS[name](*operands, **equation.params)
+            elif name in _IN_NUMPY:
+                outputs = _IN_NUMPY[name](*operands)
+            else:
+                outputs = bind(equation, operands)
+            outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
+            return [
+                np.asarray(x).astype(aval.dtype) for x, aval in zip(outputs, avals, strict=True)
+            ]
 
     def _on_reduce_sum(self, _: Any, array: Dependence, *, axes: Any, **__: Any) -> Any:
         total = array.reduced(axes)
@@ -238,31 +270,6 @@ class Detector:
 
 def _shapes(names: Sequence[Any]) -> list[tuple[int, ...]]:
     return [getattr(each.aval, "shape", ()) for each in names]
-
-
-def _known(value: Any) -> np.ndarray | None:
-    """Only integers count, so that a pattern is the same inside `jit` and outside."""
-    if is_traced(value) or isinstance(value, jax.ShapeDtypeStruct):
-        return None
-    return np.asarray(value) if jnp.issubdtype(jax.typeof(value).dtype, jnp.integer) else None
-
-
-def _evaluated(equation: Any, operands: list[Any]) -> list[Any]:
-    name, kinds = (
-        equation.primitive.name,
-        [getattr(x.aval, "dtype", None) for x in equation.outvars],
-    )
-    is_whole = all(isinstance(kind, np.dtype) and kind.kind in "biu" for kind in kinds)
-    if not is_whole or equation.effects or any(each is None for each in operands):
-        return [None] * len(kinds)
-    if name in REARRANGEMENTS:
-        outputs = REARRANGEMENTS[name](*operands, **equation.params)
-    elif name in _ON_INTEGERS or name == "convert_element_type":
-        outputs = _ON_INTEGERS.get(name, np.asarray)(*operands)
-    else:
-        outputs = bind(equation, operands)
-    outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
-    return [np.asarray(each).astype(kind) for each, kind in zip(outputs, kinds, strict=True)]
 
 
 def _whole(array: Dependence) -> Dependence:

@@ -24,7 +24,8 @@ from .ordering import Band
 
 _KEPT_ENTRIES, _MOST_KEPT = 10**7, 64  # of the factors that are remembered, for a batch's lanes
 
-_EITHER = Primitive("trjax_host_callback")
+HOST_CALL = "trjax_host_callback"
+_EITHER = Primitive(HOST_CALL)
 _EITHER.def_abstract_eval(lambda like, *_, **__: like)
 _EITHER.def_impl(
     lambda *operands, **options: jax.jit(functools.partial(_EITHER.bind, **options))(*operands)

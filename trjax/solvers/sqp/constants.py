@@ -21,6 +21,7 @@ WIDEST = 100  # a function keeps the user's unit if its size in that unit is fro
 VARIABLE_REACH = 10  # a variable's unit, over the move that changes the functions by their size
 SET_WEIGHT = 30  # of a set's rows, so that the iterates stay near it when the rows conflict
 WIDEST_SLACK = 1e4  # a slack far from its limits then barely counts in the step's length
+CROWD = 100  # variables; with more, the first radius grows and the first penalty falls
 
 # The barrier
 FIRST_WEIGHT = 0.1

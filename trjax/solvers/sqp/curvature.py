@@ -48,7 +48,9 @@ def start(parts: Parts, program: Program, state: SQPState, found: Any) -> SQPSta
     if program.textbook:
         return state
     unit = unit_for(_height(parts, program, state), WIDEST)
-    cold = replace(state, units=state.units._replace(objective=unit), penalty=unit)
+    # The unit follows the stiffest curvature, which grows as a mesh is refined. (10) can raise it.
+    penalty = unit / program.crowding**2
+    cold = replace(state, units=state.units._replace(objective=unit), penalty=penalty)
     return select(state.cold, cold, state)
 
 

@@ -28,7 +28,7 @@ from ..common.noise import rounding_error
 from . import constants, restoration
 from .barrier import Barrier, Place
 from .iterate import Iterate, slopes
-from .merit import forgotten
+from .merit import V, forgotten
 from .optimality import Assessment
 from .program import Program, Sample
 from .scaling import Units
@@ -141,7 +141,7 @@ def correction(
 ) -> tuple[Flag, Vector]:
     """Whether the constraints' curvature spoilt the trial, and a short second-order correction
     would mend it; and the residual that it must undo. Fletcher's merit function needs none."""
-    if not program.has_barrier:
+    if not program.has_barrier or "N" in V:
         return jnp.asarray(False), state.bend
     proposal, here = state.proposal, state.iterate
     reset = (trial.place.z - proposal.place.z)[program.size :] / state.units.rows

@@ -115,4 +115,4 @@ def _largest_size(program: Program, state: SQPState) -> Scalar:
 
 def _first_reach(parts: Parts, program: Program, state: SQPState) -> Scalar:
     initial, size = parts.radius.initial, _largest_size(program, state)
-    return jnp.ones_like(size) if initial is None else initial / size
+    return jnp.full_like(size, program.crowding**0.5) if initial is None else initial / size

@@ -11,6 +11,9 @@ from .constants import COST_SHARE, PENALTY_GROWTH, PENALTY_MARGIN
 from .iterate import Iterate
 from .program import Program
 from .state import Proposal
+import os
+
+V = os.environ.get("V", "")
 
 
 class Prediction(NamedTuple):
@@ -41,7 +44,7 @@ class Fletcher(Merit):
     """(5): f + y(x) . h + penalty ||h||^2. It is smooth, so full steps pass near the answer."""
 
     def parts(self, iterate: Iterate, weight: Scalar) -> Vector:
-        value, residual = iterate.linear.value, iterate.linear.residual
+        value, residual = iterate.linear.value + weight * iterate.barrier, iterate.linear.residual
         return jnp.stack([value + dot(iterate.multipliers, residual), dot(residual, residual)])
 
     def predict(self, current: Iterate, trial: Iterate, proposal: Proposal) -> Prediction:
@@ -77,7 +80,7 @@ class Unsquared(Merit):
 
 
 def merit_of(program: Program) -> Merit:
-    return Unsquared() if program.has_barrier else Fletcher()
+    return Unsquared() if program.has_barrier and "F" not in V else Fletcher()
 
 
 def forgotten(window: Array) -> Array:

@@ -19,6 +19,7 @@ from ...problem.problem import FlatProblem
 from ...sets.bounds import Bounds
 from ...sets.intersection import Group
 from ..state import Point
+from .constants import CROWD
 
 
 class Sample(NamedTuple):
@@ -44,6 +45,7 @@ class Program:
         self.from_sets = self.count - (0 if problem.rows is None else len(problem.rows))
         # A step has entries for x and for the slacks that may move.
         self.columns = self.size + (0 if self.rows is None else self.rows.ranges)
+        self.crowding = 1 if textbook else max(self.size / CROWD, 1)
         self.has_barrier = problem.region is not None or self.columns > self.size
 
     def sample(self, x: Vector) -> Sample:

@@ -89,6 +89,9 @@ class SQP(AbstractSolver):
         suits = posed.has_rows and size > SMALL_PROGRAM / 2 and is_exact and not self._textbook
         return "program" if suits else None
 
+    def _is_matrix_free(self) -> bool:
+        return False
+
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         if problem.structure is not None:
             model = self._model or Newton()

@@ -1,0 +1,85 @@
+"""Colourings, squares and factorisations against dense algebra in NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from trjax.sparse.banded import Banded
+from trjax.sparse.colouring import Hessian, Jacobian
+from trjax.sparse.dependence import TooDense
+from trjax.sparse.host import OnHost
+from trjax.sparse.matrix import Pattern, Sparse, Symmetric
+from trjax.sparse.ordering import factor_size, find_band
+from trjax.sparse.squares import Squares, square_of
+from trjax.sparse.system import choose_factoriser
+
+from ..helpers import close
+
+SIZE, RANDOM = 120, np.random.default_rng(0)
+ROWS, COLUMNS = np.indices((SIZE, SIZE))
+SHUFFLED = np.ix_(*[RANDOM.permutation(SIZE)] * 2)
+MASKS = {
+    "diagonal": ROWS == COLUMNS,
+    "band": (abs(ROWS - COLUMNS) <= 3)[SHUFFLED],
+    "ring": np.isin((ROWS - COLUMNS) % SIZE, [0, 1, SIZE - 1]),
+    "arrow": ((ROWS // 4 == COLUMNS // 4) | (ROWS < 2) | (COLUMNS < 2))[SHUFFLED],
+}
+
+
+def filled(mask):
+    matrix = np.tril(mask * RANDOM.normal(size=mask.shape), -1)
+    return matrix + matrix.T + np.diag(RANDOM.choice([-1, 1], SIZE) * (2 + 2 * mask.sum(1)))
+
+
+def dense(matrix):
+    below = matrix.below.pattern.marked(np.asarray(matrix.below.values)).toarray()
+    return below + below.T + np.diag(matrix.diagonal)
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_a_few_products_give_every_entry(name):
+    matrix, marked = filled(MASKS[name]), scipy.sparse.csr_array(MASKS[name])
+    hessian, jacobian, x = Hessian(marked), Jacobian(marked), jnp.zeros(SIZE)
+    assert max(hessian.passes, jacobian.passes) <= 12
+    close(dense(hessian(lambda v: matrix @ v, x)), matrix)
+    matrix *= RANDOM.normal(size=matrix.shape)
+    found = jacobian(lambda v: matrix @ v, lambda v: v @ matrix, x)
+    close(found.pattern.marked(np.asarray(found.values)).toarray(), matrix)
+
+
+def test_the_square_of_ragged_rows():
+    mask = np.repeat(RANDOM.random((40, 30)) < 0.12, RANDOM.integers(1, 6, 40), axis=0)
+    matrix, rows = mask * RANDOM.normal(size=mask.shape), Pattern(*np.nonzero(mask), mask.shape)
+    squares = Squares(rows, np.arange(len(rows)), len(rows), square_of(rows))
+    close(dense(jax.jit(squares)(matrix[mask])), matrix.T @ matrix)
+
+
+@pytest.mark.parametrize(
+    ("name", "reach"), [("diagonal", 1), ("band", 3), ("ring", 2), ("arrow", 5)]
+)
+@pytest.mark.parametrize("on_host", [False, True])
+def test_solves_and_inertia(name, reach, on_host):
+    matrix, right = filled(MASKS[name]), RANDOM.normal(size=(2, SIZE))
+    pattern = Pattern(*np.nonzero(np.tril(matrix, -1)), matrix.shape)
+    band = find_band(pattern, SIZE)
+    assert band.reach == reach
+    factoriser = OnHost(pattern, band, 1000) if on_host else Banded(pattern, band)
+
+    def solve(scale, right):
+        below = Sparse(scale * matrix[pattern.rows, pattern.columns], pattern)
+        factor = factoriser.factorise(Symmetric(scale * np.diag(matrix), below))
+        return scale * factoriser.solve(factor, right), jnp.sum(factoriser.pivots(factor) > 0)
+
+    found, positive = jax.jit(jax.vmap(solve))(np.array([1.0, 3.0]), right)
+    close(found, np.linalg.solve(matrix, right.T).T)
+    np.testing.assert_array_equal(positive, np.sum(np.linalg.eigvalsh(matrix) > 0))
+
+
+def test_a_factor_that_would_be_too_large_is_refused():
+    tree = Pattern(np.arange(1, 5000), np.arange(4999) // 2, (5000, 5000))
+    assert factor_size(tree, 1e6) == 4999
+    tangle = scipy.sparse.random_array((3000, 3000), density=0.002, rng=RANDOM)
+    with pytest.raises(TooDense, match="too large"):
+        choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, 1e8)
