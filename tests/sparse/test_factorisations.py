@@ -13,7 +13,7 @@ from trjax.sparse.host import OnHost
 from trjax.sparse.matrix import Pattern, Sparse, Symmetric
 from trjax.sparse.ordering import factor_size, find_band
 from trjax.sparse.squares import Squares, square_of
-from trjax.sparse.system import choose_factoriser
+from trjax.sparse.system import Budget, choose_factoriser
 
 from ..helpers import close
 
@@ -81,5 +81,5 @@ def test_a_factor_that_would_be_too_large_is_refused():
     tree = Pattern(np.arange(1, 5000), np.arange(4999) // 2, (5000, 5000))
     assert factor_size(tree, 1e6) == 4999
     tangle = scipy.sparse.random_array((3000, 3000), density=0.002, rng=RANDOM)
-    with pytest.raises(TooDense, match="too large"):
-        choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, 1e8)
+    with pytest.raises(TooDense, match="too much"):
+        choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, Budget(1e8))

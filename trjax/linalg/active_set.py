@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul, select
+from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul
 from .control import while_loop
 
 
@@ -69,23 +69,28 @@ def nearest_point(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> tu
         slot, length = jnp.argmin(limits), jnp.minimum(full, jnp.min(limits))
         # No step can satisfy this row: it is implied to rounding, or the polyhedron is empty.
         passed, adds = jnp.isinf(length), full <= length
-        length = jnp.where(passed, 0, length)
+        goes_on = ~new | (urgency[row] > 0)
+        length = jnp.where(passed | ~goes_on, 0, length)
 
         multiplier = jnp.where(new, 0, search.multiplier) + length
-        held = held._replace(multipliers=held.multipliers - length * trade)
-        added = _add(held, row, sign, multiplier, direction, trade)
-        changed = jnp.where(adds, row, held.rows[slot])
-        moved = _Search(
+        changed, changes = jnp.where(adds, row, held.rows[slot]), goes_on & ~passed
+        here = changes & (jnp.arange(size) == jnp.where(adds, jnp.argmin(held.rows), slot))
+        held = _Held(
+            jnp.where(here, jnp.where(adds, row, -1), held.rows),
+            jnp.where(here, sign, held.signs),
+            jnp.where(here, adds * multiplier, held.multipliers - length * trade),
+            *_updated(held, here, adds, jnp.where(adds, direction, held.duals[slot]), trade),
+        )
+        return _Search(
             x - jnp.where(independent, length, 0) * direction,
-            select(passed, held, select(adds, added, _release(held, slot))),
-            jnp.where(jnp.arange(len(lower)) == changed, adds, search.settled),
+            held,
+            jnp.where(goes_on & (jnp.arange(len(lower)) == changed), adds, search.settled),
             jnp.where(adds, -1, row),
             sign,
             multiplier,
             search.iterations + 1,
-            search.iterations < 10 * (len(lower) + 10),
+            goes_on & (search.iterations < 10 * (len(lower) + 10)),
         )
-        return select(new & ~(urgency[row] > 0), search._replace(running=~new), moved)
 
     zeros, zero, none = jnp.zeros_like(y), jnp.zeros_like(y, shape=()), jnp.asarray(-1, jnp.int32)
     identity = jnp.eye(size, dtype=y.dtype)
@@ -95,27 +100,12 @@ def nearest_point(y: Vector, matrix: Matrix, lower: Vector, upper: Vector) -> tu
     return x, jnp.zeros_like(lower).at[held.rows].add(jnp.where(held.rows >= 0, held.signs, 0))
 
 
-def _add(
-    held: _Held, row: Array, sign: Scalar, multiplier: Scalar, direction: Vector, trade: Vector
-) -> _Held:
-    here = jnp.arange(len(direction)) == jnp.argmin(held.rows)
-    dual = divide(direction, dot(direction, direction))
-    return _Held(
-        jnp.where(here, row, held.rows),
-        jnp.where(here, sign, held.signs),
-        jnp.where(here, multiplier, held.multipliers),
-        held.duals + jnp.outer(here - trade, dual),
-        held.projector - jnp.outer(direction, dual),
-    )
-
-
-def _release(held: _Held, slot: Array) -> _Held:
-    here, dual = jnp.arange(len(held.rows)) == slot, held.duals[slot]
-    direction = divide(dual, dot(dual, dual))
-    return _Held(
-        jnp.where(here, -1, held.rows),
-        held.signs,
-        jnp.where(here, 0, held.multipliers),
-        jnp.where(here[:, None], 0, held.duals - jnp.outer(matmul(held.duals, dual), direction)),
-        held.projector + jnp.outer(dual, direction),
-    )
+def _updated(
+    held: _Held, here: Bool[Array, " n"], adds: Flag, vector: Vector, trade: Vector
+) -> tuple[Matrix, Matrix]:
+    """The duals and the projector after the slot `here`, if any, is filled or emptied. `vector` is
+    the new normal's free part, or the old one's dual."""
+    inverse = jnp.where(jnp.any(here), divide(vector, dot(vector, vector)), 0)
+    shares = jnp.where(adds, here - trade, -matmul(held.duals, vector))
+    duals = jnp.where((here & ~adds)[:, None], 0, held.duals + jnp.outer(shares, inverse))
+    return duals, held.projector + jnp.outer(jnp.where(adds, -vector, vector), inverse)

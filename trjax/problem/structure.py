@@ -17,7 +17,7 @@ from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
 from ..sparse.matrix import Pattern, Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
-from ..sparse.system import Curvature, System, choose_factoriser
+from ..sparse.system import Budget, Curvature, System, choose_factoriser
 from ..variables.fingerprint import value_key
 from ..variables.layout import Layout
 from ..variables.packing import Static
@@ -26,15 +26,16 @@ from .lagrangian import Sum, Weighted
 from .partitioned import Partitioned
 from .problem import FlatProblem, Posed
 
-Kind = Literal["fit", "objective", "program"]
+Kind = Literal["fit", "objective", "cheap objective", "program"]
 
 _MOST_VARIABLES = 500_000
 # The sizes of a program, in variables plus constraints, up to which dense matrices beat a band,
 # and the host.
 SMALL_PROGRAM, _MEDIUM_PROGRAM = 128, 400
-# Of one factorisation on the host, in multiplications. Conjugate gradients do well on large
-# objectives, but poorly on fits and constraints.
-_MOST_WORK = {"objective": 1e9, "fit": 2e10, "program": 2e10}
+_MOST_WORK = 2e10
+# Conjugate gradients do poorly on fits and constraints. On an objective over a grid they are ten
+# times as fast as a factor, so that gets one only if it costs no more than this many products.
+_PRODUCTS = 100
 
 
 class Structure(abc.ABC):
@@ -62,12 +63,12 @@ class Structure(abc.ABC):
 
 
 class OfFit(Structure):
-    def __init__(self, pattern: Any, most_work: float) -> None:
+    def __init__(self, pattern: Any, budget: Budget) -> None:
         self._jacobian = jacobian = Jacobian(pattern)
         if jacobian.is_full.any():
             raise TooDense("a residual depends on too many variables")
         square, length = square_of(jacobian.pattern), jacobian.passes * pattern.shape[0]
-        self.factoriser = choose_factoriser(square, pattern.shape[1], most_work)
+        self.factoriser = choose_factoriser(square, pattern.shape[1], budget)
         self._squares = Squares(jacobian.pattern, jacobian.sources, length, square)
         self.key, self.passes = (jacobian.pattern, self.factoriser.is_portable), jacobian.passes
 
@@ -79,9 +80,9 @@ class OfFit(Structure):
 
 
 class OfObjective(Structure):
-    def __init__(self, pattern: Any, most_work: float) -> None:
+    def __init__(self, pattern: Any, budget: Budget) -> None:
         self.hessian = Hessian(pattern)
-        self.factoriser = choose_factoriser(self.hessian.pattern, pattern.shape[0], most_work)
+        self.factoriser = choose_factoriser(self.hessian.pattern, pattern.shape[0], budget)
         self.key, self.passes = (
             (self.hessian.pattern, self.factoriser.is_portable),
             self.hessian.passes,
@@ -94,12 +95,12 @@ class OfObjective(Structure):
 class OfProgram(OfObjective):
     """The Hessian is the Lagrangian's. The first `ranges` rows have slacks, after the variables."""
 
-    def __init__(self, hessian: Any, jacobian: Any, ranges: int, most_work: float) -> None:
+    def __init__(self, hessian: Any, jacobian: Any, ranges: int, budget: Budget) -> None:
         self.hessian, self.jacobian = Hessian(hessian), Jacobian(jacobian)
         pattern, (count, size), slacks = self.jacobian.pattern, jacobian.shape, np.arange(ranges)
         places = np.r_[pattern.rows, slacks], np.r_[pattern.columns, size + slacks]
         rows = Pattern(*places, (count, size + ranges))
-        self.system = System(self.hessian.pattern, rows, self.jacobian.is_full, most_work)
+        self.system = System(self.hessian.pattern, rows, self.jacobian.is_full, budget)
         self.key, self.factoriser = (self.system,), self.system.factoriser
         self.passes = self.hessian.passes + self.jacobian.passes
 
@@ -178,7 +179,9 @@ def _found(
         return detector.pattern(linear, [x, *data.value], x)
 
     jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
-    objective, rows, most_work = seen[0].objective, seen[0].rows, has_host * _MOST_WORK[kind]
+    objective, rows = seen[0].objective, seen[0].rows
+    has_host &= rows is None or size + len(rows) > _MEDIUM_PROGRAM
+    budget = Budget(has_host * _MOST_WORK, _PRODUCTS if kind == "cheap objective" else np.inf)
     if rows is not None and size + len(rows) <= SMALL_PROGRAM:
         return None, False
     needed = [objective.first.forward if kind == "fit" else objective.second.forward]
@@ -187,13 +190,12 @@ def _found(
         return "JAX cannot take the derivatives that colouring needs", False
     try:
         if kind == "fit":
-            found: Structure = OfFit(pattern(_push_residuals), most_work)
+            found: Structure = OfFit(pattern(_push_residuals), budget)
         elif rows is None:
-            found = OfObjective(pattern(_push_gradient), most_work)
+            found = OfObjective(pattern(_push_gradient), budget)
         else:
-            most_work *= size + len(rows) > _MEDIUM_PROGRAM
             jacobian = pattern(lambda problem, x, v: jax.jvp(problem.rows.function, (x,), (v,))[1])
-            found = OfProgram(pattern(_push_gradient), jacobian, rows.ranges, most_work)
+            found = OfProgram(pattern(_push_gradient), jacobian, rows.ranges, budget)
     except TooDense as error:
         return str(error) or "its pattern is dense", detector.met_unknown_indices
     return found, detector.met_unknown_indices

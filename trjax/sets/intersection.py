@@ -36,6 +36,12 @@ class Group(AbstractSet):
     def _takes_weights(self) -> bool:  # type: ignore[override]
         return all(each._takes_weights for each in self.members)
 
+    @property
+    def is_polyhedron(self) -> bool:
+        """Whether it is given by rows, so that a projection is itself a quadratic program."""
+        is_linear = all(isinstance(each, Polyhedron | Simplex | Ordered) for each in self.members)
+        return is_linear and (len(self.members) > 1 or isinstance(self.members[0], Polyhedron))
+
     bounded: bool = eqx.field(static=True)
 
     def _violation(self, x: Vector) -> Violation:
@@ -53,7 +59,7 @@ class Group(AbstractSet):
         if not rest and not (self.bounded and isinstance(first, Projection)):
             alone = first._project(y, weights, bounds)
             return alone._replace(multiplier=(alone.multiplier,))
-        if all(isinstance(each, Polyhedron | Simplex | Ordered) for each in self.members):
+        if self.is_polyhedron:
             return _stacked(self.members, y, weights, bounds)
         others = Group(tuple(rest), self.bounded) if rest else _Everything()
         # The last projection is the one that holds exactly, so it is the one with the bounds.
@@ -76,7 +82,7 @@ class _Everything(AbstractSet):
         return Violation(x[:0], x[:0])
 
 
-def _rows(member: Any, y: Vector) -> tuple[Matrix, Vector, Vector]:
+def rows_of(member: Any, y: Vector) -> tuple[Matrix, Vector, Vector]:
     matrix, limits = jax.jacfwd(member._conditions, has_aux=True)(jnp.zeros_like(y))
     return matrix, limits.lower, limits.upper
 
@@ -86,7 +92,7 @@ def _stacked(
 ) -> Projected:
     """Linear conditions make one polyhedron, whose projection is exact."""
     check_dense_size(len(y), "A list of linear sets", "Write all but one as a trjax.Inequality.")
-    rows = [_rows(member, y) for member in members]
+    rows = [rows_of(member, y) for member in members]
     whole = Polyhedron(*map(jnp.concatenate, zip(*rows, strict=True)))._project(y, weights, bounds)
     parts = jnp.split(whole.multiplier, np.cumsum([len(each[0]) for each in rows[:-1]]))
     pairs = zip(members, parts, strict=True)

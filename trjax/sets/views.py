@@ -25,6 +25,7 @@ from ..linalg.control import loop
 from ..linalg.quadratic import Operator, Quadratic
 from .bounds import clip
 from .custom import Oracle
+from .intersection import rows_of
 from .region import Region
 
 
@@ -137,7 +138,20 @@ class SetView(View):
     def __init__(self, region: Region, x: Vector, scale: Vector) -> None:
         super().__init__(region, x, scale)
         assert region.body is not None
-        self.flat = region.body._is_polyhedral
+        self.flat, self.has_bounds = (
+            region.body._is_polyhedral,
+            getattr(region.body, "bounded", False),
+        )
+
+    def rows(self) -> tuple[Matrix, Vector, Vector]:
+        """A matrix, and the limits on its product with a step. The set's conditions are linear."""
+        matrix, lower, upper = rows_of(self.region.body, self.x)
+        values, matrix = times(matrix, self.x), matrix / self.scale
+        rows = matrix, lower - values, upper - values
+        if not self.has_bounds:
+            return rows
+        box = jnp.eye(len(self.x), dtype=self.x.dtype), self.below, self.above
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, box)
 
     def project(self, step: Vector) -> Vector:
         point = self.x + step / self.scale

@@ -15,6 +15,7 @@ from .ordering import Band
 
 # By this name a route finds long loops of small steps, on which XLA is slow.
 SEQUENTIAL = "trjax: sequential"
+_SHORT = 64
 
 # A column holds its diagonal entry, those in the band below it, and those in the border.
 Columns = Float[Array, "places segments entries"]
@@ -53,7 +54,8 @@ class Banded:
     def factorise(self, matrix: Symmetric) -> Any:
         one = jnp.ones_like(matrix.diagonal, shape=1)
         entries = jnp.concatenate([matrix.diagonal, one, matrix.below.values])
-        columns = checkpoint_name(take(entries, self._columns), SEQUENTIAL)
+        columns = take(entries, self._columns)
+        columns = checkpoint_name(columns, SEQUENTIAL) if len(columns) > _SHORT else columns
         columns, update = _factorise(columns, self.band.width)
         if not (extra := len(self.band.border)):
             return (columns,)

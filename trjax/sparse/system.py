@@ -27,16 +27,24 @@ _WIDEST_ORDERED = 4000  # a graph with a wider band, unless it is nearly a tree,
 _MOST_REFINEMENTS = 8
 
 
-def choose_factoriser(pattern: Pattern, size: int, most_work: float) -> Factoriser:
-    """For a matrix of `size` variables, and then constraints. The host may have `most_work`."""
+class Budget(NamedTuple):
+    """The multiplications that one factorisation may take."""
+
+    on_host: float
+    for_each_entry: float = np.inf  # of the matrix
+
+
+def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser:
+    """For a matrix of `size` variables, and then constraints."""
     band, nodes = find_band(pattern, size), pattern.shape[0]
-    if band.reach <= min(_WIDEST_BAND, nodes / 4):
+    most_work = budget.for_each_entry * (nodes + len(pattern))
+    if band.reach <= min(_WIDEST_BAND, nodes / 4, (most_work / nodes) ** 0.5):
         return Banded(pattern, band)
-    if not most_work:
+    if not (most_work := min(most_work, budget.on_host)):
         raise TooDense("its pattern is no narrow band")
     is_tangled = band.width > _WIDEST_ORDERED and len(pattern) > 1.5 * nodes
     if is_tangled or (entries := factor_size(pattern, most_work)) is None:
-        raise TooDense("the factor of its pattern would be too large")
+        raise TooDense("the factor of its pattern would cost too much")
     return OnHost(pattern, band, entries)
 
 
@@ -145,7 +153,7 @@ class System:
     """The pattern of [[H + A^T A, A^T], [A, -D]]. The square leaves out the `is_full` rows."""
 
     def __init__(
-        self, hessian: Pattern, rows: Pattern, is_full: np.ndarray, most_work: float
+        self, hessian: Pattern, rows: Pattern, is_full: np.ndarray, budget: Budget
     ) -> None:
         (count, size), short = rows.shape, ~is_full[rows.rows]
         self.size, self.rows, self.is_full, shape = size, rows, is_full, (size + count,) * 2
@@ -157,7 +165,7 @@ class System:
         self._coupling = Pattern(size + rows.rows, rows.columns, shape)
         places = np.r_[block.rows, size + rows.rows], np.r_[block.columns, rows.columns]
         self._pattern = Pattern(*places, shape)
-        self.factoriser = choose_factoriser(self._pattern, size, most_work)
+        self.factoriser = choose_factoriser(self._pattern, size, budget)
 
     def __hash__(self) -> int:
         return hash(self.rows)

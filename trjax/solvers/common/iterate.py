@@ -97,7 +97,7 @@ def next_scale(
     problem: FlatProblem, state: ScaledState, local: Local, fitted: bool, secant: bool
 ) -> Vector:
     """`fitted` to each variable's unit, if the feasible set allows that."""
-    extent, dense = state.progress.extent, local.quadratic.is_explicit
+    extent, dense = state.progress.extent, local.quadratic.matrix is not None
     if not (fitted and (problem.region is None or problem.region.takes_weights)):
         scale = scaling.uniform_scale(local, extent)
     elif secant and not dense:

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Scalar, huge, norm, select
-from ...linalg.control import when
+from ...linalg.arithmetic import Flag, Scalar, huge, norm, select
+from ...linalg.control import is_reversible, when
 from ...linalg.probing import jacobi
 from ...models.base import Move
 from ...problem.problem import FlatProblem
 from ...radius import Trial
-from ...sets.views import view_from
+from ...sets.views import SetView, view_from
 from ...status import Status
 from ...steps.base import Request, Step
 from ..common.constants import WILD_RATIO
@@ -24,6 +24,7 @@ from ..state import Evaluation, Verdict
 from . import safeguards
 from .constants import LARGEST_RADIUS
 from .faces import refine
+from .on_rows import Direct, minimise_on_rows
 from .state import Parts, TrustRegionState
 
 
@@ -73,11 +74,12 @@ def propose(
     local = model._at(problem, point.x, point.gradient, state.memory)
     scale = next_scale(problem, state, local, parts.scaling, model._is_secant)
     iterate = iterate_at(problem, point, local, scale, state.progress)
-    radius = when(state.radius == 0, lambda: _first_radius(parts, iterate), state.radius)
+    direct = _on_rows(problem, iterate) if parts.by_rows and not is_reversible() else None
+    radius = when(state.radius == 0, lambda: _first_radius(parts, iterate, direct), state.radius)
     radius = radius if parts.max_radius is None else jnp.minimum(radius, parts.max_radius)
 
     # Step 2: the subproblem, and the test for stopping.
-    step, trial = _solve_subproblem(parts, problem, state, iterate, radius * jnp.min(scale))
+    step, trial = _solve_subproblem(parts, problem, state, iterate, radius * jnp.min(scale), direct)
     length, step = norm(step.step) / jnp.min(scale), step._replace(step=step.step * (1 / scale))
     state, verdict = conclude(state, iterate, step, model, problem.precision)
     memory = model._expect(state.memory, local, step.step)
@@ -89,14 +91,28 @@ def propose(
     return state, verdict
 
 
-def _first_radius(parts: Parts, iterate: Iterate) -> Scalar:
-    if parts.radius.initial is None:
-        return safeguards.first_radius(parts, iterate)
-    return jnp.asarray(parts.radius.initial, iterate.scale.dtype)
+def _on_rows(problem: FlatProblem, iterate: Iterate) -> Direct:
+    assert problem.region is not None
+    view = SetView(problem.region, iterate.point.x, iterate.scale)
+    return minimise_on_rows(iterate.local.quadratic.scaled(iterate.scale), view)
+
+
+def _first_radius(parts: Parts, iterate: Iterate, direct: Direct | None) -> Scalar:
+    if parts.radius.initial is not None:
+        return jnp.asarray(parts.radius.initial, iterate.scale.dtype)
+    radius = safeguards.first_radius(parts, iterate)
+    if direct is None:
+        return radius
+    return jnp.maximum(radius, 2 * norm(direct.step) / jnp.min(iterate.scale))
 
 
 def _solve_subproblem(
-    parts: Parts, problem: FlatProblem, state: TrustRegionState, iterate: Iterate, radius: Scalar
+    parts: Parts,
+    problem: FlatProblem,
+    state: TrustRegionState,
+    iterate: Iterate,
+    radius: Scalar,
+    direct: Direct | None,
 ) -> tuple[Step, Scalar]:
     """The step in the scaled variables, and the point that it reaches."""
     x, scale, solver, secant = iterate.point.x, iterate.scale, parts.step, parts.model._is_secant
@@ -114,8 +130,21 @@ def _solve_subproblem(
     if problem.region is None:
         found = solver._solve(quadratic, request)
         return found, x + found.step * (1 / scale)
-    # Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse.
     view = view_from(problem.region, x, scale)
-    cauchy = parts.cauchy._search(quadratic, view, iterate.descent * (1 / scale), radius, wanted)
-    found = refine(solver, quadratic, view, cauchy, request, flat=parts.cauchy._is_flat)
+
+    def search(wanted: Flag) -> Step:
+        """Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse."""
+        cauchy = parts.cauchy._search(
+            quadratic, view, iterate.descent * (1 / scale), radius, wanted
+        )
+        asked = request._replace(wanted=wanted)
+        return refine(solver, quadratic, view, cauchy, asked, flat=parts.cauchy._is_flat)
+
+    if direct is None:
+        found = search(wanted)
+    else:
+        searches = wanted & ~(direct.sound & (norm(direct.step) <= radius))
+        step = jnp.where(wanted, direct.step, 0)
+        found = Step(step, quadratic(step), jnp.asarray(True), 0 * radius)
+        found = when(searches, lambda: search(searches), found)
     return found, view.point(found.step)

@@ -59,6 +59,7 @@ class TrustRegion(AbstractSolver):
     _max_radius: Scalar | None  # only Optax sets it
     _scaling: bool = eqx.field(static=True)
     _textbook: bool = eqx.field(static=True)
+    _by_rows: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -96,13 +97,16 @@ class TrustRegion(AbstractSolver):
         if size <= most or self._textbook or model._is_secant or posed.has_rows:
             return None
         if isinstance(model, Newton):
-            return "objective"
+            return "cheap objective" if self._step is None else "objective"
         return None if posed.loss is None else "fit"
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         given = (self._model, self._step, self._cauchy, self._textbook)
         model, step, cauchy = choose_parts(*given, problem, layout, x)
-        return with_fields(self, _model=model, _step=step, _cauchy=cauchy)
+        is_own = self._step is None and self._cauchy is None and not self._textbook
+        body = problem.region and problem.region.body
+        by_rows = is_own and step._dense and getattr(body, "is_polyhedron", False)
+        return with_fields(self, _model=model, _step=step, _cauchy=cauchy, _by_rows=by_rows)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
         parts, shared = self._parts(), FlatState.blank_fields(x, tol, self._radius.memory)
@@ -162,5 +166,5 @@ class TrustRegion(AbstractSolver):
 
     def _parts(self) -> Parts:
         assert self._model is not None and self._step is not None and self._cauchy is not None
-        options = (self._accept, self._max_radius, self._scaling, self._textbook)
+        options = (self._accept, self._max_radius, self._scaling, self._textbook, self._by_rows)
         return Parts(self._model, self._step, self._radius, self._reference, self._cauchy, *options)

@@ -21,6 +21,7 @@ class Parts(NamedTuple):
     max_radius: Scalar | None
     scaling: bool
     textbook: bool
+    by_rows: bool  # a convex model is minimised over the polyhedron directly
 
 
 class TrustRegionState(ScaledState):
