@@ -9,6 +9,7 @@ nav:
   - Choosing a solver: solvers.md
   - Convex sets: sets.md
   - General constraints: constraints.md
+  - Large sparse problems: sparse.md
   - Sums of elements: structured.md
   - Without derivatives: search.md
   - Batches, devices and precision: batches.md

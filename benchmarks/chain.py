@@ -1,16 +1,17 @@
-"""A hanging chain of rigid links, through the matrix-free augmented Lagrangian."""
+"""A hanging chain of rigid links, beside IPOPT through CasADi."""
 
 import argparse
-import time
+import functools
 
-import jax
+import casadi
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import trjax
 
-from .common import compile_timed, peak_gigabytes, print_machine, print_table
+from .cart_pole import IPOPT
+from .common import compile_timed, print_machine, print_table, time_in_turns
 
 LENGTH = 1.5  # between supports at (0, 0) and (1, 0)
 
@@ -49,32 +50,41 @@ def parabola(along):
 STARTS = {"arc": arc, "parabola": parabola}
 
 
+def with_ipopt(links):
+    joints = casadi.SX.sym("joints", links - 1, 2)
+    points = casadi.vertcat(casadi.DM([[0, 0]]), joints, casadi.DM([[1, 0]]))
+    rows = casadi.sum2(casadi.diff(points) ** 2) * (links / LENGTH) ** 2 - 1
+    problem = {"x": casadi.vec(joints), "f": casadi.sum1(joints[:, 1]) * LENGTH / links, "g": rows}
+    solver = casadi.nlpsol("chain", "ipopt", problem, IPOPT)
+
+    def solve(start):
+        x = solver(x0=start.T.ravel(), lbg=0, ubg=0)["x"].full().reshape(2, -1).T
+        return x, solver.stats()["iter_count"], solver.stats()["success"]
+
+    return solve
+
+
+def with_trjax(start):
+    solution = trjax.minimize(energy, start, constraints=trjax.Equality(strains))
+    return solution.x, solution.steps, solution.success
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variables", type=int, default=10_000)
-    parser.add_argument("--tol", type=float, default=1e-6)
-    parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--start", choices=STARTS, default="arc")
-    options = parser.parse_args()
+    links, rows = parser.parse_args().variables // 2 + 1, []
     print_machine()
-    links = options.variables // 2 + 1
-    start = STARTS[options.start](np.linspace(0, 1, links + 1)[1:-1])
-    keywords = {"constraints": trjax.Equality(strains), "max_steps": options.steps}
-    solve = lambda start: trjax.minimize(energy, start, tol=options.tol, **keywords)
-    compiled, compiling = compile_timed(solve, start)
-    started = time.perf_counter()
-    solution = jax.block_until_ready(compiled(start))
-    figures = {
-        "status": trjax.Status(int(solution.status)).name,
-        "steps": solution.steps,
-        "seconds": f"{time.perf_counter() - started:.1f}",
-        "compile s": f"{compiling:.1f}",
-        "violation": f"{solution.violation:.0e}",
-        "error of x": f"{np.max(np.abs(solution.x - exact_joints(links))):.0e}",
-        "working memory over x": compiled.memory_analysis().temp_size_in_bytes // start.nbytes,
-        "peak GB": f"{peak_gigabytes():.2f}",
-    }
-    print_table(list(figures), [figures.values()])
+    along = np.linspace(0, 1, links + 1)[1:-1]
+    compiled, compiling = compile_timed(with_trjax, arc(along))
+    solvers = {"trjax": compiled, "IPOPT": with_ipopt(links)}
+    for start, shape in STARTS.items():
+        runs = {name: functools.partial(each, shape(along)) for name, each in solvers.items()}
+        results, seconds = time_in_turns(runs, 3)
+        for name, (x, steps, solved) in results.items():
+            error = np.max(np.abs(x - exact_joints(links)))
+            rows.append((start, name, solved, steps, f"{error:.0e}", f"{seconds[name]:.3f}"))
+    print_table(["start", "solver", "success", "steps", "error of x", "s"], rows)
+    print(f"Compiling took {compiling:.1f} s.")
 
 
 if __name__ == "__main__":

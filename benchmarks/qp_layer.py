@@ -16,7 +16,7 @@ from .common import compile_timed, print_machine, print_table, time_in_turns
 
 
 def make(lanes, size, count, spread=1.0):
-    """The answer and its multipliers are planted. With a small `spread`, rows come in near pairs."""
+    """With a planted answer. At a small `spread`, the rows come in nearly parallel pairs."""
     random = np.random.default_rng(0)
     half, rows = random.normal(size=(lanes, size, size)), random.normal(size=(lanes, count, size))
     rows[:, 1::2] = (1 - spread) * rows[:, :-1:2] + spread * rows[:, 1::2]

@@ -21,7 +21,7 @@ from trjax.linalg.arithmetic import select
 from trjax.models import newton
 from trjax.options import LARGEST_DENSE_DEFAULT
 from trjax.solvers.common import scaling, stopping
-from trjax.solvers.sqp import barrier, curvature, interior, restoration
+from trjax.solvers.sqp import barrier, curvature, restoration
 from trjax.solvers.trust_region import safeguards
 
 from . import constrained, cutest, nist_problems
@@ -52,7 +52,6 @@ SAFEGUARDS = {
     "large": [(newton, "_next_damping", lambda last, move: last.damping)],
     "bfgs": [(safeguards, "with_renewal", lambda *arguments: arguments)],
     "sqp": [
-        (interior, "correction", lambda _, state, *rest: (never(), 0 * state.bend)),
         (restoration, "is_needed", never),
         (barrier.Barrier, "reset", keeping(1)),
         (curvature, "with_lower_unit", keeping(-1)),

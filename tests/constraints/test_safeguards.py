@@ -18,7 +18,7 @@ def test_a_distant_start_does_not_loosen_the_stopping_test():
 
 
 def test_a_curved_constraint_does_not_shorten_the_barriers_steps():
-    """The example of Maratos. Without a second-order correction it takes 80 steps."""
+    """The example of Maratos. With a merit function that is not smooth, it takes 80 steps."""
     limits = {"constraints": trjax.Equality(lambda x: x @ x - 1), "lower": -2}
     solve = lambda x: trjax.minimize(lambda x: 20 * (x @ x - 1) - x[0], x, **limits)
     angles = np.linspace(0.1, 3, 20)

@@ -162,7 +162,7 @@ def _dense_inverse(problem: Any, x: Vector, free: Array) -> tuple[Matrix, Flag]:
     columns = jnp.vstack([(unit[:, None] * rows).T, ~free * jnp.eye(len(x), dtype=x.dtype)])
     squares = jnp.sum(_inverse_triangle(lax.stop_gradient(columns)) ** 2, axis=0)
     determined = jnp.all(squares * shortest_combination(problem.precision) ** 2 < 1)
-    columns = jnp.where(determined, columns, jnp.eye(*columns.shape, dtype=x.dtype))
+    columns = jnp.where(determined, columns, jnp.eye(len(columns), len(x), dtype=x.dtype))
     half = unit[:, None] * _inverse_triangle(columns)
     return matmul(half, half.T), determined
 

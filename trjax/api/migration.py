@@ -27,7 +27,7 @@ _ORDER: dict[type, str] = {
     "scale -shift earlier best progress renewing",
     StructuredState: "expansions overall trial promise.decrease -slope scale progress",
     SQPState: "iterate trial proposal units limits memory carry reach weight margin penalty "
-    "earlier bend restoring progress.origin progress.first_value -ceiling "
+    "earlier -bend restoring progress.origin progress.first_value -ceiling "
     "feasibility.mark feasibility.since_mark progress.lowest_error progress.idle "
     "progress.rejections feasibility.met current best",
     SearchState: "sizes length streak winner spread spent shortfall -floor model",

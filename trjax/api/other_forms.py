@@ -1,6 +1,6 @@
 """The states that a sparse program has when it is not solved as sparse.
 
-A file holds one of them if it was stored by a release without sparse solves, or with traced indices.
+A file holds one of them if it is in format 1, or was made with traced indices.
 """
 
 import dataclasses

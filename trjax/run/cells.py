@@ -98,7 +98,8 @@ class Arithmetic:
         if name.removeprefix("reduce_") in _REDUCTIONS:
             return functools.partial(self._reduce, _REDUCTIONS[name.removeprefix("reduce_")])
         own: dict[str, Any] = {"dot_general": self._contract, "argmin": self._argmin}
-        return (REARRANGEMENTS | own | {"cumsum": self._cumulate, "iota": _iota}).get(name)
+        own |= {"cumsum": self._cumulate, "iota": _iota}
+        return (REARRANGEMENTS | own).get(name)
 
     def _combined(self, primitive: Any, *arrays: Cells) -> Cells:
         options = {"out_dtype": None} if primitive is lax.mul_p else {}

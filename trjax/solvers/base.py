@@ -104,7 +104,9 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
 def _step(packed: Packed, posed: Posed, state: State) -> Packed:
     flat, x = state._flat, state._flat.point.x.ravel()
     problem, kept = posed.flatten(state._layout, x), structure_of(flat)
-    if kept is not None and problem.structure is None:  # its indices are traced now
+    if (
+        kept is not None and problem.rows is not None and problem.structure is None
+    ):  # its indices are traced now
         fits = kept.fits(problem.rows, x)
         problem = dataclasses.replace(problem, sparsity=kept)
         flat = with_checks(flat, jnp.asarray(True), fits)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..problem.constraints import Stated
 from ..problem.problem import Posed
-from ..problem.structure import Structure, find_structure
+from ..problem.structure import OfProgram, Structure, find_structure
 from ..sets.bounds import Bounds
 from ..variables.layout import Layout
 from .method import Method
@@ -29,5 +29,5 @@ def with_structure(posed: Posed, layout: Layout, solver: Method, state: Any = No
     return dataclasses.replace(posed, sparsity=found)
 
 
-def structure_of(state: Any) -> Structure | None:
+def structure_of(state: Any) -> OfProgram | None:
     return getattr(state, "structure", None)

@@ -94,10 +94,10 @@ def _factorise(columns: Columns, width: int) -> tuple[Columns, Array]:
     """Also what the elimination takes from the border's own block."""
 
     def eliminate(taken: Array, column: Vector) -> tuple[Array, Vector]:
-        taken = _advanced(taken, width, 1), taken[0, 0]
-        pivot, column = column[0] - taken[1], column[1:] - taken[0][0]
+        pivot, taken = column[0] - taken[0, 0], _advanced(taken, width, 1)
+        column = column[1:] - taken[0]
         factors = column * (1 / pivot)
-        return _advanced(taken[0], width, 0) + factors[:, None] * column, jnp.append(pivot, factors)
+        return _advanced(taken, width, 0) + factors[:, None] * column, jnp.append(pivot, factors)
 
     start = jnp.zeros_like(columns, shape=(columns.shape[-1] - 1,) * 2)
     taken, columns = _over_segments(eliminate, start, columns)

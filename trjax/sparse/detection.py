@@ -26,7 +26,7 @@ _NAMES = """
 _ELEMENTWISE = frozenset(_NAMES.split())
 _IDENTITIES = ("device_put", "optimization_barrier", "pvary", "trjax_retype")
 _CALLS = ("closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
-_IN_NUMPY = ARITHMETIC | {
+_IN_NUMPY: dict[str, Any] = ARITHMETIC | {
     "convert_element_type": np.asarray,
     "select_n": lambda which, *cases: np.choose(which * 1, cases),
 }
@@ -45,7 +45,10 @@ class Detector:
         for values that are not known."""
         closed = jax.make_jaxpr(product)(data, vector)
         jaxpr = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)[0]
-        inputs = [*map(self._known, (*closed.consts, *data)), Dependence.inputs(vector.size)]
+        inputs: list[Any] = [
+            *map(self._known, (*closed.consts, *data)),
+            Dependence.inputs(vector.size),
+        ]
         with jax.ensure_compile_time_eval():
             (output,) = interpret(jaxpr, inputs, self._equation, self._known)
         nothing = inputs[-1]._replace(rows=np.zeros(closed.out_avals[0].shape, int))
@@ -134,7 +137,8 @@ class Detector:
             if isinstance(array, Dependence):
                 total = array.reduced(summed)
                 own = [x for x in range(total.rows.ndim) if x not in (*summed, *shared)]
-                rows = total.rows.transpose(*shared, *own, *summed)[..., *[0] * len(summed)]
+                rows = total.rows.transpose(*shared, *own, *summed)
+                rows = rows.reshape(rows.shape[: rows.ndim - len(summed)])
                 first = len(shared) + (0 if side else len(own))
                 added = range(first, first + len(shape) - rows.ndim)
                 parts.append(total._replace(rows=np.expand_dims(rows, tuple(added))))
@@ -200,7 +204,7 @@ class Detector:
         if not isinstance(update, Dependence):
             return array
         return union(
-            [array, self._anywhere(*moved(written, [None, update], given), unknown)], given[0]
+            [array, self._anywhere(moved(written, [None, update], given)[0], unknown)], given[0]
         )
 
     def _on_scatter(
@@ -252,7 +256,8 @@ class Detector:
             same(equation.outvars, jaxpr.out_avals),
             same(equation.invars, jaxpr.in_avals),
         )
-        constants, carry, outputs = operands[: whole - count], operands[whole - count : whole], []
+        constants, carry = operands[: whole - count], operands[whole - count : whole]
+        outputs: list[Any] = []
         order = slice(None, None, -1 if options["reverse"] else 1)
         for turn in range(length)[order]:
             rows = [_row(each, turn) for each in operands[whole:]]

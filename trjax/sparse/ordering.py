@@ -66,7 +66,10 @@ def _candidates(graph: Any, labels: np.ndarray) -> list[np.ndarray]:
     for _ in range(3):
         farthest = np.lexsort((distances[-1], labels))[ends]
         distances.append(csgraph.dijkstra(graph, indices=farthest, unweighted=True, min_only=True))
-    keys = [np.arange(len(labels)), np.argsort(csgraph.reverse_cuthill_mckee(graph, True))]
+    keys: list[Any] = [
+        np.arange(len(labels)),
+        np.argsort(csgraph.reverse_cuthill_mckee(graph, True)),
+    ]
     keys.append(distances[-1] - distances[-2])
     for _ in range(_SMOOTHING_SWEEPS):
         keys.append((graph @ keys[-1] + keys[-1]) / (graph.sum(axis=1) + 1))

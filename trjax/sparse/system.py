@@ -131,7 +131,7 @@ class Curvature(NamedTuple):
         return jnp.full_like(rows, jnp.max(rows)), jnp.zeros_like(diagonal)
 
     def solver(self) -> tuple[Flag, Any]:
-        """Whether the curvature is positive, by the inertia; and the solve with the whole matrix."""
+        """Whether the curvature is positive, by the inertia; and a solve with the matrix."""
         matrix, size = self.matrix, self.size
         if size < len(matrix.diagonal):
             matrix = matrix.plus(self._padded(rounding_floor(matrix.diagonal[:size])))
@@ -146,7 +146,7 @@ class Curvature(NamedTuple):
         solve = lambda right: jnp.where(definite, whole(self._padded(right))[: self.size], 0)
         zeros = jnp.zeros_like(self.matrix.diagonal, shape=self.size)
         unused: Any = None
-        return Cholesky(definite, *[unused] * 4, solve, lambda: (zeros, zeros[0]))
+        return Cholesky(definite, unused, unused, unused, unused, solve, lambda: (zeros, zeros[0]))
 
 
 class System:

@@ -35,13 +35,6 @@ MARGIN, MARGIN_FALL = 0.01, 0.1  # by which a start moves inside, and its factor
 KEPT_GAP = 0.005  # the most of each gap that a step must leave
 RESET_GAP = 0.1  # the share of its gap that a slack keeps when it is reset
 LEAST_PENALTY = 1e-6
-COST_SHARE, PENALTY_GROWTH = 0.7, 1.5  # of the penalised gain that the cost may be; least growth
-
-# The second-order correction
-CORRECTED_RATIO = 0.25  # below this, one is tried first
-MOST_CORRECTIONS = 3  # in a row
-CORRECTION_LENGTH = 0.5  # the most, as a share of the step
-CORRECTION_FALL = 0.3  # the factor by which each must be shorter than the last
 
 # Restoration
 PATIENCE = 15  # steps in which the violation must halve, or restoration begins

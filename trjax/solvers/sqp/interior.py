@@ -24,11 +24,10 @@ from ...linalg.control import loop
 from ...models.base import Local
 from ...sets.bounds import Bounds
 from ..common.constants import RECOMPUTED
-from ..common.noise import rounding_error
 from . import constants, restoration
 from .barrier import Barrier, Place
-from .iterate import Iterate, slopes
-from .merit import V, forgotten
+from .iterate import slopes
+from .merit import forgotten
 from .optimality import Assessment
 from .program import Program, Sample
 from .scaling import Units
@@ -113,7 +112,6 @@ def lower_weight(
         reach=jnp.maximum(state.reach, 1),
         penalty=jnp.maximum(constants.LEAST_PENALTY * unit, penalty),
         earlier=forgotten(state.earlier),
-        bend=jnp.zeros_like(state.bend),
         progress=state.progress._replace(idle=jnp.zeros_like(state.progress.idle)),
     )
     return select(weight < state.weight, lowered, state), gradient, multipliers
@@ -134,24 +132,3 @@ def push_inside(program: Program, state: SQPState, errors: Assessment, again: Fl
     margins = jnp.where(warm, margin / jnp.maximum(held / margin, 1), margin)
     inside = Barrier(program.limits).pushed(place, margins, jnp.maximum(size, jnp.abs(place.z)))
     return replace(restoration.jump(state, inside, False), weight=weight, margin=margin)
-
-
-def correction(
-    program: Program, state: SQPState, trial: Iterate, ratio: Scalar, finite: Flag
-) -> tuple[Flag, Vector]:
-    """Whether the constraints' curvature spoilt the trial, and a short second-order correction
-    would mend it; and the residual that it must undo. Fletcher's merit function needs none."""
-    if not program.has_barrier or "N" in V:
-        return jnp.asarray(False), state.bend
-    proposal, here = state.proposal, state.iterate
-    reset = (trial.place.z - proposal.place.z)[program.size :] / state.units.rows
-    bend = trial.linear.residual + reset - proposal.residual
-    short = norm(here.space.least_norm(bend)) <= constants.CORRECTION_LENGTH * proposal.length
-    blamed = norm(proposal.residual + bend) > 2 * norm(proposal.residual)
-    noise = rounding_error(trial.linear.terms + here.linear.terms, program.problem.precision)
-    contracts = norm(bend) <= constants.CORRECTION_FALL * norm(state.bend)
-    most = constants.MOST_CORRECTIONS
-    allowed = (state.progress.rejections % (most + 1) < most) & ~state.restoring & ~proposal.jump
-    corrects = allowed & finite & (ratio < constants.CORRECTED_RATIO) & short & blamed
-    corrects &= jnp.any(jnp.abs(bend) > noise) & (contracts | (largest(state.bend) == 0))
-    return corrects, jnp.where(corrects, state.bend + bend, 0)

@@ -55,14 +55,13 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
     ratio = lenient if program.textbook else ratio_of(actual)  # which shows the model's accuracy
 
     # Step 4: the next point.
-    corrects, bend = interior.correction(program, state, trial, lenient, found.finite)
-    accepted = jnp.where(proposal.jump, found.finite, (lenient > parts.accept) & ~corrects)
+    accepted = jnp.where(proposal.jump, found.finite, lenient > parts.accept)
     iterate, counts = select(accepted, trial, here), ~proposal.jump & (accepted | program.textbook)
 
     # Step 5: the radius (11).
     tried = Trial(state.reach, proposal.length, accepted, pushed(ratio, state.ratios), state.steps)
     resized = next_radius(parts.radius, tried, state.carry, huge(ratio) ** LARGEST_RADIUS)
-    reach, carry = select(proposal.jump | corrects, (state.reach, state.carry), resized)
+    reach, carry = select(proposal.jump, (state.reach, state.carry), resized)
     judged = replace(
         state,
         point=iterate.sample.point,
@@ -73,8 +72,7 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
         iterate=iterate,
         carry=carry,
         penalty=jnp.where(counts, penalty, state.penalty),
-        earlier=wu_zhou.next_window(program, state, accepted),
-        bend=bend,
+        earlier=wu_zhou.next_window(state, accepted),
         feasibility=restoration.after_step(state, iterate),
     )
 

@@ -93,10 +93,9 @@ def jump(state: SQPState, place: Place, restoring: bool) -> SQPState:
     return replace(
         state,
         progress=state.progress._replace(idle=count, rejections=count),
-        proposal=Proposal.jumping(place, state.bend, state.proposal.noise),
+        proposal=Proposal.jumping(place, state.proposal.residual, state.proposal.noise),
         reach=jnp.where(state.fresh, state.reach, 1),
         penalty=jnp.where(state.fresh, state.penalty, state.units.objective),
-        bend=jnp.zeros_like(state.bend),
         restoring=jnp.full_like(state.restoring, restoring),
         feasibility=state.feasibility._replace(mark=violation, since_mark=count, met=count == 0),
     )

@@ -144,7 +144,6 @@ class SQP(AbstractSolver):
             current=candidate,
             weight=zero,
             margin=zero + 1,
-            bend=rows,
             restoring=zero > 0,
             feasibility=restoration.start(iterate),
             structure=program.structure,
@@ -155,7 +154,7 @@ class SQP(AbstractSolver):
         zeros, structure = lambda shape: jnp.zeros_like(x, shape=shape), program.structure
         if structure is None:
             count, memory = program.count, self._parts().model._blank(x, True)
-            matrix = zeros((count, program.columns))
+            matrix: Any = zeros((count, program.columns))
             return zeros((count, len(x))), matrix, RowSpace(matrix, zeros((count, count))), memory
         patterns = structure.jacobian.pattern, structure.system.rows
         jacobian, matrix = (Sparse(zeros(len(each)), each) for each in patterns)

@@ -77,7 +77,6 @@ class SQPState(FlatState):
     # The barrier's
     weight: Scalar
     margin: Scalar  # of the last jump away from the limits
-    bend: Vector  # what the constraints' curvature added to the last trial, for a correction
     # Restoration's
     restoring: Flag
     feasibility: Feasibility

@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, select, times
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot, norm, times
 from ...linalg.quadratic import Quadratic
 from ...models.base import Local
 from ...status import Status
 from ..common.noise import noise_at, rounding_error
 from ..common.ratio import pushed
-from . import interior, restoration
+from . import interior, merit, restoration
 from .barrier import Barrier
 from .composite import exact_normal_step, normal_step, tangential_step
 from .constants import NORMAL_SHARE, TANGENTIAL_TOLERANCE
 from .iterate import Iterate
 from .matrices import DenseModels, SparseModels
-from .merit import forgotten, merit_of
+from .merit import forgotten
 from .program import Program
 from .state import Decrease, Parts, Proposal, SQPState
 
@@ -61,7 +61,7 @@ def solve_subproblem(
         bending = jax.tree.map(lambda entries: jnp.where(curved, entries, 0), hessian)
         squares = lambda slope: models.with_squares(slope, bending, linear.matrix)
         normal, fall = normal_step(
-            residual + state.bend, linear.matrix, space, inner, reach, wanted, restoring, squares
+            residual, linear.matrix, space, inner, reach, wanted, restoring, squares
         )
     tolerance = 0.0 if program.textbook else TANGENTIAL_TOLERANCE
     slope = space.null_part(space.null_part(gradient + model.product(normal)))
@@ -82,8 +82,6 @@ def solve_subproblem(
         norm(step),
         noise_at(point, jnp.abs(point.x), local.diagonal, state.progress, precision).cancelled,
     )
-    # A correction is held to the promise of the step that it corrects.
-    proposal = select(largest(state.bend) > 0, state.proposal._replace(place=moved), proposal)
     terms = dot(jnp.abs(tangent), times(abs(matrix), jnp.abs(tangent)))
     curves_down = dot(tangent, model.product(tangent)) < -(precision**0.5) * terms
     return Step(proposal, widths[:count] * step[:count], free, curves_down)
@@ -93,14 +91,14 @@ def decrease(
     parts: Parts, program: Program, state: SQPState, trial: Iterate
 ) -> tuple[Scalar, Scalar, Decrease]:
     """The penalty, the reference, and the decrease of the merit function (5) under them."""
-    here, proposal, merit = state.iterate, state.proposal, merit_of(program)
+    here, proposal = state.iterate, state.proposal
     prediction = merit.predict(here, trial, proposal)
     needed = (prediction.gain > 0) & (prediction.cost > proposal.noise) & ~state.restoring
     raised = merit.raised(state.penalty, prediction, state.units.objective)  # (9), (10)
     penalty = jnp.where(needed, raised, state.penalty)
 
     total = lambda parts: parts[..., 0] + penalty * parts[..., 1]
-    before, after = (total(merit.parts(each, state.weight)) for each in (here, trial))
+    before, after = (total(merit.terms_of(each, state.weight)) for each in (here, trial))
     reference = parts.reference._reference(before, total(state.earlier))  # (7)
     terms = jnp.abs(before) + dot(merit.sensitivity(here, penalty), here.linear.terms)
     noise = proposal.noise + rounding_error(terms, program.problem.precision)
@@ -108,8 +106,8 @@ def decrease(
     return penalty, reference, Decrease(before - after, reference - after, predicted, noise)
 
 
-def next_window(program: Program, state: SQPState, accepted: Flag) -> Array:
+def next_window(state: SQPState, accepted: Flag) -> Array:
     """The merits that the reference remembers. A jump changes the function that they are of."""
-    newest = merit_of(program).parts(state.iterate, state.weight)
+    newest = merit.terms_of(state.iterate, state.weight)
     window = jnp.where(accepted, pushed(newest, state.earlier), state.earlier)
     return jnp.where(state.proposal.jump, forgotten(window), window)
