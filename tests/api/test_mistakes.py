@@ -79,7 +79,7 @@ MISTAKES = {
     "no Equality.*SQP": lambda: run(constraints=trjax.Equality(jnp.sum), solver=TrustRegion()),
     "smooth conditions": lambda: run(constraints=sets.L1Ball(1), solver=trjax.SQP()),
     "10,000.*AugmentedLagrangian": lambda: minimize(
-        rosenbrock, np.zeros(6000), constraints=trjax.Equality(jnp.sin), solver=trjax.SQP()
+        rosenbrock, np.zeros(6000), constraints=trjax.Equality(jnp.cumsum), solver=trjax.SQP()
     ),
     "index 2 in group 0.*length 2": lambda: minimize(Separable(Elements(jnp.sum, [[1, 2]])), START),
     "index -1 is out of range": lambda: Elements(jnp.sum, [[0, -1]]),
@@ -103,7 +103,7 @@ MISTAKES = {
     "needs residuals": lambda: run(solver=TrustRegion(models.GaussNewton())),
     r"model must be a part": lambda: TrustRegion(models.BFGS),
     r"10,000.*steps.CG": lambda: minimize(
-        rosenbrock, np.zeros(10_001), solver=TrustRegion(step=steps.Exact())
+        jnp.linalg.norm, np.ones(10_001), solver=TrustRegion(step=steps.Exact())
     ),
     r"10,000.*LBFGS": lambda: minimize(
         rosenbrock, np.zeros(10**6), solver=TrustRegion(models.SR1())

@@ -54,6 +54,7 @@ def test_second_derivatives_and_a_warm_start():
     close(warm.value, exact(2.02)[1])
 
 
+@pytest.mark.thorough
 def test_a_large_problem_forms_no_matrix():
     size = 2400
     target = np.random.default_rng(0).normal(size=(size // 2, 2)) + 3
@@ -61,7 +62,8 @@ def test_a_large_problem_forms_no_matrix():
     def total(stretch):
         on_circles = Equality(lambda x: jnp.sum(x**2, axis=1) - stretch**2)
         distance = lambda x: jnp.sum((x - target) ** 2)
-        solution = trjax.minimize(distance, np.ones_like(target), constraints=on_circles)
+        keywords = {"constraints": on_circles, "solver": trjax.AugmentedLagrangian()}
+        solution = trjax.minimize(distance, np.ones_like(target), **keywords)
         return jnp.sum(solution.x), solution
 
     function = jax.jit(jax.grad(total, has_aux=True))

@@ -98,6 +98,7 @@ def test_one_way_models_are_fitted_and_differentiated(model):
     close(jax.jit(jax.value_and_grad(fit))(0.7), (0.7, 1))
 
 
+@pytest.mark.thorough
 def test_a_diffrax_solve_is_fitted():
     close(trjax.least_squares(lambda k: by_diffrax(k) - np.exp(-0.7 * TIMES), 0.2).x, 0.7, 1e-5)
 

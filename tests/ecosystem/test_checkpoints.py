@@ -16,6 +16,7 @@ from .checkpoints import OPTIMISERS, RUNS, START, go_on, like, problem_of, train
 STORED = Path(__file__).parent / "format1"  # each after three steps; never write these again
 
 
+@pytest.mark.thorough
 def test_a_new_process_goes_on_as_if_the_run_had_not_stopped(tmp_path):
     entry, path = RUNS["lbfgs"], tmp_path / "state.eqx"
     run = lambda steps: trjax.solve(problem_of(entry), START, entry.solver, max_steps=steps).state

@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import trjax
 from benchmarks import learning, training
@@ -38,6 +39,7 @@ def test_learning_penalties_lowers_the_validation_loss():
     assert losses[-1, 0] < 0.97 * losses[0, 0] and np.all(np.diff(losses[:, 0]) < 0)
 
 
+@pytest.mark.thorough
 def test_a_physics_informed_network_is_trained():
     curve = training.train("trjax", width=6, seconds=np.inf, rounds=3)[0]
     assert curve[-1, 1] < 1e-3 * curve[0, 1]

@@ -165,6 +165,7 @@ print(np.round(np.asarray(jax.jit(jax.vmap(lane))(np.zeros(2, "f4"))), 3), any(h
 """
 
 
+@pytest.mark.thorough
 def test_the_persistent_cache_never_pairs_a_program_with_another_kernel(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -37,6 +37,7 @@ def test_coordinate_directions_alone_stall():
     close(solution.value, 0.09519946886)
 
 
+@pytest.mark.thorough
 def test_leaves_a_degenerate_vertex_or_says_that_it_could_not_look():
     def solve(**options):
         solver = GeneratingSetSearch(model=False, **options)

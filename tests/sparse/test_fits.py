@@ -33,6 +33,15 @@ def test_a_graph_is_solved_on_the_host_and_new_indices_get_a_new_pattern():
         close(solution.x, HEIGHTS, 1e-11)
 
 
+def test_the_host_keeps_float64_within_a_context():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            close(levelled(EDGES, HEIGHTS).x, HEIGHTS, 1e-11)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 def test_explain_says_why_a_problem_is_not_sparse():
     assert "matrix-free, as its pattern depends on traced indices" in reason(
         levelled, EDGES, HEIGHTS
@@ -65,6 +74,7 @@ def test_an_export_needs_no_host():
     close(slopes * SIDE**2, 1, 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_global_fit_with_bounds_and_its_derivatives(route):
     lower = {"own": np.array([-np.inf, 1.2]), "rate": 0.0}
 
@@ -101,6 +111,7 @@ def test_parts_of_the_covariance_are_those_of_the_whole():
         part(blocks=[0], diagonal=True)
 
 
+@pytest.mark.thorough
 def test_a_sparse_objective_leaves_a_saddle_and_its_steps_have_derivatives():
     wells = lambda x, a: jnp.sum((x**2 - a) ** 2) + jnp.sum(jnp.diff(x**2) ** 2)
     solution = trjax.minimize(wells, np.zeros(400), 4.0)

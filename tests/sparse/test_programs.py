@@ -20,6 +20,9 @@ def problem(target, rows=motion, most=2.0):
     )
 
 
+@pytest.mark.parametrize(
+    "route", ["kernel", pytest.param("xla", marks=pytest.mark.thorough)], indirect=True
+)
 def test_a_batch_of_trajectories_with_statuses_and_derivatives(route):
     push = lambda target: trjax.solve(problem(target), START).x[7, 1]
     whole = lambda target: (trjax.solve(problem(target), START), jax.grad(push)(target))
@@ -31,6 +34,7 @@ def test_a_batch_of_trajectories_with_statuses_and_derivatives(route):
     close(slopes, np.append(np.cosh(targets[:3]), [0, 0]), 1e-8)
 
 
+@pytest.mark.thorough
 def test_repeated_and_full_rows_and_inequalities():
     twice = trjax.Equality(lambda *inputs: (motion(*inputs), motion(*inputs)[0]))
     mean = trjax.Inequality(lambda path, _: jnp.mean(path[:50, 1]), lower=1.5)
@@ -45,6 +49,7 @@ def test_repeated_and_full_rows_and_inequalities():
     close([push, slope], [2 * np.sinh(1) - 1.5, 2 * np.cosh(1)], 1e-8)
 
 
+@pytest.mark.thorough
 def test_float32():
     with jax.enable_x64(False):
         solution = trjax.solve(problem(1.0), START)
@@ -52,6 +57,7 @@ def test_float32():
     close(solution.x[:, 1], np.sinh(1), 1e-3)
 
 
+@pytest.mark.thorough
 def test_a_program_beyond_the_dense_limit_on_the_host():
     """The least squared flows along a grid's edges are those of its potential."""
     edges, count = grid_edges(), SIDE**2
@@ -74,6 +80,7 @@ def permuted(path, order):
     return motion(path[order], 1.0)
 
 
+@pytest.mark.thorough
 def test_a_state_never_meets_another_pattern():
     first, second = np.arange(100), np.random.default_rng(0).permutation(100)
     posed = lambda order: trjax.Problem(effort, order, constraints=trjax.Equality(permuted))
@@ -86,6 +93,7 @@ def test_a_state_never_meets_another_pattern():
     close(np.sinh(solution.x[second, 0]), np.sinh(1) * np.arange(1, 101) / 100, 1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("knots", [100, 400])
 def test_a_stored_state_that_is_not_sparse_opens_and_goes_on(knots, tmp_path):
     start, order = np.zeros((knots, 2)), np.arange(knots)

@@ -35,6 +35,9 @@ def exact(rests, stiffness):
 def test_matrix_free_derivatives_by_args_and_by_data(solver):
     random = np.random.default_rng(0)
     rests, weights = random.normal(size=399), random.normal(size=400)
+    solver = (
+        trjax.TrustRegion(step=trjax.steps.CG()) if type(solver) is trjax.TrustRegion else solver
+    )
 
     def output(rests, stiffness):
         solution = trjax.minimize(springs(rests), np.zeros(400), stiffness, solver=solver)

@@ -22,6 +22,7 @@ from jax import lax
 from ..linalg.closures import Closed
 from ..options import is_traced
 from ..variables.packing import Identity, Packed
+from ..variables.words import call_back
 
 Tree = TypeVar("Tree")
 
@@ -59,18 +60,15 @@ class Blackbox:
         floats = [leaf.real for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf)]
         dtype, shape = jnp.result_type(float, *floats), self._shape or ()
         name = f"{_PREFIX}{id(self._function)}{'' if self._executor is None else _PARALLEL}"
-        kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
+        rank = leaves[0].ndim
         host = functools.partial(
-            self._serve, name if _IN_SOLVER.get() else None, structure, kinds, dtype
+            self._serve, name if _IN_SOLVER.get() else None, structure, rank, dtype
         )
 
         @jax.custom_jvp
         def call(*leaves: jax.Array) -> jax.Array:
-            result = jax.eval_shape(_as_words, jax.ShapeDtypeStruct(shape, dtype))
-            words = jax.pure_callback(
-                host, result, *map(_as_words, leaves), vmap_method="expand_dims"
-            )
-            return lax.bitcast_convert_type(words, dtype) if dtype.itemsize == 8 else words
+            result = jax.ShapeDtypeStruct(shape, dtype)
+            return call_back(host, result, *leaves, vmap_method="expand_dims")
 
         call.defjvp(_no_derivative)
         named = lambda *leaves: call(*leaves)
@@ -81,15 +79,14 @@ class Blackbox:
         self,
         name: str | None,
         structure: Any,
-        kinds: list[Any],
+        rank: int,
         dtype: Any,
-        *words: Any,
+        *leaves: Any,
     ) -> np.ndarray:
         """Call the function at each live point of a batch."""
-        leaves = [_from_words(each, kind[0]) for each, kind in zip(words, kinds, strict=True)]
-        axes = leaves[0].ndim - len(kinds[0][1])
+        axes = leaves[0].ndim - rank
         batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in leaves))
-        leaves = [np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf in leaves]
+        leaves = tuple(np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf in leaves)
         outputs, calls = np.full(batch + (self._shape or ()), np.nan, dtype), {}
         for index in np.ndindex(batch) if name not in _FAILURES else ():
             inputs = jax.tree.unflatten(structure, [_on_host(x[index]) for x in leaves]).unpack()
@@ -106,7 +103,7 @@ class Blackbox:
                     if name is None:
                         raise
                     _FAILURES.setdefault(name, error)
-        return outputs[..., None].view(np.uint32) if dtype.itemsize == 8 else outputs
+        return outputs
 
     def _begin(self, inputs: tuple[Any, ...]) -> Callable[[], Any]:
         known = _KNOWN.pop(self._key, None)
@@ -189,17 +186,6 @@ def _on_host(leaf: Any) -> Any:
 
 def _fingerprint(x: Any) -> bytes:
     return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(x) if eqx.is_array(leaf))
-
-
-# The callback's thread does not see `with jax.enable_x64()`, and would round to 32 bits.
-def _as_words(array: jax.Array) -> jax.Array:
-    is_wide = array.dtype.kind in "iuf" and array.dtype.itemsize == 8
-    return lax.bitcast_convert_type(array, jnp.uint32) if is_wide else array
-
-
-def _from_words(words: Any, dtype: Any) -> np.ndarray:
-    is_wide = dtype.kind in "iuf" and dtype.itemsize == 8
-    return np.ascontiguousarray(words).view(dtype)[..., 0] if is_wide else np.asarray(words)
 
 
 @contextlib.contextmanager

@@ -28,7 +28,9 @@ OPERATION = Primitive("trjax_solve")
 OPERATION.multiple_results = True
 
 
-def planned(loop: Loop | None, finish: Callable[..., Any], inputs: Any, algebra: str) -> Partial:
+def planned(
+    loop: Loop | None, finish: Callable[..., Any], inputs: Any, algebra: str = ""
+) -> Partial:
     """A pytree to call, for `finish(inputs, last state)` or with no loop for `finish(inputs)`.
 
     It has no derivative, and a second call traces nothing again.

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from ..linalg.arithmetic import Flag, Vector
+from ..variables.words import call_back
 from .banded import Banded
 from .matrix import Pattern, Symmetric
 from .ordering import Band
@@ -98,11 +99,11 @@ class OnHost:
     ) -> Vector:
         def on_host(vector: Any, *values: Any) -> Any:
             with self._lock:
-                solver = self._solver(np.concatenate([np.asarray(x) for x in values]))
-                return use(solver, np.array(vector, float)).astype(vector.dtype)
+                solver = self._solver(np.concatenate(values))
+                return use(solver, np.array(vector, float))
 
         def here(*inputs: Vector) -> Vector:
-            return jax.pure_callback(on_host, inputs[0], *inputs, vmap_method="sequential")
+            return call_back(on_host, inputs[0], *inputs, vmap_method="sequential")
 
         def elsewhere(vector: Vector, *values: Vector) -> Vector:
             factor = self._banded.factorise(jax.tree.unflatten(structure, values))
