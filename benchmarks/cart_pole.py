@@ -14,7 +14,7 @@ from .common import compile_timed, print_machine, print_table, time_in_turns
 
 CART, LENGTH, GRAVITY, TRACK = 1.0, 0.5, 9.81, 2.0
 GOAL = np.array([1, np.pi, 0, 0])
-# The pole's mass, the duration and the most force.
+# The pole's mass, the duration and the most force. The third has too little force.
 CASES = [(0.3, 2.0, 20.0), (0.3, 2.0, 10.0), (0.5, 3.0, 6.0), (0.1, 1.5, 30.0), (1.0, 2.5, 15.0)]
 IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
@@ -91,7 +91,7 @@ def batch(intervals, lanes):
     looped = lambda: list(zip(*(ipopt(mass, 2.0, 20.0) for mass in masses), strict=True))
     results, seconds = time_in_turns({"trjax": lambda: compiled(masses), "IPOPT": looped}, 2)
     rows = [
-        (name, np.sum(solved), f"{np.mean(costs):.5g}", np.mean(steps), f"{seconds[name]:.2f}")
+        (name, np.sum(solved), f"{np.mean(costs):.5g}", f"{np.mean(steps):.1f}", f"{seconds[name]:.2f}")
         for name, (_, costs, steps, solved) in results.items()
     ]
     print_table([f"{lanes} of {intervals} intervals", "solved", "mean cost", "steps", "s"], rows)

@@ -62,7 +62,7 @@ def main():
         "cold steps": heavier[1].steps,
     }
     print_table(list(columns), zip(*columns.values(), strict=True))
-    print(f"Values and gradients took {seconds:.1f} s, after {compiling:.1f} s of compiling.")
+    print(f"Values and gradients took {seconds:.2f} s, after {compiling:.1f} s of compiling.")
 
 
 if __name__ == "__main__":
