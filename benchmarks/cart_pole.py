@@ -91,7 +91,13 @@ def batch(intervals, lanes):
     looped = lambda: list(zip(*(ipopt(mass, 2.0, 20.0) for mass in masses), strict=True))
     results, seconds = time_in_turns({"trjax": lambda: compiled(masses), "IPOPT": looped}, 2)
     rows = [
-        (name, np.sum(solved), f"{np.mean(costs):.5g}", f"{np.mean(steps):.1f}", f"{seconds[name]:.2f}")
+        (
+            name,
+            np.sum(solved),
+            f"{np.mean(costs):.5g}",
+            f"{np.mean(steps):.1f}",
+            f"{seconds[name]:.2f}",
+        )
         for name, (_, costs, steps, solved) in results.items()
     ]
     print_table([f"{lanes} of {intervals} intervals", "solved", "mean cost", "steps", "s"], rows)

@@ -3,14 +3,15 @@
 The factor is of a slightly shifted matrix, and for a fit of J^T J, so it is not the answer itself.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.arithmetic import Flag, Matrix, Vector, divide, dot, epsilon, largest, norm, times
-from ..linalg.control import when, while_loop
+from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, largest
+from ..linalg.control import when
 from ..linalg.quadratic import Operator
+from ..linalg.residuals import Effort, conjugate_residuals
 from ..linalg.symmetric import minimum_residual
 from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
@@ -20,7 +21,7 @@ from ..sparse.matrix import scaled
 from ..sparse.system import unit_rows
 
 _SHIFT = 0.75  # as a power of the precision, and relative to the diagonal
-_REMEMBERED, _MOST_ITERATIONS = 10, 100
+_REMEMBERED, _MOST_ITERATIONS = 8, 100
 
 
 def solve_sparse(
@@ -29,7 +30,11 @@ def solve_sparse(
     """`product` is the conditions' derivative in `unit`, which is zero for what is held."""
 
     def direct(inputs: Any) -> tuple[Vector, Flag]:
-        return _conjugate_residuals(product, _preconditioner(*inputs[:3]), inputs[3])
+        right, precision = inputs[3], epsilon(both)
+        effort = Effort(precision**0.75, precision**0.25, _REMEMBERED, _MOST_ITERATIONS)
+        found = conjugate_residuals(product, _preconditioner(*inputs[:3]), right, effort)
+        solved = largest(product(found) - right) <= precision ** (1 / 3) * largest(right)
+        return found, solved | ~all_finite(right)
 
     def solve(product: Operator, right: Vector) -> Vector:
         attempt = lambda: as_constant(direct, (problem, both, unit, right))
@@ -69,44 +74,3 @@ def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operato
         return jnp.append(found[:size], weight * factors * found[system.size :])
 
     return precondition
-
-
-class _Search(NamedTuple):
-    solution: Vector
-    residual: Vector
-    directions: Matrix
-    images: Matrix  # which are orthonormal
-    count: Any
-    running: Flag
-
-
-def _conjugate_residuals(
-    product: Operator, precondition: Operator, right: Vector
-) -> tuple[Vector, Flag]:
-    """GCR (Eisenstat, Elman and Schultz 1983), and whether it solved the system."""
-    precision, unit = epsilon(right), largest(right)
-    right = divide(right, unit)
-
-    def iterate(last: _Search) -> _Search:
-        direction = precondition(last.residual)
-        shares = times(last.images, image := product(direction))
-        direction -= times(last.directions.T, shares)
-        image -= times(last.images.T, shares)
-        direction, image = (each * divide(1.0, norm(image)) for each in (direction, image))
-        length, place = dot(image, last.residual), last.count % _REMEMBERED
-        gains = jnp.abs(length) > precision**0.25 * norm(last.residual)
-        residual = jnp.where(gains, last.residual - length * image, last.residual)
-        return _Search(
-            jnp.where(gains, last.solution + length * direction, last.solution),
-            residual,
-            lax.dynamic_update_index_in_dim(last.directions, direction, place, 0),
-            lax.dynamic_update_index_in_dim(last.images, image, place, 0),
-            last.count + 1,
-            gains & (norm(residual) > precision**0.75 * norm(right)),
-        )
-
-    none = jnp.zeros_like(right, shape=(_REMEMBERED, len(right)))
-    start = _Search(none[0], right, none, none, jnp.zeros((), jnp.int32), unit > 0)
-    found = while_loop(lambda x: x.running & (x.count < _MOST_ITERATIONS), iterate, start).solution
-    solved = norm(product(found) - right) <= precision ** (1 / 3) * norm(right)
-    return unit * found, solved | ~jnp.isfinite(unit)

@@ -11,8 +11,9 @@ from jax import lax
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, divide, epsilon, largest, root, tiny
 from ..linalg.cholesky import Cholesky
-from ..linalg.control import is_reversible, while_loop
+from ..linalg.control import is_reversible
 from ..linalg.gram import rounding_floor
+from ..linalg.residuals import Effort, conjugate_residuals
 from .banded import Banded
 from .dependence import TooDense
 from .host import OnHost
@@ -24,7 +25,8 @@ Factoriser = Banded | OnHost
 
 _WIDEST_BAND = 64  # with its border
 _WIDEST_ORDERED = 4000  # a graph with a wider band, unless it is nearly a tree, is slow to order
-_MOST_REFINEMENTS = 8
+_MOST_REFINEMENTS = 12
+_LEAST_GAIN = 0.3  # a refinement that gains less is chasing the part that has no solution
 
 
 class Budget(NamedTuple):
@@ -70,16 +72,10 @@ def _refined(
     if most == 1:
         return factoriser.solve(factor, right)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        found, residual, count, _ = carry
-        later = found + factoriser.solve(factor, residual)
-        left = right - matrix.times(later)
-        error, rounding = largest(left), 16 * epsilon(right) * (largest(right) + largest(later))
-        falls = (error < largest(residual) / 2) | (count == 0)
-        return jnp.where(falls, later, found), left, count + 1, falls & (error > rounding)
-
-    start = (jnp.zeros_like(right), right, np.int32(0), largest(right) != 0)
-    return while_loop(lambda carry: carry[3] & (carry[2] < most), improve, start)[0]
+    effort = Effort(16 * epsilon(right), _LEAST_GAIN, 2, most)
+    return conjugate_residuals(
+        matrix.times, functools.partial(factoriser.solve, factor), right, effort
+    )
 
 
 def _solve(
