@@ -59,7 +59,7 @@ SAFEGUARDS = {
 }
 SOLVERS = {
     "default": trjax.TrustRegion(),
-    "large": trjax.TrustRegion(),
+    "large": trjax.TrustRegion(step=trjax.steps.CG()),
     "bfgs": trjax.TrustRegion(model=trjax.models.BFGS()),
     "sqp": trjax.SQP(),
 }
@@ -124,6 +124,7 @@ def on_large(name, options):
             ):
                 continue
             keywords = {"lower": case.lower, "upper": case.upper, "tol": 1e-5, "max_steps": 200}
+            keywords["solver"] = SOLVERS[name]
             solve = functools.partial(trjax.minimize, case.objective, **keywords)
             judge = functools.partial(is_stationary, case, gradient)
             yield run(SAFEGUARDS[name], solve, [case.start], judge)

@@ -9,6 +9,7 @@ CAUTION = 0.1  # the share of the first radius that a dense Newton model gets
 LARGEST_RADIUS = 0.8  # as a power of the largest number
 LEAP, LEAP_PERIOD = 100, 64  # the factor by which a step may grow, and how often
 LAST_SHRINK = 0.25  # the factor of each of the last steps before a stall
+CRAWL = 0.01  # a step crawls if it promises less than this share of the value
 
 # Steps on the faces of the feasible set
 MOST_FACES, FLAT_FACES = 10, 2  # in one step, and in one of fixed work

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Scalar, dot, norm, root, select
+from ...linalg.arithmetic import Flag, Scalar, dot, epsilon, largest, norm, root, select
 from ...problem.problem import FlatProblem
 from ...radius import Trial
 from ..common.constants import FEW_IDLE, MOST_IDLE
@@ -12,7 +12,7 @@ from ..common.iterate import Iterate
 from ..common.noise import rounding_error
 from ..common.progress import Progress
 from ..state import Point, Verdict
-from .constants import CAUTION, LAST_SHRINK, LEAP, LEAP_PERIOD
+from .constants import CAUTION, CRAWL, LAST_SHRINK, LEAP, LEAP_PERIOD
 from .state import Parts, TrustRegionState
 
 
@@ -63,10 +63,21 @@ def cautious(radius: Scalar) -> Scalar:
 
 
 def with_renewal(state: TrustRegionState, verdict: Verdict) -> tuple[TrustRegionState, Verdict]:
-    """A secant model that has become far too stiff stalls where a new one would not."""
-    progressed = state.point.value < state.progress.first_value - state.promise.noise.careful
-    renewing = progressed & verdict.stalled
+    """A secant model that has become far too stiff stalls where a new one would not. It also
+    crawls once x has shrunk to the rounding error of the points that it learnt from."""
+    value = state.point.value
+    crawls = (
+        _has_vanished(state)
+        & ~verdict.converged
+        & (state.promise.decrease < CRAWL * jnp.abs(value))
+    )
+    progressed = value < state.progress.first_value - state.promise.noise.careful
+    renewing = progressed & (verdict.stalled | crawls)
     return replace(state, renewing=renewing), verdict._replace(stalled=~renewing & verdict.stalled)
+
+
+def _has_vanished(state: TrustRegionState) -> Flag:
+    return largest(state.point.x) < epsilon(state.radius) * largest(state.progress.origin)
 
 
 def renewed(parts: Parts, state: TrustRegionState) -> TrustRegionState:
@@ -74,7 +85,7 @@ def renewed(parts: Parts, state: TrustRegionState) -> TrustRegionState:
     afresh = replace(
         state,
         radius=zero,
-        progress=Progress.start(x, value),
+        progress=Progress.start(x, value, _has_vanished(state) * state.progress.extent),
         scale=jnp.zeros_like(x),
         shift=zero,
         memory=parts.model._start(state.memory, None, x, gradient, state.renewing),
