@@ -1,5 +1,6 @@
 """A Cholesky factorisation that reports failure, and is fast for batches of small matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,18 +41,20 @@ class Cholesky(NamedTuple):
     least_curved: Callable[[], tuple[Vector, Scalar]]
 
 
-def cholesky(matrix: Matrix) -> Cholesky:
-    return _eliminate(matrix) if len(matrix) <= LARGEST_SMALL else _lapack(matrix)
+def cholesky(matrix: Matrix, compact: bool = False) -> Cholesky:
+    """If `compact`, the kernel too gets loops, which compile faster and run slower."""
+    return _eliminate(matrix, compact) if len(matrix) <= LARGEST_SMALL else _lapack(matrix)
 
 
-def _eliminate(matrix: Matrix) -> Cholesky:
+def _eliminate(matrix: Matrix, compact: bool) -> Cholesky:
     """A = L D L^T. The kernel wants the least arithmetic, so it keeps L and substitutes. XLA wants
     the fewest operations on arrays, so it keeps L^-1, and a solve is one product."""
-    pivots, below = _by_route(_factor, _invert_factor, matrix)
+    by_route = functools.partial(_by_route, compact)
+    pivots, below = by_route(_factor, _invert_factor, matrix)
     definite = jnp.all(pivots > tiny(matrix))
     inverses = _inverse(pivots)
-    forward = lambda right: _by_route(_forward, _forward_by_inverse, below, right)
-    backward = lambda right: _by_route(_backward, _backward_by_inverse, below, right)
+    forward = lambda right: by_route(_forward, _forward_by_inverse, below, right)
+    backward = lambda right: by_route(_backward, _backward_by_inverse, below, right)
 
     def least_curved() -> tuple[Vector, Scalar]:
         # Row k of L^-1 has curvature pivots[k].
@@ -62,7 +65,7 @@ def _eliminate(matrix: Matrix) -> Cholesky:
     def lower() -> Matrix:
         in_kernel = lambda below, matrix, pivots: (below + np.eye(len(below), dtype=bool)) * pivots
         in_xla = lambda below, matrix, pivots: _forward_by_inverse(below, matrix).T
-        return _by_route(in_kernel, in_xla, below, matrix, pivots) * root(inverses)
+        return by_route(in_kernel, in_xla, below, matrix, pivots) * root(inverses)
 
     return Cholesky(
         definite,
@@ -70,13 +73,15 @@ def _eliminate(matrix: Matrix) -> Cholesky:
         lower,
         lambda right: (forward(right).T * root(inverses)).T,
         lambda right: backward((right.T * root(inverses)).T),
-        lambda right: _by_route(_solve, _solve_by_inverse, below, inverses, right),
+        lambda right: by_route(_solve, _solve_by_inverse, below, inverses, right),
         least_curved,
     )
 
 
-def _by_route(in_kernel: Callable[..., Any], in_xla: Callable[..., Any], *inputs: Array) -> Any:
-    if is_reversible():
+def _by_route(
+    compact: bool, in_kernel: Callable[..., Any], in_xla: Callable[..., Any], *inputs: Array
+) -> Any:
+    if compact or is_reversible():
         return in_xla(*inputs)
     return lax.platform_dependent(*inputs, default=in_xla, **{PLATFORM: in_kernel})
 

@@ -23,7 +23,7 @@ def minimise_on_rows(quadratic: Quadratic, view: SetView) -> Direct:
     gradient, matrix, size = quadratic.gradient, quadratic.matrix, len(quadratic.gradient)
     rows, lower, upper = view.rows()
     height, loose = largest(diagonal_of(matrix)), epsilon(gradient) ** 0.5
-    factor = cholesky(matrix * divide(1.0, height))
+    factor = cholesky(matrix * divide(1.0, height), compact=True)
     convex = factor.definite & jnp.all(factor.pivots * height > loose * diagonal_of(matrix))
     columns = jnp.where(convex, factor.forward(rows.T), 0)
     unit, free = (

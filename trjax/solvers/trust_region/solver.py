@@ -93,8 +93,9 @@ class TrustRegion(AbstractSolver):
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
         most = {type(None): LARGEST_DENSE_DEFAULT, Exact: DENSE_LIMIT}.get(type(self._step), size)
-        model = self._model or (Newton() if posed.loss is None else GaussNewton())
-        if size <= most or self._textbook or model._is_secant or posed.has_rows:
+        if size <= most or self._textbook or posed.has_rows:
+            return None
+        if (model := self._model or (Newton() if posed.loss is None else GaussNewton()))._is_secant:
             return None
         if isinstance(model, Newton):
             return "cheap objective" if self._step is None else "objective"
