@@ -8,6 +8,8 @@ from trjax import Status, TrustRegion, models, steps
 
 from ..helpers import central_difference, close, rosenbrock
 
+pytestmark = pytest.mark.thorough
+
 SOLVERS = {"default": None, "secant": TrustRegion(models.BFGS(), steps.CG())}
 
 
@@ -28,7 +30,6 @@ def test_unrolled_derivative_is_that_of_the_steps(name):
     assert not np.any(both(np.array([1.0, -1, 1]))[1]), "a failed lane has zero derivative"
 
 
-@pytest.mark.thorough
 def test_the_gradient_of_a_batch_is_that_of_its_lanes():
     options = {"diff": "unrolled", "max_steps": 20}
     answer = lambda p: trjax.minimize(lambda x: jnp.exp(x) - p * x, 0.0, **options).x

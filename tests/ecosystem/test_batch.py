@@ -12,6 +12,8 @@ import trjax
 
 from ..helpers import close
 
+pytestmark = pytest.mark.thorough
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -11,6 +11,8 @@ import trjax
 
 from ..helpers import close
 
+pytestmark = pytest.mark.thorough
+
 X = np.random.default_rng(0).normal(size=(12, 2)).astype("f4")
 WEIGHTS = np.float32([[1.5], [-2]])
 Y = X @ WEIGHTS + 0.25

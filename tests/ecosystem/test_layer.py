@@ -9,6 +9,8 @@ from benchmarks import learning, training
 
 from ..helpers import close
 
+pytestmark = pytest.mark.thorough
+
 
 class Shrink(eqx.Module):
     """The minimiser of |z - W u|^2 + strength |z|^2, which is W u / (1 + strength)."""
@@ -39,7 +41,6 @@ def test_learning_penalties_lowers_the_validation_loss():
     assert losses[-1, 0] < 0.97 * losses[0, 0] and np.all(np.diff(losses[:, 0]) < 0)
 
 
-@pytest.mark.thorough
 def test_a_physics_informed_network_is_trained():
     curve = training.train("trjax", width=6, seconds=np.inf, rounds=3)[0]
     assert curve[-1, 1] < 1e-3 * curve[0, 1]

@@ -9,6 +9,8 @@ from jax.scipy import special, stats
 
 from .compare import check
 
+pytestmark = pytest.mark.thorough
+
 GRID = np.linspace(0, 1, 40)
 
 

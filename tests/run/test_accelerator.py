@@ -44,6 +44,7 @@ def test_a_small_batch_is_one_loop_without_branches(solve):
     assert "stablehlo.case" not in text and "stablehlo.if" not in text
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solve", "size", "width"),
     [(valley, 2, 16), (boxed, 2, 64), (decay, 2, 64), (valley, 9, 64), (guarded, 2, 64)],

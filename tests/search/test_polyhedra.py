@@ -11,6 +11,8 @@ from trjax.sets import Polyhedron
 
 from ..helpers import close, generators
 
+pytestmark = pytest.mark.thorough
+
 APEX = Polyhedron(pyramid(8)[0], upper=0)
 ASKEW = np.array([1, np.tan(np.pi / 8), 1.1])
 
@@ -37,7 +39,6 @@ def test_coordinate_directions_alone_stall():
     close(solution.value, 0.09519946886)
 
 
-@pytest.mark.thorough
 def test_leaves_a_degenerate_vertex_or_says_that_it_could_not_look():
     def solve(**options):
         solver = GeneratingSetSearch(model=False, **options)

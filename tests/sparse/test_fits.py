@@ -50,6 +50,7 @@ def test_explain_says_why_a_problem_is_not_sparse():
     assert "matrix-free, as its pattern is dense" in reason(centred, HEIGHTS)
 
 
+@pytest.mark.thorough
 def test_a_graph_without_an_anchor_has_derivatives_of_its_differences():
     def rise(heights):
         solution = levelled(EDGES, heights, differences)

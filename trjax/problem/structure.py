@@ -165,8 +165,8 @@ def _found(
 ) -> tuple[Structure | str | None, bool]:
     """The flag says that the values of more indices could help."""
     detector, seen = Detector(kinds), []
-    dtype, size = (lambda x: (x.dtype, x.size))(jax.tree.unflatten(tree, data.value)[1])
-    x = jax.ShapeDtypeStruct((size,), dtype)
+    layout = jax.tree.unflatten(tree, data.value)[1]
+    size, x = layout.size, jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def flatten(leaves: Any, x: Vector) -> FlatProblem:
         posed, layout = jax.tree.unflatten(tree, leaves)
