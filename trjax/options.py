@@ -30,6 +30,11 @@ def check_dense_size(size: int, method: str, advice: str) -> None:
         )
 
 
+def default_platform() -> str:
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 

@@ -9,6 +9,7 @@ from jax.interpreters import partial_eval
 
 from ..kernel import Kernel
 from ..linalg.closures import programs_in
+from ..options import default_platform
 from ..run.loop import PLAIN
 from ..run.operation import OPERATION
 from ..run.route import choose_kernel
@@ -52,8 +53,7 @@ def _platform(inputs: Any) -> str:
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return next(iter(leaf.devices())).platform
-    device = jax.default_device.value
-    return getattr(device, "platform", device) or jax.default_backend()
+    return default_platform()
 
 
 def _solves(program: Any, platform: str) -> Iterator[Explanation]:

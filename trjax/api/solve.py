@@ -82,15 +82,13 @@ def solve(
         posed = with_shapes(pose(problem, layout), start)
         return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
 
-    def compiled(packed: Packed, posed: Posed, *rest: Any) -> Packed:
-        state = start._flat if isinstance(start, State) else None
-        posed = with_structure(
-            posed,
-            rest[0]._layout if state else rest[0].layout,
-            solver or sparse_default(posed),
-            state,
+    def compiled(packed: Packed, posed: Posed, start: Start | State, *rest: Any) -> Packed:
+        # Under `shard_map`, these are retyped copies of the start and its layout.
+        own, state = (
+            (start._layout, start._flat) if isinstance(start, State) else (start.layout, None)
         )
-        return _solve(packed, posed, *rest, diff, history, length, bool(progress))
+        posed = with_structure(posed, own, solver or sparse_default(posed), state)
+        return _solve(packed, posed, start, *rest, diff, history, length, bool(progress))
 
     packed = on_each_device(compiled, read)
     solution = raise_failures(*packed.unpack())

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, largest
+from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, finite_part, largest
 from ..linalg.control import when
 from ..linalg.quadratic import Operator
 from ..linalg.residuals import Effort, conjugate_residuals
@@ -62,7 +62,7 @@ def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operato
 
     system, columns = structure.system, jnp.pad(unit[:size], (0, structure.system.size - size))
     jacobian = structure.with_slacks(structure.values_and_jacobian(rows, x)[1])
-    jacobian = jacobian.holding(jnp.nan_to_num(jacobian.values, posinf=0, neginf=0))
+    jacobian = jacobian.holding(finite_part(jacobian.values))
     jacobian, factors = unit_rows(scaled(jacobian, unit[size:], columns))
     curvature, weight = system.on_null_space(structure.over_slacks(hessian), jacobian)
     solve = curvature.plus(curvature.matrix.diagonal[: system.size] == 0).solver()[1]

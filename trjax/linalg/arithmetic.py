@@ -95,6 +95,11 @@ def all_finite(tree: object) -> Flag:
     return finite
 
 
+def finite_part(array: Array) -> Array:
+    """With zeros for the rest. Curvature can be infinite at a minimiser, as x^1.5's is at zero."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     if isinstance(condition, bool):

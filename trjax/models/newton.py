@@ -17,6 +17,7 @@ from ..linalg.arithmetic import (
     divide,
     dot,
     epsilon,
+    finite_part,
     largest,
     root,
     select,
@@ -37,11 +38,6 @@ _WRONG = 0.03  # the share of the model's curvature along a step by which it mus
 _FEW = 0.03  # the largest share of the variables that may carry that error
 _LEAST_MOVE = 0.01  # the share of the mean squared move that each variable counts as having made
 _FADE, _SLOW_FADE = 0.1, 0.5  # its factor after an accurate step, and the least after another
-
-
-def _finite_part(curvature: Array) -> Array:
-    # Curvature can be infinite at a minimiser, as that of x^1.5 is at a bound of zero.
-    return jnp.where(jnp.isfinite(curvature), curvature, 0)
 
 
 class _Estimates(NamedTuple):
@@ -96,7 +92,7 @@ class _Autodiff(AbstractModel):
 
     def _product(self, objective: Objective, x: Vector) -> Operator:
         operator = self._operator(objective, x)
-        return lambda vector: _finite_part(operator(vector))
+        return lambda vector: finite_part(operator(vector))
 
     def _blank(self, x: Vector, dense: bool) -> Any:
         zeros = jnp.zeros_like(x)
@@ -107,12 +103,12 @@ class _Autodiff(AbstractModel):
     ) -> tuple[Scalar, Vector, Array]:
         if not isinstance(memory, _Estimates):
             value, gradient, matrix = self._expansion(objective, x)
-            return value, gradient, _finite_part(matrix)
+            return value, gradient, finite_part(matrix)
         gradient, value = objective.gradient_and_value(x)
         if self._is_sparse:
             return value, gradient, memory.diagonal
         if objective.knows_diagonal:
-            return value, gradient, _finite_part(objective.hessian_diagonal(x))
+            return value, gradient, finite_part(objective.hessian_diagonal(x))
         return value, gradient, diagonal_size(self._product(objective, x), memory.diagonal, first)
 
     def _start(self, memory: Any, found: Array, x: Vector, gradient: Vector, cold: Flag) -> Any:
@@ -203,7 +199,7 @@ class Factored(GaussNewton):
 
     def _evaluate(self, objective: Any, x: Vector, memory: Any, first: Flag) -> Any:
         value, gradient, rows = objective.linearised(x)
-        return value, gradient, _Triangle(_finite_part(triangle(rows)[0]))
+        return value, gradient, _Triangle(finite_part(triangle(rows)[0]))
 
     def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         quadratic = Quadratic.factored(gradient, memory.lower)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.arithmetic import Flag, Vector, epsilon, largest
 from ..linalg.quadratic import Operator
-from ..options import is_traced, usual_promotion
+from ..options import default_platform, is_traced, usual_promotion
 from ..sparse.colouring import Hessian, Jacobian
 from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
@@ -146,16 +146,11 @@ def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str 
             np.array(x, y.dtype) if is_read(x) else y for x, y in zip(leaves, shapes, strict=True)
         ]
         key = tuple(value_key(x) if isinstance(x, np.ndarray) else x for x in data)
-        options = kind, kinds or "biu", _platform() == "cpu"
+        options = kind, kinds or "biu", default_platform() == "cpu"
         found, needs_indices = _found(Static(data, key), tree, *options)
         if not needs_indices or (kinds and not isinstance(found, str)):
             return found
     return found if isinstance(found, Structure) else "its pattern depends on traced indices"
-
-
-def _platform() -> str:
-    device = jax.default_device.value
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 @functools.lru_cache(maxsize=32)

@@ -6,7 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.arithmetic import Flag, Matrix, Vector, divide, largest, norm, root, times
+from ..linalg.arithmetic import (
+    Flag,
+    Matrix,
+    Vector,
+    divide,
+    finite_part,
+    largest,
+    norm,
+    root,
+    times,
+)
 from ..linalg.gram import orthogonalise, triangle
 from ..options import LARGEST_DENSE_DEFAULT
 from ..problem.objective import SumOfLosses
@@ -66,7 +76,7 @@ def examine(
         residual=(failed | stalled) * residual, variable=(failed | stalled) * variable
     )
     rows = jnp.where(free[:, None], objective.weighted(residuals, rows), 0)
-    rows, converged = jnp.where(jnp.isfinite(rows), rows, 0), status == Status.CONVERGED
+    rows, converged = finite_part(rows), status == Status.CONVERGED
     lengths = root(jnp.sum(rows * rows, axis=1))
     if problem.rows is None and not problem.is_coupled:
         size = jnp.maximum(state.progress.extent, 1)

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 
 from ..kernel import PLATFORM, SEED
 from ..linalg.control import ANY_LANE, CAREFUL, TURNS
+from ..variables.in_numpy import window
 from .cells import Arithmetic, Cells, cells_of, is_known
 
 LARGEST = 64  # entries of an array that becomes cells
@@ -119,9 +120,7 @@ class Flattener:
         return cells_of((zero if is_known(x) and x == 0 else x for x in value.flat), value.shape)
 
     def _window(self, equation: Any, array: Value, starts: list[Any]) -> list[Value]:
-        shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
-        starts = np.clip(np.array(starts, int), 0, np.subtract(shape, sizes)).tolist()
-        index: Any = (*(slice(x, x + size) for x, size in zip(starts, sizes, strict=True)), ...)
+        index = window(equation.invars[0].aval.shape, starts, equation.params["slice_sizes"])
         return (
             self._call(lambda x: x[index], [array]) if isinstance(array, Whole) else [array[index]]
         )

@@ -104,9 +104,8 @@ def _init(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:
 def _step(packed: Packed, posed: Posed, state: State) -> Packed:
     flat, x = state._flat, state._flat.point.x.ravel()
     problem, kept = posed.flatten(state._layout, x), structure_of(flat)
-    if (
-        kept is not None and problem.rows is not None and problem.structure is None
-    ):  # its indices are traced now
+    # A sparse state, under a `jit` that has traced its indices.
+    if kept is not None and problem.rows is not None and problem.structure is None:
         fits = kept.fits(problem.rows, x)
         problem = dataclasses.replace(problem, sparsity=kept)
         flat = with_checks(flat, jnp.asarray(True), fits)

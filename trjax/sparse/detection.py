@@ -16,7 +16,7 @@ from jax.interpreters import partial_eval
 
 from ..options import is_traced
 from ..variables.equations import bind, interpret
-from ..variables.in_numpy import ARITHMETIC, REARRANGEMENTS
+from ..variables.in_numpy import ARITHMETIC, REARRANGEMENTS, window
 from .dependence import Dependence, TooDense, moved, union
 
 _NAMES = """
@@ -289,6 +289,4 @@ def _row(array: Any, index: int) -> Any:
 
 
 def _window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -> Any:
-    known = [int(each) if isinstance(each, np.ndarray) else 0 for each in starts]
-    first = np.clip(known, 0, np.subtract(shape, sizes)).astype(int)
-    return (*map(slice, first, first + np.array(sizes, int)), ...)
+    return window(shape, [x if isinstance(x, np.ndarray) else 0 for x in starts], sizes)

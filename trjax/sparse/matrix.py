@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from ..linalg.arithmetic import Matrix, Vector, largest
+from ..linalg.arithmetic import Matrix, Vector, finite_part, largest
 
 _FEWEST_IN_HUB, _HUB_RATIO = 32, 6
 
@@ -124,7 +124,7 @@ class Symmetric(eqx.Module):
         return Symmetric(unit * self.diagonal * unit, scaled(self.below, unit, unit))
 
     def finite(self) -> "Symmetric":
-        return jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), self)
+        return jax.tree.map(finite_part, self)
 
     def plus(self, diagonal: Vector) -> "Symmetric":
         return Symmetric(self.diagonal + diagonal, self.below)

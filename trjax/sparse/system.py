@@ -55,13 +55,13 @@ def _factorised(factoriser: Factoriser, matrix: Symmetric, size: int) -> Any:
     others, or come first. Refinement undoes that."""
     matrix = lax.stop_gradient(matrix)
     if size < len(matrix.diagonal):
-        lengths = _squared_lengths(matrix.below)[size:]
+        lengths = squared_lengths(matrix.below)[size:]
         share = epsilon(lengths) ** factoriser.softness / largest(matrix.diagonal[:size])
         matrix = matrix.plus(jnp.pad(-share * lengths, (size, 0)))
     return factoriser.factorise(matrix)
 
 
-def _squared_lengths(rows: Sparse) -> Vector:
+def squared_lengths(rows: Sparse) -> Vector:
     return add_at(jnp.zeros_like(rows.values, shape=rows.shape[0]), rows.places[0], rows.values**2)
 
 
@@ -203,7 +203,7 @@ class System:
 
 
 def _empty(rows: Sparse) -> Vector:
-    return (_squared_lengths(rows) == 0).astype(rows.values.dtype)
+    return (squared_lengths(rows) == 0).astype(rows.values.dtype)
 
 
 def unit_rows(matrix: Sparse) -> tuple[Sparse, Vector]:
@@ -212,7 +212,7 @@ def unit_rows(matrix: Sparse) -> tuple[Sparse, Vector]:
         jnp.ones_like(matrix.values, shape=matrix.shape[1]),
         divide(1.0, row_maxima(matrix)),
     )
-    unit *= divide(1.0, root(_squared_lengths(scaled(matrix, unit, ones))))
+    unit *= divide(1.0, root(squared_lengths(scaled(matrix, unit, ones))))
     return scaled(matrix, unit, ones), unit
 
 
@@ -225,8 +225,11 @@ class SparseRowSpace(eqx.Module):
     system: System = eqx.field(static=True)
 
     def _solve(self, top: Vector, bottom: Vector) -> list[Vector]:
-        system, diagonal = self.system, jnp.append(jnp.ones_like(top), 0.0 + (self.unit == 0) * -1)
-        matrix = Symmetric(diagonal.astype(top.dtype), Sparse(self.rows.values, system._coupling))
+        system = self.system
+        diagonal = jnp.append(
+            jnp.ones_like(top), jnp.where(self.unit == 0, -1, 0).astype(top.dtype)
+        )
+        matrix = Symmetric(diagonal, Sparse(self.rows.values, system._coupling))
         found = _solve(system.factoriser, matrix, self.factor, len(top), jnp.append(top, bottom))
         return jnp.split(found, [len(top)])
 

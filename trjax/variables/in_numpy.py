@@ -1,5 +1,6 @@
 """Some of JAX's primitives in NumPy, by name, for arrays that are known while tracing."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ ARITHMETIC: dict[str, Any] = {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
     **{"gt": np.greater, "ge": np.greater_equal},
 }
+
+
+def window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -> Any:
+    """The index of a dynamic slice, moved to lie within the array."""
+    first = np.clip(np.array(starts, int), 0, np.subtract(shape, sizes)).astype(int).tolist()
+    return (*(slice(x, x + size) for x, size in zip(first, sizes, strict=True)), ...)
 
 
 def _broadcast(array: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from ...linalg.arithmetic import Matrix, Vector, diagonal_of, epsilon, largest, 
 from ...linalg.quadratic import Quadratic
 from ...problem.structure import OfProgram
 from ...sparse.matrix import Sparse, Symmetric
+from ...sparse.system import squared_lengths
 from .constants import RIDGE
 
 
@@ -44,8 +45,7 @@ class SparseModels(DenseModels):
         return matrix.plus(diagonal)
 
     def with_squares(self, slope: Vector, hessian: Symmetric, rows: Sparse) -> Quadratic:
-        squares = rows.holding(rows.values**2).T.times(jnp.ones_like(slope, shape=rows.shape[0]))
-        hessian = hessian.plus(epsilon(slope) ** RIDGE * squares)
+        hessian = hessian.plus(epsilon(slope) ** RIDGE * squared_lengths(rows.T))
         return Quadratic.of_sparse(slope, self.system.with_squares(hessian, rows))
 
     def on_null_space(self, slope: Vector, hessian: Symmetric, space: Any) -> Quadratic:
