@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trjax.linalg.probing import diagonal_size
-from trjax.linalg.symmetric import solve_dense, solve_matrix_free
+from trjax.linalg.symmetric import solve_by_products, solve_dense
 
 from ..helpers import close, generators, random_symmetric
 
 SOLVES = {
-    "dense": jax.jit(lambda matrix, right: solve_dense(lambda same: same, matrix, right, False)),
-    "matrix-free": jax.jit(lambda matrix, right: solve_matrix_free(lambda v: matrix @ v, right)),
+    "dense": jax.jit(lambda matrix, right: solve_dense(lambda same: same, matrix, right)),
+    "matrix-free": jax.jit(lambda matrix, right: solve_by_products(lambda v: matrix @ v, right)),
 }
 
 

@@ -45,8 +45,9 @@ def minimize(
             dtype reasonably allows, whatever the units.
         max_steps: the most trial steps; by default 1000.
         has_aux: whether `fn` returns a pair `(value, aux)`.
-        diff: `"implicit"` differentiates the optimality conditions, `"unrolled"` the steps
-            themselves, and `"none"` makes the solution a constant.
+        diff: `"implicit"` differentiates the optimality conditions. `"strict"` does too, but
+            gives NaN where the solve or the derivative's linear system failed. `"unrolled"`
+            differentiates the steps themselves, and `"none"` makes the solution a constant.
         history: True keeps the scalars of every step, and `"iterates"` the points too.
         progress: show a bar, which counts steps, or under `vmap` finished lanes.
         throw: raise on failure, instead of only reporting it in `Solution.status`.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -39,7 +39,7 @@ DEFAULT_MAX_STEPS = 1000
 _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _QUICKLY |= {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
-Diff = Literal["implicit", "unrolled", "none"]
+Diff = Literal["implicit", "strict", "unrolled", "none"]
 Record = bool | Literal["iterates"]
 
 
@@ -64,8 +64,8 @@ def solve(
     """
     if solver is not None and not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be one such as trjax.TrustRegion(), but is {solver!r}.")
-    if diff not in ("implicit", "unrolled", "none"):
-        raise ValueError(f'diff must be "implicit", "unrolled" or "none", not {diff!r}.')
+    if diff not in get_args(Diff):
+        raise ValueError(f'diff must be "implicit", "strict", "unrolled" or "none", not {diff!r}.')
     if history not in (False, True, "iterates"):
         raise ValueError(f'history must be False, True or "iterates", not {history!r}.')
     if isinstance(start, Solution):
@@ -134,9 +134,10 @@ def _solve(
     else:
         iterates = history == "iterates"
         pending = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
-    answer, _, rest = attach(problem, pending) if diff == "implicit" else pending()
+    is_implicit = diff in ("implicit", "strict")
+    answer, _, rest = attach(problem, pending, diff == "strict") if is_implicit else pending()
     state, status, optimality, violation, findings, rows = (
-        lax.stop_gradient(rest) if diff == "implicit" else rest
+        lax.stop_gradient(rest) if is_implicit else rest
     )
     if rows is not None and history == "iterates":
         rows = dataclasses.replace(rows, x=layout.present(rows.x, others=False))

@@ -27,6 +27,7 @@ class Context(NamedTuple):
     """What derivatives take as fixed. Sides are -1 at a lower limit, 1 at an upper one, else 0."""
 
     sound: Flag  # the lane has derivatives
+    converged: Flag
     side: Vector
     scale: Vector  # units in which the Hessian is well scaled
     row_side: Any
@@ -41,7 +42,8 @@ def context_at(problem: FlatProblem, outcome: Outcome, status: Array) -> Context
         row_side = jnp.sign(
             jnp.where(is_equality & (outcome.multipliers == 0), 1, outcome.multipliers)
         )
-    return Context(sound, outcome.side, outcome.scale, row_side, outcome.row_scale)
+    converged = status == Status.CONVERGED
+    return Context(sound, converged, outcome.side, outcome.scale, row_side, outcome.row_scale)
 
 
 def lagrangian_gradient(problem: FlatProblem, x: Vector, multipliers: Any) -> Vector:

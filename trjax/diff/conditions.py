@@ -23,6 +23,7 @@ class Conditions:
     def __init__(self, problem: FlatProblem, context: Context) -> None:
         self.region, self.context, self.objective = problem.region, context, problem.objective
         self.free, self.scale = context.side == 0, join(context.scale, context.row_scale)
+        self.rows = len(self.scale) - len(context.scale)
         self.is_small = len(self.scale) <= LARGEST_DENSE_DEFAULT
         if problem.rows is not None:
             limits, side = problem.rows.limits, context.row_side

@@ -12,7 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
 from ..linalg.gram import orthogonalise
-from ..linalg.symmetric import solve_dense, solve_matrix_free
+from ..linalg.minimum_residual import minimum_residual
+from ..linalg.symmetric import solve_by_products, solve_dense
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
 from ..problem.objective import Objective
@@ -26,15 +27,17 @@ from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
 from .isolation import isolate
 from .sparse import solve_sparse
+from .strict import with_failure
 
 Ending = tuple[Answer, Context, Any]
 
 
 @eqx.filter_custom_jvp
-def attach(problem: FlatProblem, solve: Callable[[], Ending]) -> Ending:
+def attach(problem: FlatProblem, solve: Callable[[], Ending], strict: bool) -> Ending:
     """`solve()`, with its answer as a differentiable function of `problem`.
 
-    The call is inside, so that the context is stored only when a derivative reads it.
+    The call is inside, so that the context is stored only when a derivative reads it. If `strict`,
+    a failure of the solve, or of the derivative's linear system, gives NaN.
     """
     return solve()
 
@@ -47,7 +50,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
 
 def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ending, Any]:
     ending = attach(*primals)  # through the rule again, so that higher derivatives are right
-    problem, (answer, *rest) = primals[0], ending
+    (problem, _, strict), (answer, *rest) = primals, ending
     context, constant = lax.stop_gradient(ending[1]), jax.tree.map(lambda _: None, rest)
     sound, directions = context.sound, Conditions(problem, context).objective.second
     if problem.is_black_box:
@@ -65,7 +68,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
             "An Oracle does not show the face that the answer lies on, which an implicit "
             'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
         )
-    both = join(answer.x, answer.row_multipliers)
+    both, failed = join(answer.x, answer.row_multipliers), ~context.converged
     (problem, both, context), (problem_change, _, _) = eqx.filter_jvp(
         lambda problem: isolate(sound, (problem, both, context)), (problem,), (tangents[0],)
     )
@@ -74,15 +77,18 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
         return answer_at(problem, *Conditions(problem, context).split(both), context)
 
     move = _move_on_face if problem.is_coupled else _move_within_bounds
-    moved = move(problem, problem_change, both, context)
+    moved = move(problem, problem_change, both, context, strict)
     change = _push(answer_from, (problem, both), (problem_change, moved), directions)
-    return ending, (jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change), *constant)
+    change = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change)
+    return ending, (with_failure(failed, tangents[0], change) if strict else change, *constant)
 
 
-def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
+def _move_within_bounds(
+    problem: FlatProblem, change: Any, x: Vector, context: Context, strict: bool
+) -> Any:
     """How x moves: with its active bounds, and so that its free gradient stays zero."""
     conditions = Conditions(problem, context)
-    objective, free, saddle = conditions.objective, conditions.free, problem.rows is not None
+    objective, free = conditions.objective, conditions.free
     pinned = lambda problem: Conditions(problem, context).pinned(x)
     held = _push(pinned, (problem,), (change,), Directions())
     gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
@@ -96,12 +102,15 @@ def _move_within_bounds(problem: FlatProblem, change: Any, x: Vector, context: C
     right = jnp.where(free, -unit * force, 0)
     if is_dense:
         data, rebase = (objective, x, unit), _whitened if objective.is_overdetermined(x) else None
-        move = unit * solve_dense(_free_hessian, data, right, saddle, as_constant, rebase)
+        move = unit * solve_dense(
+            _free_hessian, data, right, conditions.rows, strict, as_constant, rebase
+        )
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
         sparse = functools.partial(solve_sparse, problem, x, unit)
-        move = unit * (solve_matrix_free if problem.structure is None else sparse)(scaled, right)
+        method = minimum_residual if problem.structure is None else sparse
+        move = unit * solve_by_products(scaled, right, strict, method)
     return move if held is None else move + held
 
 
@@ -125,7 +134,9 @@ def _whitened(data: tuple[Any, Vector, Vector]) -> tuple[Matrix, Matrix]:
     return inverse.T + held, jnp.where(usable, (matrix + matrix.T) / 2 + held, 0)
 
 
-def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context) -> Any:
+def _move_on_face(
+    problem: FlatProblem, change: Any, x: Vector, context: Context, strict: bool
+) -> Any:
     """How x moves so that it stays a fixed point of the projected gradient step.
 
     In scaled variables, with J the projection's derivative and r the fixed point's first change,
@@ -152,13 +163,15 @@ def _move_on_face(problem: FlatProblem, change: Any, x: Vector, context: Context
         filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
         matrix = face_matrix(jacobian, hessian, filler)
-        saddle = problem.rows is not None
-        move = solve_dense(lambda matrix: matrix, matrix, right, saddle, as_constant)
+        move = solve_dense(
+            lambda matrix: matrix, matrix, right, conditions.rows, strict, as_constant
+        )
         return first + matmul(jacobian, move) / scale
     product = objective.hessian_operator(x)
     excess = lambda vector: vector - product(vector / scale) / scale
     operator = lambda vector: tangent(vector - excess(tangent(vector)))
-    return first + tangent(solve_matrix_free(operator, tangent(excess(scale * first)))) / scale
+    move = solve_by_products(operator, tangent(excess(scale * first)), strict)
+    return first + tangent(move) / scale
 
 
 def _without_branches(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,9 +10,9 @@ from jax import lax
 
 from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, finite_part, largest
 from ..linalg.control import when
+from ..linalg.minimum_residual import minimum_residual
 from ..linalg.quadratic import Operator
 from ..linalg.residuals import Effort, conjugate_residuals
-from ..linalg.symmetric import minimum_residual
 from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
 from ..run.operation import as_constant
@@ -36,16 +36,13 @@ def solve_sparse(
         solved = largest(product(found) - right) <= precision ** (1 / 3) * largest(right)
         return found, solved | ~all_finite(right)
 
-    def solve(product: Operator, right: Vector) -> Vector:
-        attempt = lambda: as_constant(direct, (problem, both, unit, right))
-        if problem.structure.factoriser.is_portable:
-            found, solved = attempt()
-        else:
-            found, solved = lax.cond(has_host(), attempt, lambda: (right, jnp.asarray(False)))
-        # Where a singular system has no solution, this finds that of least squares.
-        return when(~solved, lambda: minimum_residual(product, jnp.where(solved, 0, right)), found)
-
-    return lax.custom_linear_solve(product, right, solve, symmetric=True)
+    attempt = lambda: as_constant(direct, (problem, both, unit, right))
+    if problem.structure.factoriser.is_portable:
+        found, solved = attempt()
+    else:
+        found, solved = lax.cond(has_host(), attempt, lambda: (right, jnp.asarray(False)))
+    # Where a singular system has no solution, this finds that of least squares.
+    return when(~solved, lambda: minimum_residual(product, jnp.where(solved, 0, right)), found)
 
 
 def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operator:

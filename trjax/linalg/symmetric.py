@@ -1,20 +1,23 @@
-"""Differentiable solves with a symmetric operator that may be indefinite or singular."""
+"""Differentiable solves with a symmetric operator that may be indefinite or singular.
+
+A `strict` solve gives NaN where it fails. Any other gives the best that it found.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Int
 
 from .arithmetic import (
     Flag,
     Matrix,
-    Scalar,
     Tree,
     Vector,
     diagonal_of,
     divide,
-    dot,
     epsilon,
     largest,
     matmul,
@@ -23,8 +26,14 @@ from .arithmetic import (
     times,
 )
 from .cholesky import cholesky
-from .control import when, while_loop
+from .control import when
+from .minimum_residual import minimum_residual
+from .probing import signs
 from .quadratic import Operator
+from .row_space import row_space
+
+_BACKWARD_ERROR = 100  # the units of rounding in the matrix that may explain a residual
+_MOST_RESIDUAL = 0.1  # beside the right side; with more, rounding has left no digit
 
 
 class _Inverted(NamedTuple):
@@ -39,34 +48,63 @@ def solve_dense(
     form: Callable[[Tree], Matrix],
     data: Tree,
     right: Vector,
-    saddle: bool,
+    multipliers: int = 0,
+    strict: bool = False,
     as_constant: Callable[..., Any] = lambda function, data: function(lax.stop_gradient(data)),
     rebase: Callable[[Tree], tuple[Matrix, Matrix]] | None = None,
 ) -> Vector:
     """Apply the inverse of `form(data)`, or where that is singular a pseudo-inverse.
 
-    The diagonal of a `saddle` point's matrix says nothing of units, so scale it roughly first.
-    `as_constant` runs the inversion, which needs no derivative. If the matrix is ill conditioned,
-    `rebase` gives a better basis B, and B^T A B found without forming A.
+    If the last unknowns are `multipliers`, the matrix is a saddle point's. Its diagonal then says
+    little of units, so scale it roughly first. `as_constant` runs the inversion, which needs no
+    derivative. If the matrix is ill conditioned, `rebase` gives a better basis B, and B^T A B found
+    without forming A.
     """
 
     def invert(data: Tree) -> _Inverted:
-        plain = _invert(form(data), saddle)
+        plain = _invert(form(data), multipliers > 0)
         return plain if rebase is None else _rebased(plain, lambda: rebase(data))
 
-    unit, matrix, inverse, regular, basis = as_constant(invert, data)
-    inverse = when(~regular, lambda: _pseudo_inverse(matrix), inverse)
+    found = as_constant(invert, data)
+    found = _with_basis(found) if multipliers else found
+    unit, matrix, inverse, regular, basis = when(
+        ~found.regular, lambda: _pseudo_inverted(found, multipliers), found
+    )
 
     def solve(_: Operator, right: Vector) -> Vector:
         right = right if basis is None else times(basis.T, right)
-        first = times(inverse, right)
-        second = first + times(inverse, right - times(matrix, first))
-        return second if basis is None else times(basis, second)
+        refined = lambda guess: guess + times(inverse, right - times(matrix, guess))
+        second = refined(times(inverse, right))
+        last = when(~regular, lambda: refined(refined(second)), second)
+        last = _or_nan(lambda vector: times(matrix, vector), right, last) if strict else last
+        return last if basis is None else times(basis, last)
 
     # Only higher derivatives read this second copy. Otherwise the compiler drops it.
     varying = unit[:, None] * form(data) * unit
     product = lambda vector: matmul(varying, vector)
     return unit * lax.custom_linear_solve(product, unit * right, solve, symmetric=True)
+
+
+def solve_by_products(
+    product: Operator,
+    right: Vector,
+    strict: bool = False,
+    method: Callable[[Operator, Vector], Vector] = minimum_residual,
+) -> Vector:
+    def solve(product: Operator, right: Vector) -> Vector:
+        found = method(product, right)
+        return _or_nan(product, right, found) if strict else found
+
+    return lax.custom_linear_solve(product, right, solve, symmetric=True)
+
+
+def _or_nan(product: Operator, right: Vector, found: Vector) -> Vector:
+    """`found`, if its residual is as small as rounding explains, and that leaves it a digit."""
+    precision, unit, probe = epsilon(right), divide(1.0, largest(right)), signs(1, right)
+    residual, length = norm(unit * (product(found) - right)), norm(unit * right)
+    rounding = precision * norm(product(probe)) / norm(probe) * norm(unit * found)
+    allowed = precision**0.5 * length + _BACKWARD_ERROR * rounding
+    return jnp.where(residual <= jnp.minimum(allowed, _MOST_RESIDUAL * length), found, jnp.nan)
 
 
 def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
@@ -79,21 +117,21 @@ def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
     return unit
 
 
-def _cutoff(matrix: Matrix) -> float:
-    return 4 * len(matrix) * epsilon(matrix)
-
-
 def _invert(matrix: Matrix, saddle: bool) -> _Inverted:
     unit = _equilibrate(matrix, saddle)
     matrix = unit[:, None] * matrix * unit
     factor = cholesky(matrix)
     inverse = factor.solve(jnp.eye(len(matrix), dtype=matrix.dtype))
-    regular = factor.definite & (largest(inverse) * _cutoff(matrix) < 0.01)
+    regular = factor.definite & (largest(inverse) * len(matrix) * epsilon(matrix) < 0.0025)
     return _Inverted(unit, matrix, inverse, regular)
 
 
+def _with_basis(plain: _Inverted) -> _Inverted:
+    return plain._replace(basis=jnp.eye(len(plain.unit), dtype=plain.unit.dtype))
+
+
 def _rebased(plain: _Inverted, rebase: Callable[[], tuple[Matrix, Matrix]]) -> _Inverted:
-    plain = plain._replace(basis=jnp.eye(len(plain.unit), dtype=plain.unit.dtype))
+    plain = _with_basis(plain)
 
     def better() -> _Inverted:
         basis, matrix = rebase()
@@ -105,89 +143,34 @@ def _rebased(plain: _Inverted, rebase: Callable[[], tuple[Matrix, Matrix]]) -> _
     return when(ill, better, plain)
 
 
-def _pseudo_inverse(matrix: Matrix) -> Matrix:
-    values, vectors = jnp.linalg.eigh(matrix)
-    kept = jnp.where(jnp.abs(values) > _cutoff(matrix) * largest(values), values, 0)
-    return matmul(vectors * divide(1.0, kept), vectors.T)
+def _pseudo_inverted(found: _Inverted, multipliers: int) -> _Inverted:
+    """Poor units can only hide rank. So of two bases, the one that shows more is right."""
+    inverse, rank = _pseudo_inverse(found.matrix)
+    plain = found._replace(inverse=inverse)
+    if not multipliers:
+        return plain
 
-
-def solve_matrix_free(product: Operator, right: Vector) -> Vector:
-    return lax.custom_linear_solve(product, right, minimum_residual, symmetric=True)
-
-
-class _Lanczos(NamedTuple):
-    solution: Vector
-    fallback: Vector  # the iterate nearest to a least-squares solution
-    nearness: Scalar  # its ||A r|| / ||r||
-    basis: tuple[Vector, Vector]  # this Lanczos vector and the last
-    directions: tuple[Vector, Vector]
-    coupling: Scalar  # the off-diagonal entry between the two Lanczos vectors
-    cosines: tuple[Scalar, Scalar]  # of the last two Givens rotations
-    sines: tuple[Scalar, Scalar]
-    residual: Scalar
-    size: Scalar  # an estimate of the operator's norm
-    iterations: Scalar
-    running: Flag
-
-
-def minimum_residual(product: Operator, right: Vector) -> Vector:
-    """MINRES (Paige and Saunders 1975), which needs no definiteness."""
-    precision = epsilon(right)
-    unit = largest(right)
-    right = divide(right, unit)
-    length = norm(right)
-
-    def iterate(last: _Lanczos) -> _Lanczos:
-        (vector, previous), (cosine, old_cosine) = last.basis, last.cosines
-        sine, old_sine = last.sines
-        image = product(vector) - last.coupling * previous
-        diagonal = dot(vector, image)
-        image -= diagonal * vector
-        coupling = norm(image)
-        size = jnp.maximum(last.size, jnp.abs(diagonal) + coupling)
-        pivot = cosine * diagonal - old_cosine * sine * last.coupling
-        above = sine * diagonal + old_cosine * cosine * last.coupling
-        nearness = jnp.hypot(pivot, cosine * coupling)
-        rotated = jnp.hypot(pivot, coupling)
-        new_cosine, new_sine = divide(pivot, rotated), divide(coupling, rotated)
-        newer, older = last.directions
-        direction = divide(vector - above * newer - old_sine * last.coupling * older, rotated)
-        residual = -new_sine * last.residual
-        solution = last.solution + new_cosine * last.residual * direction
-        fallback = jnp.where(nearness < last.nearness, last.solution, last.fallback)
-        # If part of `right` lies in the null space, the iterates blow up once the rest is solved.
-        singular = (nearness <= precision * size) | (largest(solution) * size > precision**-0.85)
-        return _Lanczos(
-            jnp.where(singular, fallback, solution),
-            fallback,
-            jnp.minimum(nearness, last.nearness),
-            (divide(image, coupling), vector),
-            (direction, newer),
-            coupling,
-            (new_cosine, cosine),
-            (new_sine, sine),
-            residual,
-            size,
-            last.iterations + 1,
-            ~singular & (jnp.abs(residual) > precision**0.75 * length),
+    def in_other_basis() -> _Inverted:
+        basis = _saddle_basis(found.matrix, len(inverse) - multipliers)
+        matrix = matmul(basis.T, matmul(found.matrix, basis))
+        other, other_rank = _pseudo_inverse(matrix)
+        return select(
+            other_rank > rank, plain._replace(matrix=matrix, inverse=other, basis=basis), plain
         )
 
-    zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
-    start = _Lanczos(
-        solution=zeros,
-        fallback=zeros,
-        nearness=zero + jnp.inf,
-        basis=(divide(right, length), zeros),
-        directions=(zeros, zeros),
-        coupling=zero,
-        cosines=(zero + 1, zero + 1),
-        sines=(zero, zero),
-        residual=length,
-        size=zero,
-        iterations=zero.astype(jnp.int32),
-        running=length > 0,
-    )
-    limit = min(20 * len(right) + 100, 2**31 - 1)
-    end = while_loop(lambda last: last.running & (last.iterations < limit), iterate, start)
-    solved = norm(product(end.solution) - right) <= norm(product(end.fallback) - right) / 2
-    return unit * jnp.where(solved, end.solution, end.fallback)
+    return when(rank < len(inverse), in_other_basis, plain)
+
+
+def _saddle_basis(matrix: Matrix, size: int) -> Matrix:
+    """One in which the Hessian has entries of size one, and the constraints are orthonormal."""
+    unit, held = _equilibrate(matrix[:size, :size], False), diagonal_of(matrix)[size:] != 0
+    weights = row_space(matrix[size:, :size] * unit).weights
+    return block_diag(jnp.diag(unit), weights.T + jnp.diag(held.astype(unit.dtype)))
+
+
+def _pseudo_inverse(matrix: Matrix) -> tuple[Matrix, Int[Array, ""]]:
+    """And the rank. Only eigenvalues within their own rounding error count as zero: to cut a real
+    one ruins every derivative, while to keep a false one adds a move among equal answers."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    kept = jnp.abs(values) > (4 + len(matrix) ** 0.5 / 2) * epsilon(matrix) * largest(values)
+    return matmul(vectors * divide(1.0, kept * values), vectors.T), jnp.sum(kept)

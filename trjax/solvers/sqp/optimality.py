@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, times
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, root, times
 from ...linalg.control import when
 from ...models.base import Local
 from ...sparse.matrix import row_maxima, scaled
@@ -110,8 +110,10 @@ def _outcome(
     multipliers: Vector,
 ) -> Outcome:
     size = state.units.size(point.x)[: program.size]
-    height = jnp.maximum(largest(size * point.gradient), largest(size**2 * local.diagonal))
+    height = jnp.maximum(largest(size * point.gradient), largest(point.x**2 * local.diagonal))
+    # A tiny variable can be very stiff, as under an entropy, and must not set the others' scale.
     scale = jnp.sqrt(jnp.maximum(height, LEAST_SHARE * state.units.objective)) / size
+    scale = jnp.maximum(scale, root(local.diagonal))
     if program.problem.rows is None:
         return Outcome(point, optimality, side, scale)
     _, values, jacobian = state.iterate.sample
