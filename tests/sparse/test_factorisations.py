@@ -83,3 +83,22 @@ def test_a_factor_that_would_be_too_large_is_refused():
     tangle = scipy.sparse.random_array((3000, 3000), density=0.002, rng=RANDOM)
     with pytest.raises(TooDense, match="too much"):
         choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, Budget(1e8))
+
+
+def test_a_zero_pivot_leaves_nothing_of_an_earlier_matrix():
+    pattern = Pattern(np.array([1, 2]), np.array([0, 1]), (3, 3))
+    host = OnHost(pattern, find_band(pattern, 3), 10**7)  # so it keeps two factors
+
+    @jax.jit
+    def solve(diagonal):
+        factor = host.factorise(Symmetric(diagonal, Sparse(jnp.ones(2), pattern)))
+        return host.solve(factor, jnp.ones(3)), host.pivots(factor)
+
+    singular = []
+    for scale in (3.0, 5.0):
+        for diagonal in (np.full(3, scale), np.full(3, scale + 1)):
+            matrix = np.diag(diagonal) + np.eye(3, k=1) + np.eye(3, k=-1)
+            close(solve(diagonal)[0], np.linalg.solve(matrix, np.ones(3)))
+        singular.append(np.array(solve(np.array([1.0, 2, 1]))))
+    np.testing.assert_array_equal(*singular)
+    assert not singular[0][1].all()

@@ -7,7 +7,7 @@ there is no host, on an accelerator or in an export, the same calls use a wide b
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,15 @@ def has_host() -> Flag:
     return _EITHER.bind(np.False_, here=jnp.ones_like, elsewhere=jnp.zeros_like)
 
 
+class _Factor(NamedTuple):
+    values: np.ndarray  # of the matrix
+    solver: Any
+    pivots: np.ndarray  # all zero if the factorisation broke down
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self.solver.solve(right) if self.pivots[0] else np.zeros_like(right)
+
+
 class OnHost:
     is_portable = False
     softness = 0.55  # more than a band's, as its order may put a constraint before its variables
@@ -71,7 +80,7 @@ class OnHost:
         places = np.r_[np.arange(size), pattern.columns], np.r_[np.arange(size), pattern.rows]
         self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])) + 1.0, places))
         self._sources = self._upper.data.astype(int) - 1
-        self._kept: list[list[Any]] = []  # the values and their solver, newest last
+        self._kept: list[_Factor] = []  # newest last
         self._lock = threading.Lock()
 
     def __reduce__(self) -> Any:
@@ -85,10 +94,10 @@ class OnHost:
 
     def pivots(self, factor: Symmetric) -> Vector:
         in_band = lambda banded, factor, _: banded.pivots(factor)
-        return self._call(lambda solver, _: solver.factors()[1], in_band, factor, factor.diagonal)
+        return self._call(lambda found, _: found.pivots, in_band, factor, factor.diagonal)
 
     def solve(self, factor: Symmetric, right: Vector) -> Vector:
-        return self._call(lambda solver, right: solver.solve(right), Banded.solve, factor, right)
+        return self._call(_Factor.solve, Banded.solve, factor, right)
 
     @functools.cached_property
     def _banded(self) -> Banded:
@@ -99,8 +108,7 @@ class OnHost:
     ) -> Vector:
         def on_host(vector: Any, *values: Any) -> Any:
             with self._lock:
-                solver = self._solver(np.concatenate(values))
-                return use(solver, np.array(vector, float))
+                return use(self._factor(np.concatenate(values)), np.array(vector, float))
 
         def here(*inputs: Vector) -> Vector:
             return call_back(on_host, inputs[0], *inputs, vmap_method="sequential")
@@ -112,22 +120,23 @@ class OnHost:
         values, structure = jax.tree.flatten(matrix)
         return _EITHER.bind(*lax.stop_gradient((vector, *values)), here=here, elsewhere=elsewhere)
 
-    def _solver(self, values: np.ndarray) -> Any:
+    def _factor(self, values: np.ndarray) -> _Factor:
         import qdldl
 
         kept, matrix, size = self._kept, self._upper, self._pattern.shape[0]
         for place in reversed(range(len(kept))):
-            if np.array_equal(kept[place][0][:8], values[:8]) and np.array_equal(
-                kept[place][0], values
-            ):
+            known = kept[place].values
+            if np.array_equal(known[:8], values[:8]) and np.array_equal(known, values):
                 kept.append(kept.pop(place))
-                return kept[-1][1]
+                return kept[-1]
         if len(kept) < np.clip(_KEPT_ENTRIES // (self._entries + 1), 2, _MOST_KEPT):
             matrix.data[:] = self._sources < size  # it refuses to begin with a singular matrix
             solver = qdldl.Solver(matrix, upper=True)
         else:
-            solver = kept.pop(0)[1]
+            solver = kept.pop(0).solver
         matrix.data[:] = values[self._sources]
         solver.update(matrix, upper=True)
-        kept.append([values, solver])
-        return solver
+        # At a zero pivot it stops in silence, and the rest is left from an earlier matrix.
+        pivots = solver.factors()[1]
+        kept.append(_Factor(values, solver, pivots if pivots.all() else np.zeros(size)))
+        return kept[-1]
