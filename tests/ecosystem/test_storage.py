@@ -12,7 +12,7 @@ import pytest
 
 import trjax
 
-from ..helpers import close
+from ..helpers import close, rosenbrock
 from .checkpoints import RUNS, START, go_on, like
 from .test_checkpoints import STORED, stored
 
@@ -106,3 +106,38 @@ def test_a_failed_save_leaves_the_earlier_file(saved, state, monkeypatch):
     with pytest.raises(TypeError, match="holds no arrays"):
         trjax.save(state, "run")
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_flipped_bit_is_refused_or_harmless(saved, state):
+    whole, refused = saved.read_bytes(), 0
+    directory = whole.index(b"PK\x01\x02")
+    places = [*range(0, 8 * directory, 499), *range(8 * directory, 8 * directory + 450)]
+    for place in (*places, *range(8 * len(whole) - 100, 8 * len(whole))):
+        data = bytearray(whole)
+        data[place // 8] ^= 1 << place % 8
+        saved.write_bytes(data)
+        try:
+            found = trjax.load(saved, state)
+        except ValueError:
+            refused += 1
+        else:
+            assert all(map(np.array_equal, jax.tree.leaves(found), jax.tree.leaves(state)))
+    assert refused > 200
+
+
+def test_variables_of_other_names_are_named(tmp_path):
+    def blank(*names):
+        problem = trjax.Problem(lambda x: sum(x.values()) ** 2)
+        shapes = jax.eval_shape(lambda: trjax.TrustRegion().init(problem, dict.fromkeys(names, 1)))
+        return {"run": jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)}
+
+    trjax.save(tmp_path / "run", blank("amp", "rate"))
+    assert list(trjax.load(tmp_path / "run", blank("rate", "amp"))["run"].x) == ["amp", "rate"]
+    with pytest.raises(ValueError, match=r"\['amp', 'rate'\].*\['decay', 'scale'\]"):
+        trjax.load(tmp_path / "run", blank("decay", "scale"))
+
+
+def test_an_archive_without_names_of_variables_opens_whole():
+    found = trjax.load(STORED.with_name("format2") / "default.trjax", like("default"))
+    assert found.steps == 3 and found.value == pytest.approx(rosenbrock(found.x))
+    close(go_on(RUNS["default"], found, 1000).x, 1)

@@ -1,6 +1,8 @@
 """`save` and `load`: a state in a file that names its fields."""
 
 import contextlib
+import functools
+import io
 import json
 import os
 import uuid
@@ -18,6 +20,7 @@ from ..options import is_traced
 from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
+from ..variables.layout import Layout
 from .migration import format_of, holds_state, upgraded
 from .other_forms import without_sparsity
 
@@ -41,7 +44,8 @@ def save(path: str | os.PathLike[str], state: PyTree) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.trjax")
     try:
         with draft.open("xb") as file:
-            _write(file, {name: np.asarray(_plain(leaf)) for name, leaf in fields.items()})
+            arrays = {name: np.asarray(_plain(leaf)) for name, leaf in fields.items()}
+            _write(file, arrays, _variables(state))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -53,8 +57,8 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     """The state in a file from `trjax.save`, or from `equinox.tree_serialise_leaves`.
 
     `like` is a state of the same solver and variables, or its `equinox.filter_eval_shape`. A state
-    from an earlier release is converted. A file that is damaged, foreign, or of other fields,
-    shapes or dtypes raises a `ValueError`.
+    from an earlier release is converted. A file that is damaged, foreign, or of other variables,
+    fields, shapes or dtypes raises a `ValueError`.
     """
     try:
         return _load(path, like)
@@ -71,9 +75,17 @@ def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
         is_nameless = file.read(6) == b"\x93NUMPY"
         file.seek(0)
         try:
-            arrays = _read_nameless(file, list(fields)) if is_nameless else _read(file)
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+            arrays, variables = (
+                (_read_nameless(file, list(fields)), {}) if is_nameless else _read(file)
+            )
+        except Exception as error:  # a damaged header can make the readers raise anything
             raise ValueError(f"{path} is no whole state that trjax can read: {error}") from error
+    for place, names in _variables(like).items():
+        if variables.get(place, names) != names:
+            raise ValueError(
+                f"The state in {path} does not match `like`: it comes from other variables, "
+                f"{variables[place]}, where `like` has {names}."
+            )
     try:
         arrays = _in_current_format(arrays, like)
     except LookupError as error:
@@ -122,6 +134,20 @@ def _fields(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(place): leaf for place, leaf in leaves if is_data(leaf)}
 
 
+def _variables(tree: PyTree) -> dict[str, list[str]]:
+    """The names of each state's variables, which its flat fields do not show."""
+
+    def names(layout: Layout) -> list[str]:
+        indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
+        places = [place for place, _ in jax.tree.leaves_with_path(indices)]
+        spell = functools.partial(jax.tree_util.keystr, simple=True, separator=".")
+        return [spell(places[leaf.position]) or "x" for leaf in layout.leaves]
+
+    is_state = lambda node: isinstance(node, State)
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=is_state)
+    return {jax.tree_util.keystr(place): names(x._layout) for place, x in nodes if is_state(x)}
+
+
 def _is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -144,26 +170,27 @@ def _as_type_of(leaf: Any, array: np.ndarray) -> Any:
     return jnp.asarray(array)
 
 
-def _write(file: BinaryIO, arrays: dict[str, np.ndarray]) -> None:
-    index = [{"name": name, "dtype": array.dtype.name} for name, array in arrays.items()]
+def _write(file: BinaryIO, arrays: dict[str, np.ndarray], variables: dict[str, list[str]]) -> None:
+    fields = [{"name": name, "dtype": array.dtype.name} for name, array in arrays.items()]
+    index = {"format": FILE_FORMAT, "fields": fields, "variables": variables}
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_INDEX, json.dumps({"format": FILE_FORMAT, "fields": index}))
+        archive.writestr(_INDEX, json.dumps(index))
         for number, array in enumerate(arrays.values()):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
-def _read(file: BinaryIO) -> dict[str, np.ndarray]:
+def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     with zipfile.ZipFile(file) as archive:
         index, arrays = json.loads(archive.read(_INDEX)), {}
         if index["format"] != FILE_FORMAT:
             raise ValueError(f"its format {index['format']} needs a newer version")
         for number, field in enumerate(index["fields"]):
-            with archive.open(f"{number}.npy") as member:
-                array = np.lib.format.read_array(member)
+            # Its checksum is tested only once all of a member has been read.
+            array = np.lib.format.read_array(io.BytesIO(archive.read(f"{number}.npy")))
             # NumPy's files hold a bfloat16 as nameless bytes.
             arrays[field["name"]] = array.view(field["dtype"]) if array.dtype.kind == "V" else array
-    return arrays
+    return arrays, index.get("variables", {})  # the first releases wrote none
 
 
 def _read_nameless(file: BinaryIO, names: list[str]) -> dict[str, np.ndarray]:
