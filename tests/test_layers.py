@@ -17,7 +17,7 @@ LAYERS = [
     {"problem"},
     {"sets", "sparse"},
     {"variables"},
-    {"linalg", "options", "status"},
+    {"arrays", "linalg", "options", "status"},
     {"kernel"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

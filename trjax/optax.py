@@ -26,6 +26,7 @@ from .api.optax_wrappers import (
     refuse_accumulation,
     zeroed,
 )
+from .arrays import read_leaves
 from .cauchy import Armijo
 from .cauchy.base import AbstractCauchy
 from .linalg.closures import Closed
@@ -173,6 +174,7 @@ def _named_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
 def _read(params: PyTree) -> Start:
     # As arrays, a list of numbers stays a list, which the updates must be too.
     strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
+    params = read_leaves(params)
     return read_start(jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params))
 
 

@@ -12,6 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .arrays import read_array
+
 Tree = TypeVar("Tree")
 
 # Beyond this many variables and constraints, a dense matrix takes gigabytes and minutes.
@@ -42,7 +44,7 @@ def is_traced(value: object) -> bool:
 def real_array(value: Any, name: str) -> Any:
     """`value` as a floating-point array. Concrete numbers stay in NumPy, where checks see them."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(read_array(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or an array of numbers: {error}") from error
     if array.dtype.kind not in "iuf":

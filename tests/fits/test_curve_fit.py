@@ -1,5 +1,7 @@
 """`trjax.curve_fit`, against SciPy on the points that are there."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 import scipy.optimize
 
 import trjax
+from trjax.variables.overflow import on_integers
 
 from ..helpers import central_difference, close
 
@@ -79,3 +82,51 @@ def test_a_covariance_of_y_and_parameters_in_a_dict():
 def test_mistakes_are_named(model, y, sigma, words):
     with pytest.raises(ValueError, match=words):
         trjax.curve_fit(model, T, y, [1, 1], sigma)
+
+
+YEARS = np.arange(1990, 2026, 5, dtype=np.int32)
+CUBES = (1.0 * YEARS) ** 3
+
+
+@pytest.mark.parametrize(
+    ("model", "x", "y"),
+    [
+        (lambda t, a, b: a + 1e-9 * b * t**3, YEARS, 2 + 1e-9 * CUBES),
+        (lambda t, p: p[t % 2] + 1e-9 * p[1] * t**3, YEARS, 2 - YEARS % 2 + 1e-9 * CUBES),
+        (lambda t, a, b: jnp.full_like(t, a / 4) - b * (t - 9), np.uint8([0, 9]), [9.5, 0.5]),
+    ],
+)
+def test_integers_do_not_overflow(model, x, y):
+    close(trjax.curve_fit(model, x, y, [1, 3])[0], [2, 1], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: 0.5 * t**3,
+        lambda t: 0.5 * (t * t * t - t[::-1] ** 2),
+        lambda t: 0.5 * jnp.where(t**3 > 8 * 10**8, jnp.abs(-(t**4)), t),
+        lambda t: 0.5 * jnp.cumsum(t[:, None] ** 3 + t, axis=0).max(axis=1),
+        lambda t: 0.5 * (jnp.outer(t, t) @ t),
+        lambda t: (t**4).astype(float) / t,
+    ],
+)
+def test_integers_that_must_stay_whole_have_their_true_values(function):
+    found = on_integers(function, jnp.asarray(YEARS), as_floats=False)
+    close(found, function(1.0 * YEARS), 1e-13)
+
+
+def test_times_that_float32_would_merge_stay_whole():
+    times = np.int32(1_600_000_000 + np.arange(6))
+    with jax.enable_x64(False):
+        model = lambda t, a, b: a + b * (t - t[0]) ** 2
+        close(trjax.curve_fit(model, times, 2 + np.arange(6) ** 2, [1, 3])[0], [2, 1], 1e-5)
+
+
+def test_curves_without_vmap_are_one_fit_with_a_warning():
+    curves = np.stack([decay(T, 1, 0.7), decay(T, 3, 0.7)])
+    with pytest.warns(UserWarning, match="vmap") as caught:
+        close(trjax.curve_fit(decay, T, curves, [1, 1])[0], [2, 0.7], 1e-7)
+    assert [each.filename for each in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(lambda: trjax.curve_fit(decay, np.stack([T, T]), curves, [1, 1])[0])

@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ..arrays import read_array
 from ..linalg import ticker as bars
 from ..linalg.ticker import Reading, Ticker
 from ..options import is_traced, whole_number
@@ -85,7 +86,7 @@ def _split(inputs: PyTree, axes: PyTree) -> tuple[PyTree, PyTree]:
     def lanes_first(axis: Any, leaf: Any) -> Any:
         if axis is None or not (eqx.is_array_like(leaf) or hasattr(leaf, "__array__")):
             return None
-        leaf = leaf if eqx.is_array(leaf) else np.asarray(leaf)
+        leaf = read_array(leaf)
         if not isinstance(axis, int) or not -leaf.ndim <= axis < leaf.ndim:
             raise ValueError(
                 f"in_axes asks for axis {axis!r} of an argument of shape {leaf.shape}. For an "

@@ -1,5 +1,7 @@
 """`curve_fit`: a model fitted to points, with the covariance of its parameters."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from ..arrays import is_masked, read_array, split_mask
 from ..linalg.arithmetic import matmul
 from ..options import is_traced, require, usual_promotion
 from ..problem.tracing import accepts
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
-from ..variables.narrowing import warn_if_narrowed
+from ..variables.narrowing import warn, warn_if_narrowed
+from ..variables.overflow import fits_floats, on_integers
 from ..variables.packing import as_arguments
 from .covariance import covariance
 from .minimize import least_squares
@@ -42,8 +46,10 @@ def curve_fit(
 
     Args:
         model: `model(x, a, b, ...)` as in SciPy; or `model(x, p)`, which gets the parameters whole.
-        x: an array, or any pytree.
-        y: points where it is NaN are left out. With no point left, the status is `NONFINITE`.
+        x: an array, or any pytree. The model gets integers as floats, unless it needs them whole,
+            as for an index.
+        y: points where it is NaN are left out, as are those where it, `x` or `sigma` is masked.
+            With no point left, the status is `NONFINITE`.
         p0: the start, as `x0` of `trjax.minimize`.
         sigma: the standard deviation of each point or of all, or for a vector `y` its covariance.
         absolute_sigma: whether `sigma` is in the units of `y`. If not, it gives only relative
@@ -56,27 +62,61 @@ def curve_fit(
     """
     if not callable(model):
         raise TypeError(f"model must be a function, not a {type(model).__name__}.")
-    x, y, sigma = as_arguments(tuple(map(_as_data, (x, y, 1.0 if sigma is None else sigma))))
+    x, y, sigma, known = _read_data(x, y, 1.0 if sigma is None else sigma)
     warn_if_narrowed(jax.tree.leaves(y))
-    if not (eqx.is_array(y) and y.size and eqx.is_array_like(sigma)):
-        raise ValueError("y must be an array with an entry, and sigma a number or an array.")
     with usual_promotion():
-        present = ~jnp.isnan(y)
+        present = ~jnp.isnan(y) if known is None else ~jnp.isnan(y) & known
         weights = _weights(jnp.asarray(sigma), present)
         args = (model, _without_gaps(x, present), jnp.where(present, y, 0), present, weights)
         count = jnp.sum(present) * (1 + jnp.iscomplexobj(y))
     options: dict[str, Any] = {"solver": solver, "tol": tol, "max_steps": max_steps, "diff": diff}
-    solution = least_squares(_residuals, p0, args, lower=lower, upper=upper, throw=throw, **options)
+    residuals = _Residuals(fits_floats(x))
+    solution = least_squares(residuals, p0, args, lower=lower, upper=upper, throw=throw, **options)
+    if y.ndim > 1 and 1 < math.prod(residuals.shape) < y.size:
+        warn(
+            f"The model returns shape {residuals.shape}, and y has shape {y.shape}, so this is one "
+            "joint fit of all the curves. To fit each alone, use jax.vmap or trjax.batch. For a "
+            "joint fit without this warning, broadcast the model's output.",
+            UserWarning,
+        )
     # With a bound, too few points give an infinite covariance in place of an error.
     limits = {"lower": -np.inf if lower is None else lower, "upper": upper}
     noise = 1.0 if absolute_sigma else None
-    matrix = covariance(_residuals, solution.x, args, noise=noise, observations=count, **limits)
+    matrix = covariance(residuals, solution.x, args, noise=noise, observations=count, **limits)
     return solution.x, lax.stop_gradient(matrix) if diff == "none" else matrix, solution
 
 
-def _as_data(values: Any) -> Any:
-    is_list = isinstance(values, list | tuple) and values and all(map(np.isscalar, values))
-    return np.asarray(values) if is_list else values
+def _read_data(x: PyTree, y: Any, sigma: Any) -> tuple[PyTree, Any, Any, Any]:
+    """Plain arrays, and the points at which neither x nor sigma is masked."""
+    y, errors = (jnp.asarray(each) if is_traced(each) else read_array(each) for each in (y, sigma))
+    if not y.size or not all(each.dtype.kind in "biufcV" for each in (y, errors)):
+        raise ValueError("y must be an array with an entry, and sigma a number or an array.")
+    masks = []
+
+    def unmasked(leaf: Any) -> Any:
+        array, mask = split_mask(leaf) if is_masked(leaf) else (leaf, None)
+        if mask is None or mask.all() or (points := _points_of(mask, y.shape)) is None:
+            return leaf
+        masks.append(points)
+        return np.where(mask, array[~mask].max(), array)  # it keeps its dtype, and can still index
+
+    if is_masked(sigma):
+        is_matrix = y.ndim == 1 and errors.shape == 2 * y.shape
+        unmasked(sigma.diagonal() if is_matrix else sigma)
+    is_list = isinstance(x, list | tuple) and x and all(map(np.isscalar, x))
+    (x,) = as_arguments((np.asarray(x) if is_list else jax.tree.map(unmasked, x),))
+    errors = sigma if type(sigma) is float else errors  # weakly typed
+    return x, y, errors, ~functools.reduce(np.logical_or, masks) if masks else None
+
+
+def _points_of(mask: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """Those of y that a mask of x touches, or None. x may have several numbers for each point."""
+    extra = mask.ndim - len(shape)
+    if _spreads(mask.shape, shape):
+        return mask
+    if extra > 0 and mask.shape[extra:] == shape:
+        return mask.any(tuple(range(extra)))
+    return mask.any(tuple(range(-extra, 0))) if extra > 0 and mask.shape[:-extra] == shape else None
 
 
 def _weights(sigma: Array, present: Bool[Array, "..."]) -> Array:
@@ -116,11 +156,20 @@ def _without_gaps(x: PyTree, present: Bool[Array, "..."]) -> PyTree:
     return jax.tree.map(filled, x)
 
 
-def _residuals(p: PyTree, model: Any, x: PyTree, y: Array, present: Array, weights: Array) -> Array:
-    is_vector = isinstance(p, list | tuple) or (eqx.is_array(p) and p.ndim == 1)
-    unpacks = is_vector and accepts(model, 1 + len(p))
-    values = jnp.asarray(model(x, *p) if unpacks else model(x, p))
-    if not _spreads(values.shape, y.shape):
-        raise ValueError(f"The model returns shape {values.shape}, but y has shape {y.shape}.")
-    gaps = jnp.where(present, values - y, jnp.where(jnp.any(present), 0, jnp.nan))
-    return weights * gaps if weights.shape == y.shape else matmul(weights, gaps)
+class _Residuals:
+    shape: tuple[int, ...] = ()  # of the model's output, once it has been traced
+
+    def __init__(self, fits_floats: bool) -> None:
+        self._fits_floats = fits_floats
+
+    def __call__(
+        self, p: PyTree, model: Any, x: PyTree, y: Array, present: Array, weights: Array
+    ) -> Array:
+        is_vector = isinstance(p, list | tuple) or (eqx.is_array(p) and p.ndim == 1)
+        parameters = tuple(p) if is_vector and accepts(model, 1 + len(p)) else (p,)
+        values = on_integers(lambda x: jnp.asarray(model(x, *parameters)), x, self._fits_floats)
+        if not _spreads(values.shape, y.shape):
+            raise ValueError(f"The model returns shape {values.shape}, but y has shape {y.shape}.")
+        self.shape = values.shape
+        gaps = jnp.where(present, values - y, jnp.where(jnp.any(present), 0, jnp.nan))
+        return weights * gaps if weights.shape == y.shape else matmul(weights, gaps)

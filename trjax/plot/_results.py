@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ..api.covariance import covariance
+from ..arrays import read_array
 from ..run.solution import Solution
 from ..status import Status
 from ..variables.layout import read_start
@@ -34,12 +35,15 @@ def fit(
 
     Args:
         parameters: the answer of a plain least-squares fit, or its solution.
-        y: the data. Points with a NaN are left out.
+        y: the data. Points that are NaN or masked are left out.
         sigma: the relative errors of `y`, if the fit divided its residuals by them.
         level: the band's pointwise coverage, for a linearised model.
     """
     start = read_start(parameters.x if isinstance(parameters, Solution) else parameters)
-    times, data, x = np.asarray(t, float), np.asarray(y, float), start.vector()
+    times, data, errors = (
+        np.asarray(read_array(each), float) for each in (t, y, 1.0 if sigma is None else sigma)
+    )
+    x = start.vector()
     if times.ndim != 1 or times.shape != data.shape:
         raise ValueError(
             f"t and y must be like vectors, not of shapes {times.shape}, {data.shape}."
@@ -47,7 +51,7 @@ def fit(
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}.")
     curve = lambda x, t: model(start.layout.unflatten(x), jnp.asarray(t))
-    weights = np.broadcast_to(1 / np.asarray(1.0 if sigma is None else sigma), data.shape)
+    weights = np.broadcast_to(1 / errors, data.shape)
     known = ~np.isnan(times + data + weights)
     times, data, weights = times[known], data[known], weights[known]
     spread = np.asarray(covariance(lambda x: weights * (curve(x, times) - data), x))
@@ -102,7 +106,7 @@ def profiles(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
     Args:
         costs: for each solver's name, a positive cost for each problem; NaN or inf for a failure.
     """
-    rows = [np.ravel(np.asarray(each, float)) for each in costs.values()]
+    rows = [np.ravel(np.asarray(read_array(each), float)) for each in costs.values()]
     if len({len(row) for row in rows}) != 1 or not len(rows[0]) or np.any(np.array(rows) <= 0):
         raise ValueError("costs must give every solver one positive number for each problem.")
     table = np.where(np.isfinite(rows), rows, np.inf)

@@ -20,8 +20,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
+from ..arrays import read_array
 from ..linalg.closures import Closed
 from ..options import is_traced
+from ..variables.fingerprint import NoDerivativeError
 from ..variables.packing import Identity, Packed
 from ..variables.words import call_back
 from .differences import Differences
@@ -124,7 +126,7 @@ class Blackbox:
         return _submit(self._executor, self._function, inputs).result
 
     def _checked(self, output: Any) -> np.ndarray:
-        array, shape = np.asarray(output), self._shape or ()
+        array, shape = np.asarray(read_array(output)), self._shape or ()
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{self!r} must return real numbers, but it returned {output!r}.")
         if array.shape != shape and not (array.size == 1 and shape == ()):
@@ -198,7 +200,9 @@ def _submit(executor: Any, function: Callable[..., Any], inputs: tuple[Any, ...]
 
 
 def _no_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError("A trjax.blackbox has no derivative. Write the function with jax.numpy.")
+    raise NoDerivativeError(
+        "A trjax.blackbox has no derivative. Write the function with jax.numpy."
+    )
 
 
 def _on_host(leaf: Any) -> Any:

@@ -14,7 +14,7 @@ from ..linalg.arithmetic import Matrix, Scalar, Vector, largest
 from ..linalg.closures import Closed
 from ..sets.bounds import Bounds
 from ..variables.layout import Layout, Leaf, real_vector
-from ..variables.limits import check_order, fill_absent, spread
+from ..variables.limits import check_order, fill_absent, read_limit, spread
 from ..variables.outputs import describe
 from ..variables.packing import Packed
 from .autodiff import Directions, jacobian
@@ -52,6 +52,7 @@ class Inequality(Constraint):
         name = f"Inequality({_label(fn)})"
         if lower is None and upper is None:
             raise ValueError(f"{name} needs lower, upper or both. For fn <= 0, pass upper=0.")
+        lower, upper = read_limit(lower), read_limit(upper)
         _check_plain_limits(lower, upper, name)
         self._limits = tuple(_as_data(limit, name) for limit in (lower, upper))
 

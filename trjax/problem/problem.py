@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from ..arrays import is_masked
 from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
 from ..linalg.closures import Closed
 from ..options import cast_options, options_hold, real_scalar, require
@@ -27,7 +28,7 @@ from .differences import Precision
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
-from .tracing import as_it_is_now, name_of_objective, trace_objective
+from .tracing import as_it_is_now, name_of_objective, trace_objective, warn_unless_selecting
 
 
 class Problem(eqx.Module):
@@ -43,6 +44,7 @@ class Problem(eqx.Module):
     _loss_scale: Any
     _loss: str | None = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
+    _has_masks: bool = eqx.field(static=True, repr=False)  # `args` had masked entries
     # Of functions that `trjax.scipy` calls on the host.
     _precision: Precision | None = eqx.field(static=True, default=None, repr=False)
 
@@ -61,6 +63,7 @@ class Problem(eqx.Module):
                 f"The first argument must be a function fn(x, *args), not a {type(fn).__name__}."
             )
         self._call = Packed((fn, as_arguments(args)))
+        self._has_masks = any(map(is_masked, jax.tree.leaves((fn, args))))
         self._box = None if lower is None and upper is None else Box(lower, upper)
         self._constraints = _read_constraints(constraints)
         self._has_aux = bool(has_aux)
@@ -249,6 +252,8 @@ def pose(problem: Problem, layout: Layout) -> Posed:
 
     function, args = problem._call.unpack()
     call = as_it_is_now(function, args, layout, name_of_objective(problem._loss))
+    if problem._has_masks:
+        warn_unless_selecting(call)
     bounded = box is not None or any(isinstance(each, Box) for each in problem._constraints)
 
     def bind(index: int, item: Any) -> Any:

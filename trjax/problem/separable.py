@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from ..arrays import read_array
 from ..options import is_traced, with_fields
 from ..variables.narrowing import warn_if_narrowed
 from ..variables.traced import Traced
@@ -38,7 +39,7 @@ class Elements(eqx.Module):
         is_column = lambda node: isinstance(node, list) and all(map(np.isscalar, node))
         is_table = lambda node: isinstance(node, list) and all(map(is_column, node))
         is_array = lambda node: is_column(node) or is_table(node)
-        self.data = jax.tree.map(_as_array, data, is_leaf=is_array)
+        self.data = jax.tree.map(read_array, data, is_leaf=is_array)
         for leaf in jax.tree.leaves(self.data):
             if leaf.shape[:1] != self.indices.shape[:1]:
                 raise ValueError(
@@ -57,13 +58,9 @@ class Elements(eqx.Module):
         return jnp.asarray(value), tuple(aux)
 
 
-def _as_array(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-
-
 def _read_indices(indices: Any) -> Any:
     try:
-        array = jnp.asarray(indices) if is_traced(indices) else np.asarray(indices)
+        array = jnp.asarray(indices) if is_traced(indices) else np.asarray(read_array(indices))
     except ValueError:
         raise ValueError(
             "The rows of indices differ in length. Give each size of element its own Elements."

@@ -1,6 +1,8 @@
 """Tracing a user's function: with its closure made explicit and its mistakes named."""
 
+import contextlib
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import is_array_like, read_array
 from ..linalg.arithmetic import Vector
-from ..linalg.closures import Closed
+from ..linalg.closures import Closed, has_operation
+from ..variables.byte_order import swapped_array_in, with_native_arrays
 from ..variables.layout import Layout, real_vector
+from ..variables.narrowing import warn
 from ..variables.outputs import describe
 from ..variables.packing import Packed
 from ..variables.traced import Traced
@@ -47,16 +52,13 @@ def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str
         return Packed((function, args))
     try:
         with in_solver():
-            if isinstance(function, Separable):
-                return Packed((function._traced(layout.example(), args), ()))
-            function = Widened(function) if layout.is_widened else function
-            return Packed((Traced(function, (layout.example(),), args, differentiated=True), ()))
+            return Packed((_traced(function, args, layout), ()))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
             "Write it with jax.numpy (jnp.exp for np.exp, and so on), or wrap it in "
             'trjax.blackbox, with differences="3-point" if it is smooth. '
-            "A pandas column needs .to_numpy()."
+            "A pandas column needs .to_numpy(), unless it is in args."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
@@ -72,6 +74,43 @@ def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str
             f"{name} is called as fn(x, *args), with {len(args)} in args, but: {error}. The "
             "objective and all constraints get the same args, and only a tuple is unpacked."
         ) from error
+
+
+def _traced(function: Any, args: tuple[Any, ...], layout: Layout) -> Any:
+    """If that fails, it may be for arrays that were not read: those that the function closes over,
+    and those of other libraries, which it gets as they are in case it wants their labels."""
+
+    def trace(function: Any, args: tuple[Any, ...]) -> Any:
+        if isinstance(function, Separable):
+            return function._traced(layout.example(), args)
+        function = Widened(function) if layout.is_widened else function
+        return Traced(function, (layout.example(),), args, differentiated=True)
+
+    try:
+        return trace(function, args)
+    except Exception as error:
+        leaves, structure = jax.tree.flatten((function, args))
+        read = [read_array(x) if is_array_like(x) else with_native_arrays(x) for x in leaves]
+        if not all(map(operator.is_, leaves, read)):
+            with contextlib.suppress(Exception):
+                return trace(*jax.tree.unflatten(structure, read))
+        if (array := swapped_array_in(error)) is not None:
+            raise TypeError(
+                f"The function reads an array of dtype {array.dtype}, whose byte order JAX cannot "
+                f"take. Pass it in args, or convert it by .astype({array.dtype.name!r})."
+            ) from error
+        raise
+
+
+def warn_unless_selecting(call: Packed) -> None:
+    """For a function whose data had masked entries, and which has no way to leave them out."""
+    function = call.unpack()[0]
+    if isinstance(function, Traced) and not has_operation(function.jaxpr, ("select_n",)):
+        warn(
+            "The masked entries in args are NaN to the function. Leave them out of its result, by "
+            "jnp.where(jnp.isnan(y), 0, residuals), or use trjax.curve_fit, which does so.",
+            UserWarning,
+        )
 
 
 def accepts(function: Callable[..., Any], count: int) -> bool:

@@ -6,6 +6,8 @@ import types
 from collections.abc import Iterable
 from typing import Any
 
+from ..variables.byte_order import names_in
+
 _MOST_OBJECTS = 50_000
 # Their functions and objects keep nothing for a user.
 _LIBRARIES = {"equinox", "jax", "jaxlib", "numpy", "pandas", "scipy", *sys.stdlib_module_names}
@@ -49,7 +51,7 @@ class Reach:
         if not isinstance(node, types.FunctionType):
             getattr(node, "__dict__", None)  # Python makes it on first use, which is no change
             return gc.get_referents(node)
-        names = _names_in(node.__code__)
+        names = names_in(node.__code__)
         self.prints |= "print" in names
         named = [node.__globals__[name] for name in names if name in node.__globals__]
         return [*named, node.__closure__, node.__defaults__, node.__kwdefaults__, node.__dict__]
@@ -57,8 +59,3 @@ class Reach:
 
 def _is_wrapper(node: Any) -> bool:
     return isinstance(node, types.FunctionType) and hasattr(node, "__wrapped__")
-
-
-def _names_in(code: types.CodeType) -> list[str]:
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return [*code.co_names, *(name for each in inner for name in _names_in(each))]

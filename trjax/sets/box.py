@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from ..options import Checked
 from ..variables.layout import Layout
-from ..variables.limits import check_order, spread
+from ..variables.limits import check_order, read_limit, spread
 from .bounds import Bounds
 
 
@@ -19,7 +19,7 @@ class Box(Checked):
     upper: PyTree
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper = read_limit(lower), read_limit(upper)
 
     def _bind(self, layout: Layout, name: str) -> Bounds:
         prefix = name and f"{name}."

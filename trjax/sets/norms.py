@@ -11,7 +11,7 @@ from ..linalg.arithmetic import Scalar, Vector, divide, epsilon, largest, norm
 from ..linalg.roots import decreasing_root
 from ..options import real_scalar, require
 from ..variables.layout import Layout
-from ..variables.limits import spread
+from ..variables.limits import read_limit, spread
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 
@@ -32,7 +32,7 @@ class Ball(AbstractSet):
     center: PyTree
 
     def __init__(self, radius: ArrayLike, center: PyTree = 0.0) -> None:
-        self.radius, self.center = real_scalar(radius, "radius"), center
+        self.radius, self.center = real_scalar(radius, "radius"), read_limit(center)
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield _is_size(self.radius), "0 <= radius < inf"

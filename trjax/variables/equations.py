@@ -1,8 +1,9 @@
 """Running a jaxpr one equation at a time, on whatever stands for its values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Literal
 
 
@@ -12,21 +13,26 @@ def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
     return outputs if primitive.multiple_results else [outputs]
 
 
+def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+
+
 def interpret(
     jaxpr: Any,
     inputs: Sequence[Any],
     rule: Callable[[Any, list[Any]], list[Any]],
     constant: Callable[[Any], Any],
+    enters: Callable[[Any, list[Any]], bool] = lambda *_: True,
 ) -> list[Any]:
-    """`inputs` begin with the constants. `rule` sees the equations of jitted functions too."""
+    """`inputs` begin with the constants. `rule` also sees inside each `jit` that it `enters`."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     read = lambda name: constant(name.val) if isinstance(name, Literal) else values[name]
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and enters(equation, operands):
             inner = equation.params["jaxpr"]
             operands = [*map(constant, inner.consts), *operands]
-            outputs = interpret(getattr(inner, "jaxpr", inner), operands, rule, constant)
+            outputs = interpret(getattr(inner, "jaxpr", inner), operands, rule, constant, enters)
         else:
             outputs = rule(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))

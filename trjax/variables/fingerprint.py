@@ -6,6 +6,7 @@ Whatever is not understood counts by its identity, which at worst compiles again
 import dataclasses
 import functools
 import hashlib
+import itertools
 import types
 import weakref
 from typing import Any
@@ -14,14 +15,19 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .equations import bind
+from .equations import bind, shapes_of
 from .packing import Identity, Static
 
 _ORDERS = 3  # of custom rules that are followed: a Hessian needs two, and its derivative one more
 _DEPTH = 8  # of the objects around a callback
-_RULES = {"custom_jvp_call": jax.jvp, "custom_vjp_call": jax.vjp}
+_RULES = ("custom_jvp_call", "custom_vjp_call")
+_MOST_OPERANDS = 4  # of a rule that is tried with each subset of their tangents
 # JAX keeps the programs of jitted functions, so their keys need be found only once.
 _KNOWN: weakref.WeakKeyDictionary[Any, dict[int, Static]] = weakref.WeakKeyDictionary()
+
+
+class NoDerivativeError(TypeError):
+    """A rule that raises this has none in any case, which describes it in full."""
 
 
 def equation_key(equation: Any, inputs: tuple[Any, ...], orders: int = _ORDERS) -> Any:
@@ -57,29 +63,62 @@ def _program_key(program: Any, orders: int) -> Any:
 
 
 def _rule_key(equation: Any, orders: int) -> Any:
-    """A rule is Python code until it is used, so use it."""
-    primitive, avals = equation.primitive, [each.aval for each in equation.invars]
-    fixed = equation.params.get("num_consts", 0)
-    moves = [k >= fixed and jax.numpy.issubdtype(x.dtype, np.inexact) for k, x in enumerate(avals)]
+    """A rule is Python code until it is used, so use it, in each case that it can tell apart.
 
-    def derivative(*operands: Any) -> Any:
-        def call(*moving: Any) -> Any:
-            rest = iter(moving)
-            inputs = [next(rest) if flag else x for x, flag in zip(operands, moves, strict=True)]
-            outputs = bind(equation, inputs)
-            return [each for each in outputs if jax.numpy.issubdtype(each.dtype, np.inexact)]
-
-        moving = [x for x, flag in zip(operands, moves, strict=True) if flag]
-        if _RULES[primitive.name] is jax.jvp:
-            return jax.jvp(call, moving, moving)
-        outputs, pull = jax.vjp(call, *moving)
-        return outputs, pull(outputs)
-
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+    One that cannot be described gets a key of its own. Its solver is then shared only as long as
+    JAX keeps the very same program, as it does for a jitted function.
+    """
+    if (cases := _cases(equation)) is None:
+        return object()
     try:
-        return _program_key(jax.make_jaxpr(derivative)(*shapes), orders)
-    except Exception as error:  # it is raised again if the solver needs this derivative
-        return type(error), str(error)
+        programs = [_derivative(equation, moving) for moving in cases]
+    except NoDerivativeError:
+        return None
+    except Exception:  # it may still work as the solver uses it
+        return object()
+    # A rule usually calls its own function, so to follow that from every case would be exponential.
+    return tuple(_program_key(each, 0 if k else orders) for k, each in enumerate(programs))
+
+
+def _cases(equation: Any) -> list[tuple[int, ...]] | None:
+    """The sets of operands that may have a tangent, or None if they cannot all be tried."""
+    places = _inexact(equation.invars, equation.params.get("num_consts", 0))
+    if not equation.params.get("symbolic_zeros", True):  # it cannot see which have none
+        return [places] if places else []
+    if equation.primitive.name == "custom_vjp_call":
+        # JAX keeps the structure of the residuals for the last new case only, and reuses it.
+        return None if places and len(places + _inexact(equation.outvars)) > 2 else [places]
+    if len(places) > _MOST_OPERANDS:
+        return None
+    sizes = range(len(places), 0, -1)
+    return [each for size in sizes for each in itertools.combinations(places, size)]
+
+
+def _inexact(names: Any, first: int = 0) -> tuple[int, ...]:
+    is_inexact = lambda place: jax.numpy.issubdtype(names[place].aval.dtype, np.inexact)
+    return tuple(filter(is_inexact, range(first, len(names))))
+
+
+def _derivative(equation: Any, moving: tuple[int, ...]) -> Any:
+    used = _inexact(equation.outvars)
+
+    def derivative(operands: list[Any], tangents: list[Any], cotangents: list[Any]) -> Any:
+        def call(*values: Any) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            outputs = bind(equation, [given.get(k, x) for k, x in enumerate(operands)])
+            return [outputs[place] for place in used]
+
+        values = [operands[place] for place in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, values, tangents)
+        outputs, pull = jax.vjp(call, *values)
+        return outputs, pull(cotangents)
+
+    operands, outputs = (
+        shapes_of(x.aval for x in xs) for xs in (equation.invars, equation.outvars)
+    )
+    tangents, cotangents = [operands[k] for k in moving], [outputs[k] for k in used]
+    return jax.make_jaxpr(derivative)(operands, tangents, cotangents)
 
 
 def _key(value: Any, orders: int, depth: int = _DEPTH) -> Any:

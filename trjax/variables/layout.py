@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..arrays import is_masked, read_leaves
 from ..linalg.arithmetic import Vector
 from ..options import is_traced
 from .nnx import without_statistics
@@ -107,8 +108,10 @@ class Start(eqx.Module):
 
 def read_start(x0: PyTree) -> Start:
     """Decide which leaves of `x0` are variables, and of which dtype."""
+    if any(map(is_masked, jax.tree.leaves(x0))):
+        raise ValueError("x0 has masked entries, but every variable needs a start.")
     is_whole = lambda node: is_module(node) or _is_numbers(node)
-    tree = jax.tree.map(_stack_numbers, x0, is_leaf=is_whole)
+    tree = jax.tree.map(_stack_numbers, read_leaves(x0), is_leaf=is_whole)
     # Inside a module, integers and Python numbers are sizes and settings.
     roles = without_statistics(x0, jax.tree.map(_mark_variables, tree, is_leaf=is_module))
     nodes, structure = jax.tree.flatten(tree)
@@ -153,8 +156,8 @@ def _is_traced_number(node: Any) -> bool:
 def _stack_numbers(node: Any) -> Any:
     if _is_numbers(node):
         return jnp.asarray(node) if is_traced(node) else np.asarray(node)
-    is_array_like = hasattr(node, "__array__") and not eqx.is_array(node)
-    return np.asarray(node) if is_array_like else node
+    is_table = hasattr(node, "__array__") and not eqx.is_array(node)
+    return np.asarray(node) if is_table else node
 
 
 def _mark_variables(node: Any) -> Any:

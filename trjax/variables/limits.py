@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..arrays import is_array_like, read_array
 from ..options import is_traced, real_array, require
 from .layout import Layout
+
+_FOR_NO_LIMIT = "For no limit, use None or an infinity."
 
 
 def spread(
@@ -47,7 +50,7 @@ def spread(
 def check_order(lower: Any, upper: Any, owner: str = "") -> None:
     """Refuse concrete limits that leave nothing between them."""
     for name, limit, wrong in (("lower", lower, math.inf), ("upper", upper, -math.inf)):
-        require(limit == limit, f"{owner}{name} holds NaN. For no limit, use None or an infinity.")
+        require(limit == limit, f"{owner}{name} holds NaN or a mask. {_FOR_NO_LIMIT}")
         require(limit != wrong, f"{owner}{name} holds {wrong}, which no number satisfies.")
     if not is_traced((lower, upper)):
         lower, upper = (np.ravel(side) for side in np.broadcast_arrays(lower, upper))
@@ -82,12 +85,25 @@ def _children(node: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): child for path, child in pairs}
 
 
+def read_limit(limit: PyTree) -> PyTree:
+    """With plain arrays, so that it can pass `jit`. One of objects may hold None, for no limit."""
+
+    def read(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or not is_array_like(leaf):
+            return leaf
+        array = np.asarray(leaf)
+        has_none = array.dtype == object and any(each is None for each in array.flat)
+        return array if has_none else read_array(leaf)
+
+    return jax.tree.map(read, limit)
+
+
 def fill_absent(node: Any, absent: float) -> Any:
     if isinstance(node, np.ndarray) and node.dtype == object:
         node = node.tolist()
     if isinstance(node, list | tuple):
         entries = [fill_absent(each, absent) for each in node]
-        return jnp.asarray(entries) if is_traced(entries) else np.asarray(entries)
+        return jnp.asarray(entries) if is_traced(entries) else read_array(entries)
     return absent if node is None else node
 
 

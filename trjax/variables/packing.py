@@ -6,6 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..arrays import is_array_like, is_records, read_array
+
 
 class Identity:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
@@ -45,14 +47,14 @@ def _key(leaf: Any) -> Any:
 
 
 class Packed(eqx.Module):
-    """Any pytree, as one whose leaves are all arrays."""
+    """Any pytree, as one whose leaves are all arrays that JAX can take."""
 
     arrays: tuple[Any, ...]
     rest: Static = eqx.field(static=True)
 
     def __init__(self, tree: Any) -> None:
         leaves, structure = jax.tree.flatten(tree)
-        self.arrays = tuple(leaf for leaf in leaves if _is_data(leaf))
+        self.arrays = tuple(_plain(leaf) for leaf in leaves if _is_data(leaf))
         others = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         keys = tuple(None if leaf is None else _key(leaf) for leaf in others)
         self.rest = Static((structure, others), (structure, keys))
@@ -67,8 +69,12 @@ class Packed(eqx.Module):
 
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufcV"
+        return leaf.dtype.kind in "biufcV" and not is_records(leaf)
     return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
+
+
+def _plain(leaf: Any) -> Any:
+    return read_array(leaf) if isinstance(leaf, np.ndarray | np.longdouble) else leaf
 
 
 def is_module(node: Any) -> bool:
@@ -84,8 +90,7 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     def as_data(leaf: Any) -> Any:
         if type(leaf) in (float, complex):
             return jax.numpy.asarray(leaf)  # weakly typed, like the number itself
-        if hasattr(leaf, "__array__") and getattr(leaf, "ndim", None) == 1 and not _is_data(leaf):
-            return np.asarray(leaf)  # a pandas column, say
-        return leaf
+        # An array of another library with more axes may be wanted for its labels.
+        return read_array(leaf) if is_array_like(leaf) and np.ndim(leaf) == 1 else leaf
 
     return jax.tree.map(as_data, args if isinstance(args, tuple) else (args,), is_leaf=is_module)

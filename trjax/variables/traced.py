@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
+from ..arrays import is_array_like
 from ..linalg.closures import has_operation
 from ..linalg.control import on_mesh
-from ..options import is_traced
+from ..options import is_traced, with_fields
 from .equations import bind, interpret
 from .fingerprint import equation_key, value_key
 from .narrowing import warn_if_narrowed
 from .packing import Packed, Static
 from .pinned import is_at_risk, run_guarded
+from .references import without_references
+from .thresholds import Thresholds
 from .varying import HIDDEN, axes_of, bind_hidden, hidden, hiding, mesh_context, restored, shown
 
 _INDEXING = ("gather", "scatter", "dynamic_")
@@ -47,28 +50,68 @@ class Traced(eqx.Module):
         lifts: bool = True,
         differentiated: bool = False,
     ) -> None:
-        def call(given: Packed, inputs: Packed) -> Packed:
-            given, inputs = shown(on_mesh((given, inputs)), HIDDEN.get())
-            function, args = given.unpack()
-            return Packed(function(*inputs.unpack(), *args))
-
-        given = Packed((function, args))
-        closed, output = jax.make_jaxpr(call, return_shape=True)(given, Packed(examples))
+        given, inputs = Packed((function, args)), Packed(examples)
+        closed, output = _trace(given, inputs)
         warn_if_narrowed(given.arrays, closed.consts)
-        program = _Program(closed, output, lifts and not is_compiling())
+        lifts, keeps_indices = lifts and not is_compiling(), True
+        is_local = differentiated and jax.sharding.get_abstract_mesh().empty
+        if is_local and (thresholds := Thresholds(closed, given.arrays)):
+            keeps_indices = False  # they now come from data
+            closed = _as_in_numpy(thresholds, given, inputs).made(in_numpy=not lifts)
+        program = _Program(closed, output, lifts, keeps_indices)
         self.arrays = (*program.take_data(), *given.arrays)
         if differentiated:
-            first = len(closed.consts) + len(given.arrays)
-            program.variables = range(first, first + len(Packed(examples[0]).arrays))
-            program.has_infinity = any(map(_has_infinity, (*closed.consts, *given.arrays)))
-        self.program = Static(program, (program.key, program.variables, program.has_infinity))
+            data = (*closed.consts, *given.arrays)
+            program.guard(range(len(data), len(data) + len(Packed(examples[0]).arrays)), data)
+        self.program = Static(program, (program.key, program.guarded))
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.program.value.jaxpr
 
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:
-        return [each.aval.shape for each in self.program.value.jaxpr.outvars]
+        return [each.aval.shape for each in self.jaxpr.outvars]
 
     def __call__(self, *inputs: Any) -> Any:
         return self.program.value.run(self.arrays, Packed(inputs).arrays)
+
+
+def _trace(given: Packed, inputs: Packed, known: dict[int, Any] | None = None) -> tuple[Any, Any]:
+    """The closed jaxpr and the output. The function gets some arrays of `given` as `known`."""
+
+    def call(given: Packed, inputs: Packed) -> Packed:
+        given, inputs = shown(on_mesh((given, inputs)), HIDDEN.get())
+        if known:
+            arrays = (known.get(place, each) for place, each in enumerate(given.arrays))
+            given = with_fields(given, arrays=tuple(arrays))
+        function, args = given.unpack()
+        return Packed(jax.tree.map(_unwrapped, function(*inputs.unpack(), *args)))
+
+    closed, output = jax.make_jaxpr(call, return_shape=True)(given, inputs)
+    return without_references(closed), output
+
+
+def _unwrapped(leaf: Any) -> Any:
+    """Arithmetic with an array of xarray's gives one that holds the traced array."""
+    inside = None if eqx.is_array(leaf) or not is_array_like(leaf) else getattr(leaf, "data", None)
+    return inside if isinstance(inside, jax.Array) else leaf
+
+
+def _as_in_numpy(thresholds: Thresholds, given: Packed, inputs: Packed) -> Thresholds:
+    """In the user's own call, NumPy does the arithmetic on its arrays, so let it do so here."""
+    sources = {place: given.arrays[place] for place in thresholds.sources}
+    known: dict[int, Any] = {k: x.copy() for k, x in sources.items() if isinstance(x, np.ndarray)}
+    if not known:
+        return thresholds
+    for place, each in sources.items():
+        was_float = getattr(each, "weak_type", False) and each.dtype.kind == "f" and not each.shape
+        if was_float and not is_traced(each):
+            known[place] = float(str(each))  # its shortest digits undo a rounding to float32
+    try:
+        return Thresholds(_trace(given, inputs, known)[0], given.arrays)
+    except Exception:  # it needs them to be JAX's arrays, to index them by a traced one, say
+        return thresholds
 
 
 def on_each_device(run: Callable[..., Any], read: Callable[[], tuple[Any, ...]]) -> Any:
@@ -88,7 +131,7 @@ def _varying_axes(node: Any) -> frozenset[str]:
     if eqx.is_array(node):
         return axes_of(jax.typeof(node))
     if isinstance(node, Traced):  # it may well sum over an axis along which its data varies
-        return frozenset().union(*(axes_of(x.aval) for x in node.program.value.jaxpr.outvars))
+        return frozenset().union(*(axes_of(x.aval) for x in node.jaxpr.outvars))
     inside = node.unpack() if isinstance(node, Packed) else node
     parts = jax.tree.leaves(inside, is_leaf=lambda each: isinstance(each, Packed | Traced))
     return frozenset().union(*(_varying_axes(each) for each in parts if each is not node))
@@ -107,9 +150,9 @@ def _has_infinity(array: Any) -> bool:
 
 
 class _Program:
-    variables, has_infinity = range(0), False
+    guarded = range(0)  # the places of the variables, if data may pin a part of it
 
-    def __init__(self, closed: Any, output: Packed, lifts: bool) -> None:
+    def __init__(self, closed: Any, output: Packed, lifts: bool, keeps_indices: bool) -> None:
         jaxpr = self.jaxpr = getattr(closed, "jaxpr", closed)
         self.output = jax.tree.structure(output)
         self.hidden = HIDDEN.get()
@@ -118,7 +161,7 @@ class _Program:
         self.numbers: dict[Any, list[Any]] = {}  # the lifted literals of each dtype
         self.lifted: list[tuple[int, int, Any, int]] = []  # equation, operand, dtype and place
         # Known indices make gathers free.
-        indexes = functools.cache(lambda: has_operation(jaxpr, _INDEXING))
+        indexes = functools.cache(lambda: keeps_indices and has_operation(jaxpr, _INDEXING))
         parts: list[Any] = [self.output, self.hidden]
         for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
             is_index = lifts and jnp.issubdtype(name.aval.dtype, jnp.integer) and indexes()
@@ -148,6 +191,13 @@ class _Program:
         numbers.append(literal.val)
         return literal.aval
 
+    def guard(self, variables: range, data: tuple[Any, ...]) -> None:
+        """This looks at values that are not in the key, so its result has to be."""
+        count = len(self.jaxpr.constvars) + len(self.jaxpr.invars)
+        moves = [place in variables for place in range(count)]
+        if is_at_risk(self.jaxpr, moves, any(map(_has_infinity, data))):
+            self.guarded = variables
+
     def take_data(self) -> list[Any]:
         """The program outlives them, in JAX's cache."""
         data, self.data = self.data, []
@@ -169,10 +219,10 @@ class _Program:
         numbers = {dtype: next(rest) for dtype in self.numbers}
         constants = [self.kept[x] if x in self.kept else next(rest) for x in self.jaxpr.constvars]
         constants += [numbers[dtype][place] for *_, dtype, place in self.lifted]
-        count = len(self.jaxpr.constvars)
-        moves = [place in self.variables for place in range(count + len(self.jaxpr.invars))]
         apply = functools.partial(bind_hidden, self.hidden) if self.hidden else bind
-        if self.variables and is_at_risk(self.jaxpr, moves, self.has_infinity):
+        if self.guarded:
+            count = len(self.jaxpr.constvars)
+            moves = [place in self.guarded for place in range(count + len(self.jaxpr.invars))]
             moves[count:count] = [False] * len(self.lifted)
             outputs = run_guarded(self._opened, [*constants, *rest, *inputs], moves, apply)
         elif self.hidden:
