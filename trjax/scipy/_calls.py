@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
+from ..arrays import in_native_order, is_masked, read_array
 from ..options import is_traced
 from ..variables import narrowing
 from ..variables.packing import as_arguments
@@ -31,6 +32,8 @@ def read_vector(x0: Any, name: str) -> np.ndarray:
         )
     if np.iscomplexobj(x0):
         raise ValueError(f"`{name}` must be real. trjax.minimize takes complex variables.")
+    if is_masked(x0):
+        raise ValueError(f"`{name}` has masked entries, but every variable needs a start.")
     x = np.array(x0, float, ndmin=1)
     if x.ndim != 1 or not x.size:
         raise ValueError(f"`{name}` must have one dimension and an entry, but has shape {x.shape}.")
@@ -49,7 +52,7 @@ def as_array(output: Any) -> Any:
     """A JAX array stays one, which shows that the function is written with JAX."""
     if type(output) is np.ndarray:
         return output
-    return jnp.asarray(output) if _is_from_jax(output) else np.asarray(dense(output))
+    return jnp.asarray(output) if _is_from_jax(output) else read_array(dense(output))
 
 
 def _is_from_jax(output: Any) -> bool:
@@ -78,6 +81,7 @@ class Call:
 
     It is `traced` if JAX can do that unseen: the function keeps no value, and if it is written
     without JAX, does not even count its calls. Unless `eager`, only one with JAX is traced.
+    Whoever uses the trace must check it against real calls.
     """
 
     def __init__(
@@ -90,7 +94,8 @@ class Call:
     ) -> None:
         if not callable(function):
             raise TypeError(f"Expected a function, but got {function!r}.")
-        self.function, self.args, self.keywords = function, tuple(args), dict(keywords or {})
+        self.function, self.args = function, tuple(map(in_native_order, args))
+        self.keywords = {name: in_native_order(x) for name, x in dict(keywords or {}).items()}
         self.calls, self.first, self.on_device = 0, first, False
         reach = Reach((function, self.args, self.keywords)) if eager else None
         try:
@@ -104,6 +109,11 @@ class Call:
         self.calls += 1
         copies = map(jnp.array if self.on_device else np.ndarray.copy, inputs)
         return self.function(*copies, *self.args, **self.keywords)
+
+    def values(self, x: np.ndarray, part: int | None = None) -> np.ndarray:
+        """Its flat output, with the other inputs as they were at first."""
+        output = self.output if x is self.first[0] else self(x, *self.first[1:])
+        return np.array(real_array(part_of(output, part), self.function), float).ravel()
 
     def bare(self) -> Any:
         """The same with the least overhead, for an input that is not used again."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from ..arrays import read_array
 from ..problem.constraints import Equality, Inequality
 from ..problem.differences import SCHEMES, Differences
 from ..sets import Polyhedron
@@ -26,7 +27,7 @@ class Item(NamedTuple):
 def read_limits(lower: Any, upper: Any, size: int) -> Limits:
     sides = np.empty((2, size))
     try:
-        sides[0], sides[1] = lower, upper
+        sides[0], sides[1] = read_array(lower), read_array(upper)
     except ValueError as error:
         raise ValueError(f"The bounds do not match the {size} variables of `x0`.") from error
     if not (sides[0] <= sides[1]).all():
@@ -47,7 +48,7 @@ def read_pairs(bounds: Any, size: int) -> Limits:
             "`bounds` must be a Bounds, or a pair (min, max) for each variable."
         ) from error
     fill = lambda side, absent: [
-        absent if each is None else np.asarray(each).item() for each in side
+        absent if each is None else read_array(each).item() for each in side
     ]
     return read_limits(fill(lower, -np.inf), fill(upper, np.inf), size)
 
@@ -79,7 +80,7 @@ def read_constraints(
 
 def _read(given: Any, name: str, x: np.ndarray, lifter: Lifter, rule: Differences | None) -> Item:
     if isinstance(given, LinearConstraint):
-        rows = Polyhedron(np.asarray(dense(given.A)), given.lb, given.ub)
+        rows = Polyhedron(dense(given.A), given.lb, given.ub)
         return Item(rows, None, rows.lower == rows.upper, rows.lower, rows.upper)
     args = ()
     if isinstance(given, dict):
@@ -93,7 +94,8 @@ def _read(given: Any, name: str, x: np.ndarray, lifter: Lifter, rule: Difference
     lifted = _with_derivatives(given, args, name, x, lifter, rule)
     try:
         lower, upper = (
-            np.broadcast_to(np.array(s, float), lifted.shape) for s in (given.lb, given.ub)
+            np.broadcast_to(np.array(read_array(s), float), lifted.shape)
+            for s in (given.lb, given.ub)
         )
     except ValueError as error:
         raise ValueError(f"The limits of {name} do not match its {lifted.size} values.") from error

@@ -12,6 +12,7 @@ import scipy.linalg
 from ._calls import EPSILON, as_array, dense, read_vector, warn
 from ._constraints import Limits, read_sides
 from ._least_squares import least_squares
+from ._points import Points, read_points
 
 _LEASTSQ_ONLY = ("factor", "diag")
 
@@ -38,10 +39,10 @@ def curve_fit(
     start = _inside(limits) if start is None else start
     method = method or ("trf" if np.isfinite(limits).any() else "lm")
     checks = nan_policy is None if check_finite is None else check_finite
-    xdata, ydata, sigma = _read_data(xdata, ydata, sigma, checks, nan_policy)
-    if method == "lm" and 1 < ydata.size < len(start):
+    points = read_points(xdata, ydata, sigma, checks, nan_policy)
+    if method == "lm" and 1 < points.y.size < len(start):
         raise TypeError(
-            f"The {len(start)} parameters must not exceed the {ydata.size} data points."
+            f"The {len(start)} parameters must not exceed the {points.y.size} data points."
         )
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument.")
@@ -54,14 +55,19 @@ def curve_fit(
         kwargs.setdefault("diff_step", max(noise, EPSILON) ** 0.5)
     flipped = bool(kwargs.pop("col_deriv", False))
 
-    factor = _factor_of(sigma, ydata.size)
-    residuals = functools.partial(_residuals, f, xdata, ydata, factor)
-    if callable(jac):
-        jac = functools.partial(_jacobian, jac, xdata, flipped, factor)
-    result = least_squares(residuals, start, jac or "2-point", limits, method, **kwargs)
+    def fit(x: Any) -> Any:
+        residuals = functools.partial(_residuals, f, x, points)
+        slopes = functools.partial(_jacobian, jac, x, flipped, points) if callable(jac) else jac
+        return least_squares(residuals, start, slopes or "2-point", limits, method, **kwargs)
+
+    models = [f, jac] if callable(jac) else [f]
+    with jax.enable_x64(True):
+        result = fit(x := points.x_for(models, start))
+        if x is points.x and (x := points.x_for(models, result.x)) is not points.x:
+            result = fit(x)  # the start hid the difference
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    covariance = _covariance(result, absolute_sigma, method)
+    covariance = _covariance(result, limits[0] < limits[1], absolute_sigma, method)
     if not full_output:
         return result.x, covariance
     details = {"nfev": result.nfev, "fvec": result.fun}
@@ -85,16 +91,18 @@ def _whitened(factor: Any, values: Any) -> Any:
     return library.linalg.solve_triangular(factor, values, lower=True, check_finite=False)
 
 
-def _residuals(model: Any, xdata: Any, ydata: Any, factor: Any, parameters: Any) -> Any:
-    values = model(xdata, *parameters)
-    gaps = (values if type(values) is np.ndarray else as_array(values)) - ydata
-    return gaps if factor is None else _whitened(factor, gaps)
+def _residuals(model: Any, x: Any, points: Points, parameters: Any) -> Any:
+    values = model(x, *parameters)
+    values = values if type(values) is np.ndarray else as_array(values)
+    gaps = (values if points.kept is None or values.size == 1 else values[points.kept]) - points.y
+    return gaps if points.factor is None else _whitened(points.factor, gaps)
 
 
-def _jacobian(model: Any, xdata: Any, flipped: bool, factor: Any, parameters: Any) -> Any:
-    matrix = as_array(model(xdata, *parameters))
+def _jacobian(model: Any, x: Any, flipped: bool, points: Points, parameters: Any) -> Any:
+    matrix = as_array(model(x, *parameters))
     matrix = matrix.T if flipped else matrix
-    return matrix if factor is None else _whitened(factor, matrix)
+    matrix = matrix if points.kept is None else matrix[points.kept]
+    return matrix if points.factor is None else _whitened(points.factor, matrix)
 
 
 def _count_parameters(model: Callable[..., Any]) -> int:
@@ -118,51 +126,23 @@ def _inside(limits: Limits) -> np.ndarray:
     return np.array(list(map(start, *(side.tolist() for side in limits))))
 
 
-def _read_data(xdata: Any, ydata: Any, sigma: Any, checks: bool, policy: Any) -> tuple[Any, ...]:
-    if policy not in (None, "raise", "omit"):
-        raise ValueError(f"`nan_policy` must be None, 'raise' or 'omit', not {policy!r}.")
-    # A table with named columns, or any other object, goes to the model as it is.
-    is_array = isinstance(xdata, list | tuple) or (
-        hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
-    )
-    xdata, ydata = np.array(xdata, float) if is_array else xdata, np.array(ydata, float)
-    sigma = None if sigma is None else np.array(sigma, float)
-    arrays = {"ydata": ydata} | ({"xdata": xdata} if is_array else {})
-    for name, array in arrays.items():
-        if (checks and not np.isfinite(array).all()) or (
-            policy == "raise" and np.isnan(array).any()
-        ):
-            raise ValueError(f"`{name}` must not contain infs or NaNs. See `nan_policy`.")
-    if policy == "omit" and any(np.isnan(array).any() for array in arrays.values()):
-        if not is_array:
-            raise ValueError("nan_policy='omit' needs `xdata` to be an array.")
-        keep = ~(np.isnan(xdata).reshape(-1, xdata.shape[-1]).any(axis=0) | np.isnan(ydata))
-        xdata, ydata = xdata[..., keep], ydata[keep]
-        if sigma is not None and sigma.size > 1:
-            sigma = sigma[np.ix_(*[keep] * sigma.ndim)]
-    if not ydata.size:
-        raise ValueError("`ydata` must not be empty.")
-    return xdata, ydata, sigma
+def _covariance(result: Any, free: np.ndarray, absolute: bool, method: str) -> np.ndarray:
+    """A parameter that equal bounds fix has no variance, and uses no degree of freedom."""
+    jacobian = dense(result.jac)
+    if free.all():
+        return _inverse(jacobian, result.cost, absolute, method)
+    matrix = np.zeros((len(free), len(free)))
+    if free.any():
+        matrix[np.ix_(free, free)] = _inverse(jacobian[:, free], result.cost, absolute, method)
+    return matrix
 
 
-def _factor_of(sigma: Any, count: int) -> np.ndarray | None:
-    """The standard deviations, or the Cholesky factor of the covariance."""
-    if sigma is None or sigma.size == 1:
-        return None if sigma is None else sigma.reshape(1)
-    if sigma.shape not in ((count,), (count, count)):
-        raise ValueError(f"`sigma` has incorrect shape {sigma.shape}, for {count} data points.")
-    try:
-        return sigma if sigma.ndim == 1 else np.linalg.cholesky(sigma)
-    except np.linalg.LinAlgError as error:
-        raise ValueError("`sigma` must be positive definite.") from error
-
-
-def _covariance(result: Any, absolute: bool, method: str) -> np.ndarray:
+def _inverse(jacobian: np.ndarray, cost: float, absolute: bool, method: str) -> np.ndarray:
     """Of a singular fit, SciPy's 'lm' gives infinity, and its other methods a pseudo-inverse."""
-    jacobian, (count, size) = dense(result.jac), result.jac.shape
+    count, size = jacobian.shape
     lengths = np.sqrt((jacobian**2).sum(axis=0))
     if np.isfinite(lengths).all() and (absolute or count > size):
-        variance = 1 if absolute else 2 * result.cost / (count - size)
+        variance = 1 if absolute else 2 * cost / (count - size)
         if count >= size and lengths.all():
             _, values, vectors, _ = scipy.linalg.lapack.dgesdd(jacobian / lengths, full_matrices=0)
             if values[-1] > count * EPSILON * values[0]:

@@ -19,6 +19,7 @@ from ._running import Ending
 
 # Beyond them, hess_inv is an operator that is formed on first use.
 _LARGEST, _LARGEST_DIFFERENCED = 1000, 300
+_BY_PRODUCTS = ("trust-ncg", "trust-krylov")
 _CODES = {"steps": 1, "evaluations": 1, "callback": 99, "failed": 2}
 _OWN_CODES = {
     "nelder-mead": {"steps": 2},
@@ -41,6 +42,7 @@ class Stated(NamedTuple):
     bounded: bool
     items: list[Item]
     is_differenced: bool  # the objective is
+    has_hessian: bool  # the user gave one
 
 
 def progress_of(solution: Solution, name: str) -> OptimizeResult:
@@ -82,7 +84,7 @@ def result_of(solution: Solution, ending: Ending, stated: Stated) -> OptimizeRes
         result.hess_inv = inverse.todense() if len(result.x) <= most else inverse
     elif name not in ("cg", "tnc", "slsqp"):
         result.nhev = result.njev
-    if name in ("trust-exact", "dogleg"):
+    if name in ("trust-exact", "dogleg") or (stated.has_hessian and name in _BY_PRODUCTS):
         result.hess = hessian()
     forces = [np.array(each) for each in solution.multipliers]
     if name == "slsqp":

@@ -10,18 +10,20 @@ import numpy as np
 import scipy.linalg.blas
 import scipy.sparse
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .. import steps
+from ..arrays import split_mask
 from ..options import LARGEST_DENSE_DEFAULT
 from ..problem.differences import SCHEMES, Differencer, Differences, Precision
 from ..problem.losses import LOSSES
 from ..problem.problem import Problem
 from ..solvers.trust_region import TrustRegion
 from ._calls import EPSILON, Call, precision_of, read_vector, real_array, warn
+from ._checking import CUT_SHORT, Doubt, with_fallback
 from ._constraints import Limits, as_keywords, read_sides
 from ._fitting import Fit, Progress, Sample, run_fit
-from ._lifting import Lifted
+from ._lifting import checked_trace
 from ._running import Ending, Rules, run, watcher
 
 _DEFAULT = 1e-8  # at SciPy's default tolerances, trjax goes as far as the derivatives allow
@@ -73,10 +75,10 @@ def least_squares(
     watch = None if callback is None else watcher(callback, _progress_of, pair=False)
     rules = Rules(gtol, 10_000, max_nfev and int(max_nfev), small_fall, xtol, watch, _DEFAULT)
 
-    with jax.enable_x64(True):
+    def attempt(traces: bool) -> tuple[OptimizeResult, Doubt]:
         # Differences are too slow for a large fit of unknown sparsity, so trace it if possible.
         is_large = len(x0) > LARGEST_DENSE_DEFAULT and jac_sparsity is None and not callable(jac)
-        call = Call(fun, (x0,), args, kwargs, eager=is_large)
+        call, missing = _without_masked(Call(fun, (x0,), args, kwargs, eager=is_large and traces))
         first = real_array(call.output, fun)
         if first.ndim > 1 or not first.size:
             raise ValueError(
@@ -85,12 +87,14 @@ def least_squares(
         if not np.isfinite(first).all():
             raise ValueError("Residuals are not finite in the initial point.")
         rule.check((first.size, len(x0)))
-        traced, precision = None if callable(jac) else call.traced(), precision_of(first)
-        lifted = None if traced is None else Lifted(traced, (first.size,))
+        trace = checked_trace(call, None, limits) if traces and not callable(jac) else None
+        lifted = trace and trace.lifted.reshaped((first.size,), "`fun`")
+        precision = precision_of(first)
         residuals = lifted.at if lifted else functools.partial(_residuals, call, first.size)
         if callable(jac):
             given = lambda x: jac(x.copy(), *call.args, **call.keywords)
-            jacobian, error = lambda x, _: _read_jacobian(given(x), (first.size, len(x))), 0.0
+            shape = first.size, len(x0)
+            jacobian, error = lambda x, _: _read_jacobian(given(x), shape, missing), 0.0
         elif lifted:
             jacobian, error = lambda x, _: rule.columns.like(lifted.jacobian_at(x)), 0.0
         else:
@@ -108,7 +112,14 @@ def least_squares(
             radius = (100 if method == "lm" else 1) * math.hypot(*x0.tolist())
             found, ending = run_fit(start, limits, rules, radius, tr_solver == "exact")
         result = _result_of(found, ending, limits)
-    result.njev = None if method == "lm" and not callable(jac) else found.jacobians
+        result.njev = None if method == "lm" and not callable(jac) else found.jacobians
+        if trace is None or ending.reason == "callback":
+            return result, Doubt.NONE
+        slope = None if ending.reason in CUT_SHORT else found.sample.jacobian.dot
+        return result, trace.doubt_at(result.x, slope)
+
+    with jax.enable_x64(True):
+        result = with_fallback(attempt, "cost")
     if verbose:
         print(f"{result.message}\nCost {result.cost:g}, {result.nfev} calls.")
     return result
@@ -154,6 +165,26 @@ def _is_own_scale(x_scale: Any, size: int) -> bool:
     return bool(np.any(scale != 1))
 
 
+def _without_masked(call: Call) -> tuple[Call, np.ndarray | None]:
+    """A residual that is masked at the start is a missing point, and counts as zero. One that only
+    becomes so, as `np.ma.log` makes it, marks a point at which the function fails."""
+    if not isinstance(call.output, np.ndarray) or type(call.output) is np.ndarray:
+        return call, None
+    missing = split_mask(call.output)[1]
+    if missing is not None and missing.all():
+        raise ValueError("Every residual is masked in the initial point.")
+    call.function = functools.partial(_filled, call.function, missing)
+    call.output = _filled(lambda: call.output, missing)
+    return call, missing
+
+
+def _filled(function: Any, missing: np.ndarray | None, /, *inputs: Any, **keywords: Any) -> Any:
+    residuals, mask = split_mask(function(*inputs, **keywords))
+    if mask is None:
+        return residuals
+    return np.where(mask, np.nan if missing is None else np.where(missing, 0, np.nan), residuals)
+
+
 def _residuals(call: Call, count: int, x: np.ndarray) -> np.ndarray:
     residuals = np.array(real_array(call(x), call.function), float, ndmin=1)
     if residuals.shape != (count,):
@@ -161,7 +192,7 @@ def _residuals(call: Call, count: int, x: np.ndarray) -> np.ndarray:
     return residuals
 
 
-def _read_jacobian(matrix: Any, shape: tuple[int, int]) -> Any:
+def _read_jacobian(matrix: Any, shape: tuple[int, int], missing: np.ndarray | None) -> Any:
     if scipy.sparse.issparse(matrix):
         matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
     elif not isinstance(matrix, LinearOperator):
@@ -169,7 +200,12 @@ def _read_jacobian(matrix: Any, shape: tuple[int, int]) -> Any:
         matrix = matrix.reshape(shape) if shape[1] == 1 and matrix.shape == shape[::-1] else matrix
     if matrix.shape != shape:
         raise ValueError(f"`jac` must return shape {shape}, but returned shape {matrix.shape}.")
-    return matrix
+    if missing is None:
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return np.where(missing[:, None], 0, matrix)
+    kept = scipy.sparse.diags_array(1.0 * ~missing)
+    return (aslinearoperator(kept) if isinstance(matrix, LinearOperator) else kept) @ matrix
 
 
 def _loss(loss: Any, scale: float) -> Callable[[np.ndarray], tuple[float, Any, Any]]:

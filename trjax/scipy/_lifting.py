@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from ..problem.differences import Differencer, Differences, Precision
 from ..problem.tracing import Settled
 from ..variables.packing import Packed
 from ._calls import EPSILON, Call, dense, part_of, precision_of, real_array
+from ._checking import Doubt, Function, are_close, doubt_at
 
 
 class Place:
@@ -90,24 +91,34 @@ class _Remembered:
 
 
 class Lifter(Places):
-    """Turns the functions of one solve into JAX functions."""
+    """Turns the functions of one solve into JAX functions: by tracing them, if it `traces`."""
 
-    def __init__(self, bounds: tuple[Any, Any]) -> None:
+    def __init__(self, bounds: tuple[Any, Any], traces: bool) -> None:
         super().__init__()
-        self.bounds, self.precision = bounds, Precision(EPSILON, 0.0)
+        self.bounds, self.precision, self.traces = bounds, Precision(EPSILON, 0.0), traces
+        self._trusted: list[tuple[Trace, bool]] = []  # and whether autodiff gives its derivative
 
     def lift(self, *calls: Call, pair: bool = False) -> list["Lifted"]:
         """A function and its derivatives. If one is on the host all are, and then a compiled solver
         serves every function of their shapes. With `pair`, the first returns the first two."""
         parts = [(call, None) for call in calls]
         parts[:1] = [(calls[0], 0), (calls[0], 1)] if pair else parts[:1]  # type: ignore[list-item]
-        traced = []
+        traces: list[Trace] = []
         for call, part in reversed(parts):
-            if (each := call.traced(part)) is None:
+            if not self.traces or (trace := checked_trace(call, part, self.bounds)) is None:
                 hosts = [self._on_host(call, pair and call is calls[0]) for call in calls]
                 return [lifted for some in hosts for lifted in some]
-            traced.append(Lifted(each, each.output_shapes[0]))
-        return traced[::-1]
+            traces.insert(0, trace)
+        self._trusted += [(trace, len(parts) == 1) for trace in traces]
+        return [trace.lifted for trace in traces]
+
+    def doubt_at(self, x: np.ndarray, with_slopes: bool) -> Doubt:
+        """Of the functions that were traced, at the answer."""
+        doubts = (
+            trace.doubt_at(x, trace.slope_at(x) if with_slopes and is_alone else None)
+            for trace, is_alone in self._trusted
+        )
+        return max(doubts, default=Doubt.NONE)
 
     def _on_host(self, call: Call, pair: bool) -> list["Lifted"]:
         parts = (0, 1) if pair else (None,)
@@ -192,9 +203,9 @@ class Lifted(Settled):
     def plain(self, *inputs: Any) -> Any:
         return self.function(*inputs).reshape(self.shape)
 
-    def at(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: np.ndarray, *more: np.ndarray) -> np.ndarray:
         """In NumPy, even once the solve has returned."""
-        output = _value(Packed(self), x) if self.host is None else self.host.value[0](x)
+        output = _value(Packed(self), x, *more) if self.host is None else self.host.value[0](x)
         return np.array(output, float).reshape(self.shape)
 
     def jacobian_at(self, x: np.ndarray) -> np.ndarray:
@@ -205,6 +216,38 @@ class Lifted(Settled):
 
     def __call__(self, x: Array, *more: Any) -> Any:
         return self.plain(x, *more) if self.derivative is None else _with_rule(self, x)
+
+
+class Trace(NamedTuple):
+    """A traced function, beside the real one."""
+
+    lifted: Lifted
+    call: Call
+    part: int | None
+    bounds: tuple[Any, Any]
+
+    def doubt_at(self, x: np.ndarray, slope: Function | None = None) -> Doubt:
+        real = functools.partial(self.call.values, part=self.part)
+        return doubt_at(x, real, self.values, self.bounds, self.precision, slope)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.lifted.at(x, *self.call.first[1:])
+
+    def slope_at(self, x: np.ndarray) -> Function:
+        return lambda step: np.asarray(_slope(Packed(self.lifted), x, step), float)
+
+    @property
+    def precision(self) -> float:
+        return precision_of(real_array(part_of(self.call.output, self.part), self.call.function))
+
+
+def checked_trace(call: Call, part: int | None, bounds: tuple[Any, Any]) -> Trace | None:
+    """None if the function cannot be traced, or if its trace has another value at the start."""
+    if (traced := call.traced(part)) is None:
+        return None
+    trace, x = Trace(Lifted(traced, traced.output_shapes[0]), call, part, bounds), call.first[0]
+    is_right = are_close(call.values(x, part), trace.values(x), trace.precision)
+    return trace if is_right or not trace.doubt_at(x) else None
 
 
 @eqx.filter_custom_jvp
@@ -224,8 +267,16 @@ def _given_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
 
 
 @jax.jit
-def _value(packed: Packed, x: Array) -> Array:
-    return packed.unpack().plain(x)
+def _value(packed: Packed, *inputs: Array) -> Array:
+    return packed.unpack().plain(*inputs)
+
+
+@jax.jit
+def _slope(packed: Packed, x: Array, step: Array) -> Array:
+    try:
+        return jax.jvp(packed.unpack(), (x,), (step,))[1]
+    except (TypeError, ValueError):  # it supports only reverse mode
+        return matmul(_jacobian(packed, x), step)
 
 
 @jax.jit

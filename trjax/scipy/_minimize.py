@@ -1,7 +1,8 @@
 """`minimize`, as SciPy spells it."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,11 +14,14 @@ from ..problem.blackbox import with_best
 from ..problem.differences import SCHEMES, Differences
 from ..problem.problem import Problem
 from ._calls import Call, read_vector, warn
-from ._constraints import as_keywords, read_constraints, read_pairs
+from ._checking import CUT_SHORT, Doubt, with_fallback
+from ._constraints import Limits, as_keywords, read_constraints, read_pairs
 from ._fields import Stated, progress_of, result_of
 from ._lifting import Lifted, Lifter
 from ._methods import SEARCHES, read_method, read_rules, solver_maker, take
 from ._running import run, watcher
+
+_SHOWING = ("disp", "verbose")
 
 
 def minimize(
@@ -39,15 +43,49 @@ def minimize(
     A derivative that is not given comes from autodiff if JAX can trace the function, and else from
     finite differences. An option that cannot be honoured gets a warning that names it.
     """
-    x0, method, options = read_vector(x0, "x0"), read_method(method), dict(options or {})
+    x0, method = read_vector(x0, "x0"), read_method(method)
     limits, args = read_pairs(bounds, len(x0)), args if isinstance(args, tuple) else (args,)
     _check(jac, hess)
+    if isinstance(constraints, Iterator):
+        constraints = list(constraints)
+    given = _Given(fun, args, jac, hess, hessp, limits, bounds is not None, constraints)
+    attempt = functools.partial(_attempt, given, x0, method, tol, callback, options or {})
+    result = with_fallback(attempt, "fun")
+    if any((options or {}).get(name) for name in _SHOWING):
+        print(
+            f"{result.message}\nValue {result.fun:g}, {result.nit} iterations, {result.nfev} calls."
+        )
+    return result
+
+
+class _Given(NamedTuple):
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    jac: Any
+    hess: Any
+    hessp: Any
+    limits: Limits
+    bounded: bool
+    constraints: Any
+
+
+def _attempt(
+    inputs: _Given,
+    x0: np.ndarray,
+    method: str | None,
+    tol: float | None,
+    callback: Callable[..., Any] | None,
+    options: dict[str, Any],
+    traces: bool,
+) -> tuple[OptimizeResult, Doubt]:
+    fun, args, jac, hess, hessp, limits, bounded, constraints = inputs
+    options = {name: value for name, value in options.items() if name not in _SHOWING}
     searches, paired = method in SEARCHES, not callable(jac) and jac in (True,)
     for option, given in {"jac": jac, "hess": hess, "hessp": hessp}.items():
         if (searches and callable(given)) or (option == "hessp" and given and callable(hess)):
             warn(f"trjax does not use `{option}` with this method and these functions.")
     rule = None if searches else _read_differences(jac, options)
-    with jax.enable_x64(True), Lifter(limits) as lifter:
+    with jax.enable_x64(True), Lifter(limits, traces) as lifter:
         x = np.clip(x0, *limits)
         call = Call(fun, (x,), args)
         if rule is None:
@@ -61,11 +99,10 @@ def minimize(
             None if rule is None else 1 + is_differenced * len(x) * (1 + (rule.scheme == "3-point"))
         )
         items = read_constraints(constraints, x, lifter, rule)
-        name = method or ("slsqp" if items else "bfgs" if bounds is None else "l-bfgs-b")
+        name = method or ("slsqp" if items else "l-bfgs-b" if bounded else "bfgs")
         rows = any(item.function for item in items)
         rules = read_rules(options, tol, name, searches, rows)
         make = solver_maker(method, options, hess, searches, rows)
-        shows = [take(options, "disp"), take(options, "verbose")]
         path = [x] if take(options, "return_all") else None
         for option in (key for key, value in options.items() if value is not None):
             warn(f"trjax does not use the option `{option}` here.")
@@ -81,19 +118,18 @@ def minimize(
         problem = Problem(objective, constraints=listed, **as_keywords(limits))
         problem = with_fields(problem, _precision=lifter.precision if lifter.taken else None)
         rules = rules._replace(watch=record if watch or path else None)
-        stated = Stated(name, objective, limits, bounds is not None, items, is_differenced)
+        stated = Stated(name, objective, limits, bounded, items, is_differenced, callable(hess))
         solution, ending = run(problem, x0, make, rules, calls)
         if lifter.error is not None:
             raise with_best(lifter.error, solution.x, solution.value)
         result = result_of(solution, ending, stated)
         result.nfev = call.calls if objective.host else result.nfev
+        doubt = Doubt.NONE
+        if ending.reason != "callback":  # a run that the user ended is not begun again
+            doubt = lifter.doubt_at(result.x, not searches and ending.reason not in CUT_SHORT)
     if path:
         result.allvecs = path
-    if any(shows):
-        print(
-            f"{result.message}\nValue {result.fun:g}, {result.nit} iterations, {result.nfev} calls."
-        )
-    return result
+    return result, doubt
 
 
 def _check(jac: Any, hess: Any) -> None:
