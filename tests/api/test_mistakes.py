@@ -165,3 +165,10 @@ def test_throw_outside_jit():
     assert run(throw=True).success
     with pytest.raises(RuntimeError, match=r"MAX_STEPS.*Raise max_steps"):
         run(max_steps=1, throw=True)
+
+
+@pytest.mark.parametrize("most", [np.inf, 10**9, 2**63 - 1])
+@pytest.mark.parametrize("keeping", [{"history": True}, {"diff": "unrolled"}])
+def test_steps_that_are_kept_need_a_limit(most, keeping):
+    with pytest.raises(ValueError, match=r"max_steps.*memory"):
+        trjax.minimize(jnp.square, 1.0, max_steps=most, **keeping)

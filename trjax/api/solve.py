@@ -35,6 +35,7 @@ from .multipliers import present_multipliers
 from .shapes import with_shapes
 
 DEFAULT_MAX_STEPS = 1000
+_MOST_KEPT = 10**7  # steps, whose scalars alone take 400 MB
 # Together these compile a solver four times as fast. Later versions of XLA lack the second.
 _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _QUICKLY |= {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
@@ -77,7 +78,11 @@ def solve(
             raise TypeError(
                 'With history or diff="unrolled", max_steps fixes a shape, so it cannot be traced.'
             )
-        length = int(limit)
+        if (length := int(limit)) > _MOST_KEPT:
+            raise ValueError(
+                f'With history or diff="unrolled", every one of max_steps steps takes memory, so '
+                f"it can be at most {_MOST_KEPT:,}, but it is {max_steps}."
+            )
     start = start if isinstance(start, State) else read_start(start)
     layout = start._layout if isinstance(start, State) else start.layout
 
