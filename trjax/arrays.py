@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_OF_TABLES = ("columns", "data_vars")  # attributes, in pandas or Astropy and in xarray
+
 
 def read_array(value: Any) -> Any:
     """Anything that NumPy can make an array of, with NaN for a missing entry.
@@ -46,23 +48,26 @@ def split_mask(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def in_native_order(value: Any) -> Any:
-    """Only that change, and only to a NumPy array."""
-    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+    """Only that change, and only to a NumPy array that is no table."""
+    if isinstance(value, np.ndarray) and not value.dtype.isnative and not is_records(value):
         return value.astype(value.dtype.newbyteorder("="))
     return value
 
 
 def is_masked(value: Any) -> bool:
-    is_subclass = isinstance(value, np.ndarray) and type(value) is not np.ndarray
-    return is_subclass and split_mask(value)[1] is not None
+    if type(value) is np.ndarray or isinstance(value, jax.Array) or not is_array_like(value):
+        return False
+    has_mask = isinstance(getattr(value, "mask", None), np.ndarray | np.bool_)
+    return has_mask and split_mask(value)[1] is not None
 
 
 def is_array_like(value: Any) -> bool:
     """Whether it is an array of some library. A table with named columns is none."""
     if isinstance(value, np.ndarray):
         return not is_records(value)
-    is_table = hasattr(value, "columns") or hasattr(value, "data_vars")
-    return hasattr(value, "__array__") and not is_table and not isinstance(value, type)
+    if isinstance(value, type) or not hasattr(value, "__array__"):
+        return False
+    return isinstance(value, jax.Array) or not any(hasattr(value, name) for name in _OF_TABLES)
 
 
 def is_records(array: np.ndarray | np.generic) -> bool:

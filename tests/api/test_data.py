@@ -1,6 +1,7 @@
 """Every entry point reads each kind of array alike, whatever has been called before."""
 
 import functools
+import sys
 
 import equinox as eqx
 import jax
@@ -163,7 +164,6 @@ def test_arrays_that_a_function_holds():
         Gaps(SWAPPED),
     ):
         close(trjax.least_squares(function, START).x, ANSWER)
-    close(trjax.least_squares(lambda p, table: gaps(p, table["y"]), START, records).x, ANSWER)
 
     class Hidden:
         y = SWAPPED
@@ -172,6 +172,23 @@ def test_arrays_that_a_function_holds():
         trjax.least_squares(lambda p: gaps(p, Hidden.y), START)
     with pytest.raises(ValueError, match="masked"):
         trjax.least_squares(lambda p, y=MASKED["floats"](Y): gaps(p, y), START)  # noqa: B008
+
+
+def test_a_table_by_its_columns_or_as_a_matrix():
+    table = pd.DataFrame({"y": Y, "label": list("abcdef")})
+    for given in (table, np.rec.fromarrays([SWAPPED], names="y")):
+        close(trjax.least_squares(lambda p, table: gaps(p, table["y"]), START, given).x, ANSWER)
+    close(trjax.least_squares(lambda p, table: gaps(p, table.y.values), START, table).x, ANSWER)
+    design = pd.DataFrame({"one": 1.0, "k": K})
+    close(trjax.least_squares(lambda p, design: design @ p - Y, START, design).x, ANSWER)
+    close(trjax.batch(jnp.multiply, (0, None))(np.ones(1), table.y)[0], Y)
+
+
+def test_a_closed_over_mask_that_jax_would_ignore_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "astropy.utils.masked", sys)
+    y = with_own_mask(SPOILT, GAP)
+    with pytest.warns(UserWarning, match="whose mask JAX ignores"):
+        trjax.least_squares(lambda p: gaps(p, y), START)
 
 
 def test_an_image_from_xarray_with_or_without_its_labels():
@@ -223,6 +240,12 @@ def test_masked_data_in_args_is_nan_and_never_a_value():
         assert trjax.least_squares(gaps, START, y).status == trjax.Status.NONFINITE
     careful = lambda p, y: jnp.where(jnp.isnan(y), 0, gaps(p, y))
     close(trjax.least_squares(careful, START, y).x, ANSWER)
+
+
+def test_a_masked_residual_of_a_black_box_is_missing():
+    y = MASKED["floats"](Y)
+    box = trjax.blackbox(lambda p: gaps(p, y), differences="3-point")
+    close(trjax.least_squares(box, START).x, ANSWER, 1e-6)
 
 
 def test_a_start_or_a_limit_cannot_be_masked():

@@ -103,6 +103,13 @@ def test_a_guard_that_hides_the_slope(lower):
     close(found.x, np.pi / 6 * np.array([0.6, 0.8]), 1e-7)
 
 
+def test_a_guard_among_far_steeper_variables():
+    found = trjax.scipy.least_squares(
+        lambda p: jnp.append(rotation(p[:2]), 1e3 * (p[2] - 500)), [0, 0, 0]
+    )
+    close(found.x, [*np.pi / 6 * np.array([0.6, 0.8]), 500], 1e-7)
+
+
 @pytest.mark.parametrize(
     ("function", "slope", "x"),
     [
@@ -119,11 +126,13 @@ def test_minima_kinks_offsets_and_edges_raise_no_doubt(function, slope, x):
     rounded = lambda x: values(x) * (1 + 1e-15)
     along = lambda step: np.ravel(slope(step))
     bounds = np.full(2, -np.inf), np.full(2, np.inf)
-    assert doubt_at(np.array(x, float), values, rounded, bounds, 2e-16, along) == Doubt.NONE
+    assert doubt_at(np.array(x, float), 9, values, rounded, bounds, 2e-16, along) == Doubt.NONE
 
 
 def test_the_check_keeps_within_the_bounds():
     lower, upper, seen = np.array([0, 1, 2, -9.0]), np.array([5, 1, 2 + 1e-9, 0]), []
     record = lambda x: seen.append(x) or x
-    doubt = doubt_at(np.array([0, 1, 2, 0.0]), record, record, (lower, upper), 2e-16, np.zeros_like)
+    doubt = doubt_at(
+        np.array([0, 1, 2, 0.0]), 9, record, record, (lower, upper), 2e-16, np.zeros_like
+    )
     assert doubt == Doubt.SLOPE and np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))

@@ -68,6 +68,17 @@ def test_a_residual_gains_nothing_by_becoming_masked():
     close(found.x, np.exp(-3), 1e-7)
 
 
+def test_a_function_in_jax_never_reads_raw_bytes():
+    gaps = lambda p, y: jnp.subtract(p[0] + p[1] * jnp.asarray(K), y)
+    for native in (Y, np.int16(K)):  # from now on, JAX takes any array of these shapes
+        gaps(np.ones(2), native)
+    for y in (K.astype(">i2"), K.astype(">f8")):
+        close(trjax.scipy.least_squares(gaps, [1, 1], args=(y,)).x, [0, 1])
+        close(trjax.scipy.least_squares(lambda p, y=y: gaps(p, y), [1, 1]).x, [0, 1])
+    with pytest.raises(ValueError, match="masked"):
+        trjax.scipy.least_squares(gaps, [1, 1], args=(np.ma.masked_array(Y, GAP),))
+
+
 def test_a_fixed_parameter_uses_no_degree_of_freedom():
     x, y = np.arange(1.0, 5), np.array([2.1, 3.9, 6.2, 7.8])
     bounds = [0, -np.inf], [0, np.inf]

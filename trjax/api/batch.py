@@ -20,6 +20,7 @@ from ..run.route import PROGRESS_CHUNK
 from ..variables.narrowing import warn_if_narrowed
 from ..variables.packing import Packed, is_module
 from ..variables.traced import Traced
+from ..variables.unread import trace_reading
 
 _AXIS = "trjax_lanes"
 _CPU_CHUNK = 2**16  # lanes per device at a time, if the caller does not say
@@ -61,8 +62,8 @@ def batch(
         used = used[: max(1, min(size, chunk_size or size))] if jax.process_count() == 1 else used
         warn_if_narrowed(jax.tree.leaves(mapped))
         row = lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf))
-        given = _released((fn, shared), used)
-        lane = Traced(_lane, (jax.tree.map(row, mapped),), given, lifts=False)
+        trace = lambda *given: Traced(_lane, (jax.tree.map(row, mapped),), given, lifts=False)
+        lane = trace_reading(trace, *_released((fn, shared), used))
         run = functools.partial(_run, lane, used)
         on_host = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(mapped))
         if chunk_size and size and on_host and not is_traced((lane, mapped)):

@@ -103,8 +103,10 @@ def _read_data(x: PyTree, y: Any, sigma: Any) -> tuple[PyTree, Any, Any, Any]:
     if is_masked(sigma):
         is_matrix = y.ndim == 1 and errors.shape == 2 * y.shape
         unmasked(sigma.diagonal() if is_matrix else sigma)
-    is_list = isinstance(x, list | tuple) and x and all(map(np.isscalar, x))
-    (x,) = as_arguments((np.asarray(x) if is_list else jax.tree.map(unmasked, x),))
+    is_number = lambda each: np.isscalar(each) or each is np.ma.masked
+    if isinstance(x, list | tuple | range) and x and all(map(is_number, x)):
+        x = np.ma.stack(list(x)) if any(each is np.ma.masked for each in x) else np.asarray(x)
+    (x,) = as_arguments((jax.tree.map(unmasked, x),))
     errors = sigma if type(sigma) is float else errors  # weakly typed
     return x, y, errors, ~functools.reduce(np.logical_or, masks) if masks else None
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..arrays import read_array
+from ..arrays import split_mask
 from ..linalg.closures import Closed
 from ..options import is_traced
 from ..variables.fingerprint import NoDerivativeError
@@ -126,7 +126,7 @@ class Blackbox:
         return _submit(self._executor, self._function, inputs).result
 
     def _checked(self, output: Any) -> np.ndarray:
-        array, shape = np.asarray(read_array(output)), self._shape or ()
+        array, shape = read_output(output), self._shape or ()
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{self!r} must return real numbers, but it returned {output!r}.")
         if array.shape != shape and not (array.size == 1 and shape == ()):
@@ -161,9 +161,9 @@ def blackbox(
     """Wrap a function that JAX cannot trace, for use as an objective, residuals or a constraint.
 
     `fn(x, *args)` gets NumPy arrays, and is called only at points that the solver needs. NaN or
-    infinity marks a failed point. If it raises, the solve raises that exception, with the best
-    point so far as its `best_x` and `best_value`. Under `jit` or `vmap`, JAX raises an error of its
-    own, whose message holds both.
+    infinity marks a failed point, and a masked residual counts as zero. If it raises, the solve
+    raises that exception, with the best point so far as its `best_x` and `best_value`. Under `jit`
+    or `vmap`, JAX raises an error of its own, whose message holds both.
 
     Args:
         fn: returns a real number, or an array of them.
@@ -188,6 +188,12 @@ def blackbox(
         shape, executor = fn._shape if shape is None else shape, executor or fn._executor
         rule, fn = rule or fn._differences, fn._function
     return Blackbox(fn, None if shape is None else np.broadcast_shapes(shape), executor, rule)
+
+
+def read_output(output: Any) -> np.ndarray:
+    """A masked entry is a missing one, and counts as zero. With nothing left, the point failed."""
+    array, mask = split_mask(output)
+    return array if mask is None else np.where(mask, np.nan if mask.all() else 0, array)
 
 
 def _submit(executor: Any, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:

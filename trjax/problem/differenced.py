@@ -16,7 +16,7 @@ from ..sets.bounds import Bounds
 from ..sets.region import Region
 from ..variables.layout import Layout
 from ..variables.packing import Packed
-from .blackbox import Blackbox, in_solver
+from .blackbox import Blackbox, in_solver, read_output
 from .differences import Differencer
 
 
@@ -91,8 +91,9 @@ class _Expansion(Blackbox):
             return jax.tree.unflatten(structure, [new(*pair) for pair in enumerate(leaves)])
 
         def evaluate(points: Iterable[np.ndarray]) -> Iterable[Any]:
-            calls = (box._begin((tree_of(point), *args)) for point in points)
-            return (np.ravel(finish()) for finish in (list(calls) if box._executor else calls))
+            calls: Any = (box._begin((tree_of(point), *args)) for point in points)
+            calls = list(calls) if box._executor else calls
+            return (read_output(finish()).ravel() for finish in calls)
 
         vector, *bounds = (_vector_of(each, np) for each in (x, lower, upper))
         centre = box._checked(box._begin((tree_of(vector.copy()), *args))()).ravel()

@@ -1,8 +1,7 @@
 """Tracing a user's function: with its closure made explicit and its mistakes named."""
 
-import contextlib
+import functools
 import inspect
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import is_array_like, read_array
 from ..linalg.arithmetic import Vector
 from ..linalg.closures import Closed, has_operation
-from ..variables.byte_order import swapped_array_in, with_native_arrays
 from ..variables.layout import Layout, real_vector
 from ..variables.narrowing import warn
 from ..variables.outputs import describe
 from ..variables.packing import Packed
 from ..variables.traced import Traced
+from ..variables.unread import trace_reading
 from ..variables.widening import Widened
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, in_solver
@@ -52,13 +50,13 @@ def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str
         return Packed((function, args))
     try:
         with in_solver():
-            return Packed((_traced(function, args, layout), ()))
+            return Packed((trace_reading(functools.partial(_traced, layout), function, args), ()))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced array to NumPy or SciPy, so JAX cannot differentiate it. "
             "Write it with jax.numpy (jnp.exp for np.exp, and so on), or wrap it in "
             'trjax.blackbox, with differences="3-point" if it is smooth. '
-            "A pandas column needs .to_numpy(), unless it is in args."
+            "A pandas column needs .to_numpy(), unless it comes from args."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
@@ -76,36 +74,18 @@ def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str
         ) from error
 
 
-def _traced(function: Any, args: tuple[Any, ...], layout: Layout) -> Any:
-    """If that fails, it may be for arrays that were not read: those that the function closes over,
-    and those of other libraries, which it gets as they are in case it wants their labels."""
-
-    def trace(function: Any, args: tuple[Any, ...]) -> Any:
-        if isinstance(function, Separable):
-            return function._traced(layout.example(), args)
-        function = Widened(function) if layout.is_widened else function
-        return Traced(function, (layout.example(),), args, differentiated=True)
-
-    try:
-        return trace(function, args)
-    except Exception as error:
-        leaves, structure = jax.tree.flatten((function, args))
-        read = [read_array(x) if is_array_like(x) else with_native_arrays(x) for x in leaves]
-        if not all(map(operator.is_, leaves, read)):
-            with contextlib.suppress(Exception):
-                return trace(*jax.tree.unflatten(structure, read))
-        if (array := swapped_array_in(error)) is not None:
-            raise TypeError(
-                f"The function reads an array of dtype {array.dtype}, whose byte order JAX cannot "
-                f"take. Pass it in args, or convert it by .astype({array.dtype.name!r})."
-            ) from error
-        raise
+def _traced(layout: Layout, function: Any, args: tuple[Any, ...]) -> Any:
+    if isinstance(function, Separable):
+        return function._traced(layout.example(), args)
+    function = Widened(function) if layout.is_widened else function
+    return Traced(function, (layout.example(),), args, differentiated=True)
 
 
 def warn_unless_selecting(call: Packed) -> None:
-    """For a function whose data had masked entries, and which has no way to leave them out."""
+    """For a function whose data had masked entries, and which may not leave them out."""
     function = call.unpack()[0]
-    if isinstance(function, Traced) and not has_operation(function.jaxpr, ("select_n",)):
+    is_blind = isinstance(function, Traced) and not has_operation(function.jaxpr, ("select_n",))
+    if is_blind or isinstance(function, Blackbox):
         warn(
             "The masked entries in args are NaN to the function. Leave them out of its result, by "
             "jnp.where(jnp.isnan(y), 0, residuals), or use trjax.curve_fit, which does so.",

@@ -10,11 +10,12 @@ import scipy.sparse
 from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import in_native_order, is_masked, read_array
+from ..arrays import is_masked, read_array
 from ..options import is_traced
 from ..variables import narrowing
 from ..variables.packing import as_arguments
 from ..variables.traced import Traced
+from ..variables.unread import refuse_byte_order, with_native_arrays
 from ._state import Reach
 
 EPSILON = float(np.finfo(float).eps)
@@ -94,16 +95,36 @@ class Call:
     ) -> None:
         if not callable(function):
             raise TypeError(f"Expected a function, but got {function!r}.")
-        self.function, self.args = function, tuple(map(in_native_order, args))
-        self.keywords = {name: in_native_order(x) for name, x in dict(keywords or {}).items()}
+        self.function, self.args, self.keywords = function, tuple(args), dict(keywords or {})
         self.calls, self.first, self.on_device = 0, first, False
         reach = Reach((function, self.args, self.keywords)) if eager else None
         try:
-            self.output = self(*first)
+            self._try_first()
+        except TypeError:  # JAX refuses another byte order, unless it has met such a shape
+            if not self._mend_byte_order():
+                raise
+        else:
+            if self.uses_jax:
+                self._mend_byte_order()
+        self._reach, self._eager = reach, eager
+
+    def _try_first(self) -> None:
+        try:
+            self.output = self(*self.first)
         except AttributeError:  # it may want a JAX array's `at`
             self.calls, self.on_device = 0, True
-            self.output = self(*first)
-        self._reach, self._eager = reach, eager
+            self.output = self(*self.first)
+
+    def _mend_byte_order(self) -> bool:
+        given = self.function, self.args, self.keywords
+        if (mended := with_native_arrays(given)) is not given:
+            self.function, self.args, self.keywords = mended
+            self._try_first()
+        return mended is not given
+
+    @property
+    def uses_jax(self) -> bool:
+        return type(self.output) is not np.ndarray and _is_from_jax(self.output)
 
     def __call__(self, *inputs: np.ndarray) -> Any:
         self.calls += 1
@@ -120,17 +141,23 @@ class Call:
         return self if self.args or self.keywords or self.on_device else self.function
 
     def traced(self, part: int | None = None) -> Traced | None:
-        uses_jax = type(self.output) is not np.ndarray and _is_from_jax(self.output)
+        uses_jax = self.uses_jax
         if not (uses_jax or self._eager) or not self._is_pure(uses_jax):
             return None
         function, given = self.function, (self.args, self.keywords)
         read = lambda output: real_array(part_of(output, part), function)
         with_data = lambda *each: read(function(*each[:-2], *each[-2], **each[-1]))
         # Whatever is not JAX's doing has been raised by the first call.
-        with contextlib.suppress(Exception):
-            return Traced(with_data, self.first, as_arguments(given), differentiated=True)
-        with contextlib.suppress(Exception):  # it may need its arguments as they were
+        if not any(map(is_masked, jax.tree.leaves(given))):
+            with contextlib.suppress(Exception):
+                return Traced(with_data, self.first, as_arguments(given), differentiated=True)
+        try:  # it may need its arguments as they were
             return Traced(lambda *x: with_data(*x, *given), self.first, differentiated=True)
+        except Exception as error:
+            if uses_jax:  # its real calls may read the bytes of what a trace refuses
+                refuse_byte_order(error)
+                if "masked arrays are not supported" in str(error):
+                    raise
         return None
 
     def _is_pure(self, uses_jax: bool) -> bool:

@@ -14,7 +14,8 @@ from scipy.optimize import OptimizeResult
 Function = Callable[[np.ndarray], np.ndarray]
 
 CUT_SHORT = ("steps", "evaluations")  # endings after which no slope is to blame
-_OF_CHANGE = 0.01  # of the change over a step, up to which values and slopes count as equal
+# Shares of the change over a step, up to which values count as equal, and slopes.
+_OF_CHANGE, _OF_RISE = 1e-2, 1e-3
 _FEASIBLE, _LOWER = 1e-6, 1e-9
 
 
@@ -26,6 +27,7 @@ class Doubt(enum.IntEnum):
 
 def doubt_at(
     x: np.ndarray,
+    start: np.ndarray,
     real: Function,
     traced: Function,
     bounds: tuple[Any, Any],
@@ -37,14 +39,14 @@ def doubt_at(
         centre, found = real(x), traced(x)
         noise = precision ** (2 / 3) * _largest(centre)
         gaps, change, doubt = [_gap(centre, found)], 0.0, Doubt.NONE
-        for step, other in _steps(x, bounds, precision ** (1 / 3)):
+        for step, other in _steps(x, start, bounds, precision ** (1 / 3)):
             near, far = real(x + step), real(x + other * step)
             gaps.append(_gap(near, traced(x + step)))
             change = max(change, _largest(near - centre), _largest(far - centre))
             # The parabola through the three points. A kink between them shows as curvature.
             bend = ((far - centre) / other - (near - centre)) / (other - 1)
             rise = near - centre - bend
-            limit = noise + _OF_CHANGE * _largest(rise) + 4 * _largest(bend)
+            limit = noise + _OF_RISE * _largest(rise) + 4 * _largest(bend)
             if slope and np.isfinite(rise).all() and _gap(rise, slope(step)) > limit:
                 doubt = Doubt.SLOPE
     return Doubt.VALUE if max(gaps) > noise + _OF_CHANGE * change else doubt
@@ -70,14 +72,21 @@ def with_fallback(attempt: Callable[[bool], tuple[OptimizeResult, Doubt]], field
     return chosen
 
 
-def _steps(x: np.ndarray, bounds: tuple[Any, Any], share: float) -> list[tuple[np.ndarray, int]]:
-    """Each with the multiple of it that stays within the bounds too: -1, or at a bound 2."""
+def _steps(
+    x: np.ndarray, start: np.ndarray, bounds: tuple[Any, Any], share: float
+) -> list[tuple[np.ndarray, int]]:
+    """Each with the multiple of it that stays within the bounds too: -1, or at a bound 2.
+
+    Variables that a guard may hold go apart from the rest, whose slopes would drown theirs.
+    """
     weights = 0.5 + (0.618 * np.arange(1, len(x) + 1)) % 0.5  # unequal, so that nothing cancels
     lengths = share * weights * np.where(np.abs(x) < share, share**0.5, np.abs(x))
     below, above = x - bounds[0], bounds[1] - x
     is_free = np.minimum(below, above) > lengths
     inwards = np.copysign(np.minimum(lengths, np.maximum(below, above) / 4), above - below)
-    steps = (np.where(is_free, lengths, 0), -1), (np.where(is_free, 0, inwards), 2)
+    is_held = (x == start) | (x == 0)
+    sides = (is_free, lengths, -1), (~is_free, inwards, 2)
+    steps = [(z * (side & group), k) for side, z, k in sides for group in (is_held, ~is_held)]
     return [pair for pair in steps if pair[0].any()]
 
 

@@ -228,7 +228,9 @@ class Trace(NamedTuple):
 
     def doubt_at(self, x: np.ndarray, slope: Function | None = None) -> Doubt:
         real = functools.partial(self.call.values, part=self.part)
-        return doubt_at(x, real, self.values, self.bounds, self.precision, slope)
+        return doubt_at(
+            x, self.call.first[0], real, self.values, self.bounds, self.precision, slope
+        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.lifted.at(x, *self.call.first[1:])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import in_native_order, is_array_like, is_masked, read_array
+from ..arrays import is_array_like, is_masked, read_array
 from ._calls import as_array
 
 
@@ -75,7 +75,7 @@ def _has_mask(values: Any) -> bool:
 def _read_x(given: Any) -> tuple[Any, list[Any]]:
     """A table, a column of text or any other object goes to the model as it is."""
     if not (isinstance(given, list | tuple) or is_array_like(given)):
-        return in_native_order(given), []
+        return given, []
     if isinstance(given, list | tuple | np.ndarray | np.generic | jax.Array):
         return _floats(given), []
     try:

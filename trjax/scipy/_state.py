@@ -1,16 +1,13 @@
 """Whether a call changes what a function can reach. One that does must never see a tracer."""
 
 import gc
-import sys
 import types
 from collections.abc import Iterable
 from typing import Any
 
-from ..variables.byte_order import names_in
+from ..variables.unread import is_from_library, names_in
 
 _MOST_OBJECTS = 50_000
-# Their functions and objects keep nothing for a user.
-_LIBRARIES = {"equinox", "jax", "jaxlib", "numpy", "pandas", "scipy", *sys.stdlib_module_names}
 _CONTAINERS = {"builtins", "collections", "functools", "types"}
 
 
@@ -43,7 +40,7 @@ class Reach:
         owner = node if isinstance(node, type | types.FunctionType) else type(node)
         library = str(owner.__module__).partition(".")[0]
         if isinstance(node, types.ModuleType | types.FrameType) or (
-            library in _LIBRARIES and (owner is node or library not in _CONTAINERS)
+            is_from_library(owner) and (owner is node or library not in _CONTAINERS)
         ):
             return getattr(node, "__dict__", {}).values() if _is_wrapper(node) else ()
         if isinstance(node, type):

@@ -83,11 +83,13 @@ def _rule_key(equation: Any, orders: int) -> Any:
 def _cases(equation: Any) -> list[tuple[int, ...]] | None:
     """The sets of operands that may have a tangent, or None if they cannot all be tried."""
     places = _inexact(equation.invars, equation.params.get("num_consts", 0))
+    if not places:
+        return []
     if not equation.params.get("symbolic_zeros", True):  # it cannot see which have none
-        return [places] if places else []
+        return [places]
     if equation.primitive.name == "custom_vjp_call":
         # JAX keeps the structure of the residuals for the last new case only, and reuses it.
-        return None if places and len(places + _inexact(equation.outvars)) > 2 else [places]
+        return None if len(places + _inexact(equation.outvars)) > 2 else [places]
     if len(places) > _MOST_OPERANDS:
         return None
     sizes = range(len(places), 0, -1)

@@ -107,7 +107,10 @@ def _is_entered(equation: Any, inputs: list[_Value]) -> bool:
 def _can_run_alone(equation: Any) -> bool:
     """A loop that is not jitted would be compiled at every call."""
     is_call = equation.primitive.name in ("jit", "custom_jvp_call")
-    return not equation.effects and (is_call or not any(programs_in([*equation.params.values()])))
+    sizes = (size for each in equation.outvars for size in getattr(each.aval, "shape", ()))
+    if equation.effects or not all(isinstance(size, int) for size in sizes):  # or symbolic
+        return False
+    return is_call or not any(programs_in([*equation.params.values()]))
 
 
 def _rounding(equation: Any, rounded: list[bool]) -> tuple[list[bool], bool]:
