@@ -107,6 +107,7 @@ def test_integers_do_not_overflow(model, x, y):
         lambda t: 0.5 * (t * t * t - t[::-1] ** 2),
         lambda t: 0.5 * jnp.where(t**3 > 8 * 10**8, jnp.abs(-(t**4)), t),
         lambda t: 0.5 * jnp.cumsum(t[:, None] ** 3 + t, axis=0).max(axis=1),
+        lambda t: 0.5 * (t**3)[jnp.argsort(-t)],
         lambda t: 0.5 * (jnp.outer(t, t) @ t),
         lambda t: (t**4).astype(float) / t,
     ],

@@ -148,7 +148,7 @@ class Call:
         read = lambda output: real_array(part_of(output, part), function)
         with_data = lambda *each: read(function(*each[:-2], *each[-2], **each[-1]))
         # Whatever is not JAX's doing has been raised by the first call.
-        if not any(map(is_masked, jax.tree.leaves(given))):
+        if not any(map(is_masked, jax.tree.leaves(given))):  # NaN is not what NumPy makes of one
             with contextlib.suppress(Exception):
                 return Traced(with_data, self.first, as_arguments(given), differentiated=True)
         try:  # it may need its arguments as they were

@@ -75,6 +75,8 @@ def _rule(equation: Any, values: list[_Value]) -> list[_Value]:
         return list(map(_Value, bind(equation, [values[0].true])))
     if name == "convert_element_type" and _is_integer(outputs[0]):
         return [_Value(outputs[0], values[0].true)]
+    if name in ("dynamic_slice", "gather") and values[0].true is not None:
+        return list(map(_Value, outputs, bind(equation, [values[0].true, *arrays[1:]])))
     if name == "select_n":
         return [_Value(outputs[0], lax.select_n(arrays[0], *(x.real() for x in values[1:])))]
     if name not in (*_RING, *_ORDERING, *REARRANGEMENTS) or not _is_integer(outputs[0]):
