@@ -4,6 +4,7 @@ So a Jacobian of shape (4, 10000) is four nodes, and its zeros and repeats show 
 An operation is a function from an index to a node, whichever kind of axis it meets.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -12,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graph import Graph, Limits
-from .kinds import INDEX, extremes, kind_of
+from .graph import Copies, Graph, Limits
+from .kinds import INDEX, Unsupported, extremes, kind_of
 from .node import Node, where
 
 Position = Any  # an int, or a node of the kind INDEX
@@ -30,6 +31,8 @@ class Type(NamedTuple):
 
     @classmethod
     def of(cls, aval: Any) -> "Type":
+        if math.prod(aval.shape) > extremes(INDEX)[1]:
+            raise Unsupported(f"an array of shape {aval.shape} is beyond the kernel's addresses")
         return cls(tuple(aval.shape), kind_of(aval.dtype))
 
 
@@ -180,7 +183,7 @@ def view(type: Type, entry: Callable[[Index], Node], *sources: Array) -> Array:
     return tabulate(sources[0].graph, type, entry, any(each.is_dense for each in sources), cost + 1)
 
 
-def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: int = 1) -> Array:
+def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: float = 1) -> Array:
     """`function` of the operands' entries. Scalars and axes of length one are broadcast."""
     graph, shape = operands[0].graph, type.shape
 
@@ -191,15 +194,26 @@ def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: in
             return operand.nodes[0]
         return operand.at([i if n > 1 else 0 for i, n in zip(index, operand.shape, strict=True)])
 
-    entry = lambda index: function(*[pick(operand, index) for operand in operands])
+    picks = lambda index: [pick(operand, index) for operand in operands]
     counters = counters_for(graph, shape, any(each.is_dense for each in operands))
     aligned = lambda each: each.shape == shape and each.counters == counters
     if any(map(aligned, operands)) and all(each.size == 1 or aligned(each) for each in operands):
-        columns = (x.nodes if aligned(x) else itertools.repeat(x.nodes[0]) for x in operands)
-        nodes = list(map(function, *columns))
+        columns: Any = [x.nodes if aligned(x) else itertools.repeat(x.nodes[0]) for x in operands]
     else:
-        nodes = list(map(entry, indices(shape, counters)))
-    return Array(graph, type, counters, nodes, entry, cost + sum(each.cost for each in operands))
+        columns = list(zip(*map(picks, indices(shape, counters)), strict=True))
+    copies: Copies = {}
+
+    def again(index: Index) -> Node:
+        arguments, axes = picks(index), zip(index, counters, strict=True)
+        moved = tuple(i if own is not None or isinstance(i, Node) else None for i, own in axes)
+        with graph.copying(copies, moved):
+            return function(*arguments)
+
+    cost += sum(each.cost for each in operands)
+    may_repeat = cost <= _CHEAP and not is_small(graph, shape)
+    with graph.copying(copies, None) if may_repeat else contextlib.nullcontext():
+        nodes = list(map(function, *columns))
+    return Array(graph, type, counters, nodes, again, cost)
 
 
 def stored(buffer: Node, shape: tuple[int, ...]) -> Array:

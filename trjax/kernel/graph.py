@@ -8,7 +8,7 @@ one range share their work and can run as one. A complex node is a "pair" of rea
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +18,12 @@ from .algebra import COMMUTATIVE, COMPARISONS, simplify, simplify_select
 from .kinds import DTYPES, INDEX
 from .node import Node, Region
 
+LONGEST_SUM = 128  # terms; a longer one is compensated, or its rounding errors would add up
 _WEIGHTS = {"call": 30, "fold": 100, "div": 6, "sqrt": 6}
+_FUSIBLE = frozenset(("add", "sub", "mul"))
+
+# The sums and products in an array's entries, for each index at which they have been computed.
+Copies = dict[Any, list[Node]]
 
 
 class Limits(NamedTuple):
@@ -52,7 +57,7 @@ class Loop:
     """While `carries[0]` holds, the carries become `nexts`."""
 
     region: Region
-    counted: bool  # it ends after a fixed number of turns
+    most_turns: int | None
     starts: list[Node]
     carries: list[Node]
     nexts: list[Node]
@@ -84,6 +89,8 @@ class Graph:
         self._known: dict[Any, Node] = {}
         self._assumed: dict[Node, bool] = {}
         self.guesses: set[Node] = set()
+        self.copies: list[Copies] = []
+        self._noted: list[Node] | None = None
 
     def new(
         self, op: str, kind: str, operands: tuple[Node, ...] = (), detail: Any = None, size: int = 0
@@ -161,7 +168,19 @@ class Graph:
             kind = kind or ("bool" if op in COMPARISONS else first.kind)
             node = simplify(op, kind, operands)
             node = self._known[key] = self.new(op, kind, operands) if node is None else node
+        if self._noted is not None and op in _FUSIBLE and node not in operands:
+            self._noted.append(node)
         return node
+
+    @contextlib.contextmanager
+    def copying(self, copies: Copies, index: Any) -> Iterator[None]:
+        """For the arithmetic of entries that may be computed at another index too."""
+        if not copies:
+            self.copies.append(copies)
+        key = index, self._branch, frozenset(self._assumed.items())
+        before, self._noted = self._noted, copies.setdefault(key, [])
+        yield
+        self._noted = before
 
     def select(self, flag: Node, yes: Node, no: Node) -> Node:
         holds = self._assumed.get(flag, flag.value)
@@ -237,11 +256,11 @@ class Graph:
         self,
         starts: Sequence[Node],
         body: Callable[[list[Node]], Sequence[Node]],
-        counted: bool = False,
+        most_turns: int | None = None,
     ) -> list[Node]:
         """Apply `body` to the carried nodes while the first of them holds."""
         with self._inside(branch=False) as region:
-            loop = Loop(region, counted, _parts(starts), [], [])
+            loop = Loop(region, most_turns, _parts(starts), [], [])
             for slot, start in enumerate(loop.starts):
                 loop.carries.append(self.new("carry", start.kind, (), (loop, slot), start.size))
                 loop.carries[-1].region = region
@@ -283,14 +302,15 @@ class Graph:
 
     @contextlib.contextmanager
     def assuming(self, flag: Node) -> Iterator[None]:
-        """For nodes whose values matter only where `flag` holds."""
-        before, self._assumed = self._assumed, {**self._assumed, flag: True, ~flag: False}
+        """For nodes whose values matter only where `flag` holds. Other lanes compute them too."""
+        facts = {flag: True, ~flag: False} if flag.value is None else {}
+        before, self._assumed = self._assumed, self._assumed | facts
         yield
         self._assumed = before
 
     @contextlib.contextmanager
     def _inside(self, branch: bool) -> Iterator[Region]:
-        outer, region = (self._region, self._branch), Region(self._region.depth + 1)
+        outer, region = (self._region, self._branch), Region(self._region.depth + 1, self._region)
         self._region, self._branch = region, region if branch else self._branch
         yield region
         self._region, self._branch = outer
@@ -305,6 +325,34 @@ class Graph:
     def _paired(self, parts: Sequence[Node], like: Sequence[Node]) -> list[Node]:
         rest = iter(parts)
         return [self.pair(next(rest), next(rest)) if x.op == "pair" else next(rest) for x in like]
+
+
+def sources(node: Node) -> Sequence[Node]:
+    """The nodes that its value depends on, through loops and branches."""
+    if node.op == "carry":
+        loop, slot = node.detail
+        return loop.starts[slot], loop.nexts[slot], loop.carries[0]
+    if node.op != "result":
+        return node.operands
+    control, slot = node.operands[0].detail, node.detail
+    if type(control) is Loop:
+        return (control.carries[slot],)
+    return *control.flags, *(results[slot] for results in control.results)
+
+
+def uses(outputs: Iterable[Node]) -> dict[Node, list[Node]]:
+    """Each node that the outputs depend on, with its users: one for each use."""
+    users: dict[Node, list[Node]] = {each: [] for each in outputs}
+    pending = list(users)
+    while pending:
+        node = pending.pop()
+        for source in sources(node):
+            if source in users:
+                users[source].append(node)
+            else:
+                users[source] = [node]
+                pending.append(source)
+    return users
 
 
 def _parts(nodes: Sequence[Node]) -> list[Node]:

@@ -1,5 +1,6 @@
 """The types of a kernel's numbers, by short names that are quick to hash."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ def bits_of(kind: str) -> int:
     return 8 * DTYPES[kind].itemsize
 
 
+@functools.cache
 def extremes(kind: str) -> tuple[Any, Any]:
     """The lowest and the highest value."""
     if kind[0] in "iu":

@@ -9,6 +9,7 @@ class Region:
     """The body of a loop or a branch. Its nodes exist only while it is open."""
 
     depth: int
+    parent: "Region | None" = None
     open: bool = True
 
 
@@ -45,7 +46,7 @@ class Node:
         return self.graph.apply("mul", self, self.like(other))
 
     def __truediv__(self, other: Any) -> "Node":
-        """Integers are rounded towards zero, and their divisor must not be zero."""
+        """Integers are rounded towards zero. Over zero they give any number, and no trap."""
         return self.graph.apply("div", self, self.like(other))
 
     def __rtruediv__(self, other: Any) -> "Node":

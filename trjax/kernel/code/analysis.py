@@ -3,51 +3,38 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from ..graph import Loop, Sweep
+from ..graph import Loop, Sweep, uses
 from ..node import Node
+from ..verifier import verify
+from .fusion import fusions
 
 
 def is_sweep(node: Node) -> bool:
     return type(node.detail) is Sweep and bool(node.detail.counters)
 
 
-def _sources(node: Node) -> Sequence[Node]:
-    """The nodes that its value depends on, through loops and branches."""
-    if node.op == "carry":
-        loop, slot = node.detail
-        return loop.starts[slot], loop.nexts[slot], loop.carries[0]
-    if node.op != "result":
-        return node.operands
-    control, slot = node.operands[0].detail, node.detail
-    if type(control) is Loop:
-        return (control.carries[slot],)
-    return *control.flags, *(results[slot] for results in control.results)
-
-
 class Analysis:
-    def __init__(self, outputs: Iterable[Node], varying: Iterable[Node]) -> None:
-        self.live: set[Node] = set(outputs)
+    """Unless it `fuses`, each product is rounded."""
+
+    def __init__(self, outputs: Sequence[Node], varying: Iterable[Node], fuses: bool) -> None:
+        self.live = users = uses(outputs)
+        verify(users, outputs)
+        self.fusions = fusions(users, outputs[0].graph.copies) if fuses and outputs else {}
         self.results: dict[Node, list[Node]] = defaultdict(list)  # the live ones of each control
+        for result in sorted((each for each in users if each.op == "result"), key=_number):
+            self.results[result.operands[0]].append(result)
         self._needs: dict[Node, list[Node]] = {}
-        users: dict[Node, list[Node]] = defaultdict(list)
-        pending = list(self.live)
-        while pending:
-            node = pending.pop()
-            if node.op == "result":
-                self.results[node.operands[0]].append(node)
-            for source in _sources(node):
-                users[source].append(node)
-                if source not in self.live:
-                    self.live.add(source)
-                    pending.append(source)
-        for results in self.results.values():  # the code must not depend on the order of a set
-            results.sort(key=_number)
         self.varying: set[Node] = set(varying)
         pending = list(self.varying)
         while pending:
-            fresh = [user for user in users[pending.pop()] if user not in self.varying]
+            fresh = [user for user in users.get(pending.pop(), ()) if user not in self.varying]
             self.varying.update(fresh)
             pending += fresh
+
+    def operands(self, node: Node) -> Sequence[Node]:
+        """With the factors in place of a fused product."""
+        fusion = self.fusions.get(node)
+        return node.operands if fusion is None else fusion.factors + fusion.addend
 
     def slots(self, loop: Loop) -> list[int]:
         return [slot for slot, carry in enumerate(loop.carries) if carry in self.live]
@@ -55,7 +42,7 @@ class Analysis:
     def needs(self, node: Node) -> Sequence[Node]:
         """Those outside it, oldest first. A loop, a branch or a sweep computes the rest itself."""
         if node.op not in ("loop", "branch") and not is_sweep(node):
-            return node.operands
+            return self.operands(node)
         if node not in self._needs:
             self._needs[node] = self._outside(node)
         return self._needs[node]
@@ -63,7 +50,7 @@ class Analysis:
     def _outside(self, node: Node) -> list[Node]:
         control = node.detail
         if is_sweep(node):
-            return self.before_sweep(node.operands, control.counters[0])
+            return self.before_sweep(self.operands(node), control.counters[0])
         if type(control) is Loop:
             depth, slots = control.region.depth, self.slots(control)
             roots = [each[slot] for slot in slots for each in (control.starts, control.nexts)]

@@ -1,5 +1,6 @@
 """Loops and branches. Where the lanes disagree they run under a mask, while any lane wants them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from .instructions import selection
 from .text import type_of
 
 Places = dict[int, Any]  # by slot: a variable, or a buffer's storage
+_MOST_UNPOLLED = 2**16  # turns of a loop that holds no other, without a look for Ctrl-C
 
 
 def places_for(emitter: Emitter, nodes: dict[int, Node]) -> Places:
@@ -58,15 +60,16 @@ def carries_of(emitter: Emitter, control: Node) -> dict[int, Node]:
 
 def take_turn(emitter: Emitter, loop: Loop, carries: dict[int, Node], mask: str | None) -> None:
     """Without a mask, every lane moves on, and so the buffers can change in place."""
-    if not loop.counted:
-        emitter.module.poll(emitter.function)
+    is_counted, loops = loop.most_turns is not None, emitter.function.loops
     with emitter.scope(mask):
         buffers = {node: emitter.names[node, "place"] for node in carries.values() if node.size}
         emitter.names.update(buffers)
-        emitter.repeats += loop.counted
+        emitter.repeats += is_counted
         emitter.compute([loop.nexts[slot] for slot in carries], buffers if mask is None else ())
-        emitter.repeats -= loop.counted
+        emitter.repeats -= is_counted
         assign(emitter, carries, loop.nexts, mask)
+    if (loop.most_turns or math.inf) > _MOST_UNPOLLED or emitter.function.loops > loops:
+        emitter.module.poll(emitter.function)
 
 
 def loop(emitter: Emitter, control: Node, block: Block) -> None:

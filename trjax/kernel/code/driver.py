@@ -62,7 +62,7 @@ def source(
 ) -> Source:
     """`outputs` are buffers, and `main` is the loop whose lanes are refilled."""
     module = Module(width, attributes)
-    analysis = Analysis(outputs, [each.buffer for each in inputs if any(each.owned)])
+    analysis = Analysis(outputs, [each.buffer for each in inputs if any(each.owned)], True)
     driver = _Driver(module, analysis, main)
     driver.run(inputs, outputs)
     text = driver.function.text(f"{_HEADER} {attributes}")
@@ -73,7 +73,7 @@ def source(
 
 class _Driver:
     def __init__(self, module: Module, analysis: Analysis, main: Node | None) -> None:
-        self.emitter = Emitter(module, analysis, COMPOSITE | {"loop": self._loop}, True)
+        self.emitter = Emitter(module, analysis, COMPOSITE | {"loop": self._loop})
         self.function, self.main, self.width = self.emitter.function, main, module.width
         self.flags, self.bits = type_of("bool", self.width), f"i{self.width}"
 

@@ -1,6 +1,6 @@
 """Emitting nodes in an order that keeps few values alive, as vectors where they differ by lane.
 
-Every node is pure and every address is in range, so a lane that should be idle may compute along.
+Every node is pure, none traps and every address is in range, so an idle lane may compute along.
 The mask only keeps it from prolonging a loop, or from asking for a branch.
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 
 from ..node import Node
 from .analysis import Analysis, is_sweep
-from .instructions import instruction
+from .instructions import instruction, operation, safe_divisor
 from .memory import Address, Memory, Storage
 from .text import Function, literal, type_of
 
@@ -60,13 +60,9 @@ class Emitter:
     """`composite` emits the nodes that hold loops, by their op."""
 
     def __init__(
-        self,
-        module: Any,
-        analysis: Analysis,
-        composite: dict[str, Callable[..., None]],
-        fused: bool,
+        self, module: Any, analysis: Analysis, composite: dict[str, Callable[..., None]]
     ) -> None:
-        self.module, self.analysis, self.composite, self.fused = module, analysis, composite, fused
+        self.module, self.analysis, self.composite = module, analysis, composite
         self.width, self.function = module.width, Function()
         self.memory = Memory(self.function)
         self.mask = literal(True, "bool", self.width)
@@ -184,10 +180,29 @@ class Emitter:
             flag, (yes, no) = self.value(node.operands[0], 0), node.operands[1:]
             choices = (f"{type_of(node.kind, lanes)} {self.value(x, lanes)}" for x in (yes, no))
             return self.function.value(f"select i1 {flag}, {', '.join(choices)}")
+        if node in self.analysis.fusions:
+            return self.fused(node)
         operands = [self.value(each, lanes) for each in node.operands]
-        if lanes and node.kind[0] == "f" and op in _READS_MEMORY and node.operands[-1].value:
-            operands[-1] = self.module.vector(self.function, node.operands[-1], lanes)
+        if op in _READS_MEMORY:
+            operands[-1] = self._from_memory(node.operands[-1], lanes)
+        if op in ("div", "rem") and node.kind[0] != "f" and node.operands[1].value in (None, 0, -1):
+            operands[1] = safe_divisor(self.function, node.kind, lanes, *operands)
         if op == "call":
             inline = bool(self.repeats or self.nest)
             return self.function.value(self.module.call(node, lanes, operands, inline))
-        return self.function.value(instruction(node, lanes, operands, self.fused))
+        return self.function.value(instruction(node, lanes, operands))
+
+    def fused(self, node: Node, total: str | None = None) -> str:
+        """A sum with its product. That of a fold adds to `total`."""
+        fusion, lanes = self.analysis.fusions[node], self.lanes(node)
+        apply = lambda op, *values: self.function.value(operation(op, node.kind, lanes, values))
+        first, second = self.value(fusion.factors[0], lanes), fusion.factors[1]
+        addend = total or self._from_memory(fusion.addend[0], lanes)
+        first = apply("neg", first) if fusion.negates_product else first
+        addend = apply("neg", addend) if fusion.negates_addend else addend
+        return apply("fma", first, self._from_memory(second, lanes), addend)
+
+    def _from_memory(self, node: Node, lanes: int) -> str:
+        if lanes and node.kind[0] == "f" and node.value:
+            return self.module.vector(self.function, node, lanes)
+        return self.value(node, lanes)

@@ -1,14 +1,16 @@
 """The instruction for each plain node. LLVM declares the intrinsics by itself."""
 
-from ..kinds import bits_of
+from collections.abc import Sequence
+
+from ..kinds import bits_of, extremes
 from ..node import Node
-from .text import literal, suffix, type_of
+from .text import Function, literal, suffix, type_of
 
 # For floats, signed integers and unsigned ones.
 _OPERATORS = {
-    "add": ("fadd{}", "add", "add"),
-    "sub": ("fsub{}", "sub", "sub"),
-    "mul": ("fmul{}", "mul", "mul"),
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
     "div": ("fdiv", "sdiv", "udiv"),
     "rem": ("", "srem", "urem"),
     "shr": ("", "ashr", "lshr"),
@@ -24,12 +26,11 @@ _INTRINSICS = {
 }
 
 
-def operation(op: str, kind: str, lanes: int, operands: list[str], fused: bool) -> str:
-    """An op whose operands are all of one kind. If `fused`, a product may join a sum."""
+def operation(op: str, kind: str, lanes: int, operands: Sequence[str]) -> str:
+    """An op whose operands are all of one kind. No flag lets LLVM round it in another way."""
     type, column = type_of(kind, lanes), "fi".find(kind[0])
     if op in _OPERATORS:
-        operator = _OPERATORS[op][column].format(" contract" if fused else "")
-        return f"{operator} {type} {operands[0]}, {operands[1]}"
+        return f"{_OPERATORS[op][column]} {type} {operands[0]}, {operands[1]}"
     if op == "neg":
         return (f"sub {type} zeroinitializer, " if column else f"fneg {type} ") + operands[0]
     arguments = ", ".join([f"{type} {each}" for each in operands] + ["i1 false"] * (op == "ctlz"))
@@ -37,6 +38,17 @@ def operation(op: str, kind: str, lanes: int, operands: list[str], fused: bool) 
     # Ordering the two zeros would triple the cost of a maximum on x86.
     flags = "nsz " * (name in ("maximum", "minimum"))
     return f"call {flags}{type} @llvm.{name}.{suffix(kind, lanes)}({arguments})"
+
+
+def safe_divisor(function: Function, kind: str, lanes: int, dividend: str, divisor: str) -> str:
+    """One, where the processor would trap. As nodes, a branch might assume this guard away."""
+    apply = lambda op, kind, *values: function.value(operation(op, kind, lanes, values))
+    equals = lambda value, number: apply("eq", kind, value, literal(number, kind, lanes))
+    traps = equals(divisor, 0)
+    if kind[0] == "i":
+        overflows = apply("and", "bool", equals(divisor, -1), equals(dividend, extremes(kind)[0]))
+        traps = apply("or", "bool", traps, overflows)
+    return function.value(selection(kind, lanes, traps, literal(1, kind, lanes), divisor))
 
 
 def conversion(old: str, new: str, lanes: int, value: str) -> str:
@@ -62,7 +74,7 @@ def selection(kind: str, lanes: int, flag: str, yes: str, no: str) -> str:
     return f"select {type_of('bool', lanes)} {flag}, {type} {yes}, {type} {no}"
 
 
-def instruction(node: Node, lanes: int, operands: list[str], fused: bool) -> str:
+def instruction(node: Node, lanes: int, operands: list[str]) -> str:
     first = node.operands[0].kind
     if node.op == "select":
         return selection(node.kind, lanes, *operands)
@@ -70,4 +82,4 @@ def instruction(node: Node, lanes: int, operands: list[str], fused: bool) -> str
         return conversion(first, node.kind, lanes, operands[0])
     if node.op == "bitcast":
         return f"bitcast {type_of(first, lanes)} {operands[0]} to {type_of(node.kind, lanes)}"
-    return operation(node.op, first, lanes, operands, fused)
+    return operation(node.op, first, lanes, operands)

@@ -60,7 +60,7 @@ class Module:
         graph, type = Graph(Limits(0, 0, 0, 0, 10**6)), type_of(node.kind, lanes)
         arguments = {graph.new("input", node.kind): f"%x{k}" for k in range(len(node.operands))}
         result = node.detail(*arguments)
-        emitter = Emitter(self, Analysis([result], arguments if lanes else ()), COMPOSITE, False)
+        emitter = Emitter(self, Analysis([result], arguments if lanes else (), False), COMPOSITE)
         emitter.names.update(arguments)
         emitter.compute([result])
         emitter.function.do(f"ret {type} {emitter.value(result, lanes)}")

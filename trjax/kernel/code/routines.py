@@ -35,6 +35,7 @@ def invoke(emitter: Emitter, call: Node, block: Block) -> None:
         memory.allocate(x.kind, x.size, lanes) for x in routine.outputs
     ]
     pointers = "".join(f"ptr {each.pointer}, " for each in (memory.frames[key], *inputs, *outputs))
+    emitter.function.loops += 1
     arguments = f"{pointers}{type_of('bool', emitter.width)} {emitter.mask}, {_FOR_POLLS}"
     emitter.function.unless_leave(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
 
@@ -46,8 +47,8 @@ def returned(emitter: Emitter, node: Node, block: Block) -> None:
 def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int) -> _Defined:
     """The function returns false after Ctrl-C."""
     module, pairs = caller.module, list(zip(routine.inputs, given, strict=True))
-    analysis = Analysis(routine.outputs, [node for node, storage in pairs if storage.lanes])
-    emitter = Emitter(module, analysis, caller.composite, caller.fused)
+    analysis = Analysis(routine.outputs, [node for node, storage in pairs if storage.lanes], True)
+    emitter = Emitter(module, analysis, caller.composite)
     function, emitter.mask = emitter.function, "%mask"
     inputs = {node: storage._replace(pointer=function.name()) for node, storage in pairs}
     outputs = [Storage(function.name(), each.kind, each.size, lanes) for each in routine.outputs]

@@ -5,14 +5,15 @@ import functools
 import math
 from collections.abc import Sequence
 
+from ..graph import LONGEST_SUM
 from ..kinds import neutral
 from ..node import Node
 from .emitter import Block, Emitter
-from .instructions import operation
+from .instructions import operation, selection
 from .memory import Address, Storage
 from .text import literal, type_of
 
-_LONGEST_SUM = 128  # a longer one is summed in blocks, which keeps its rounding error small
+_BLOCK = 32  # terms of a long sum between two compensations
 _WORTH_KEEPING = 12  # the weight from which a later sweep loads a value, and does not compute it
 
 
@@ -24,26 +25,39 @@ class _Total:
         self.type, function = type_of(node.kind, self.lanes), emitter.function
         self.nothing = literal(neutral(node.detail.combine, node.kind), node.kind, self.lanes)
         self.recent = function.variable(self.type, self.nothing)
-        blocked = node.detail.combine == "add" and node.kind[0] == "f" and turns > _LONGEST_SUM
+        blocked = node.detail.combine == "add" and node.kind[0] == "f" and turns > LONGEST_SUM
         self.earlier = function.variable(self.type, self.nothing) if blocked else None
 
-    def _joined(self, variable: str, term: str) -> str:
-        function, node = self.emitter.function, self.node
-        operands = [function.load(self.type, variable), term]
-        return function.value(operation(node.detail.combine, node.kind, self.lanes, operands, True))
+    def _apply(self, op: str, *operands: str) -> str:
+        return self.emitter.function.value(operation(op, self.node.kind, self.lanes, operands))
+
+    def _load(self, variable: str) -> str:
+        return self.emitter.function.load(self.type, variable)
 
     def add(self) -> None:
-        term = self.emitter.value(self.node.operands[0], self.lanes)
-        self.emitter.function.store(self.type, self._joined(self.recent, term), self.recent)
+        emitter, node, total = self.emitter, self.node, self._load(self.recent)
+        if node in emitter.analysis.fusions:
+            total = emitter.fused(node, total)
+        else:
+            term = emitter.value(node.operands[0], self.lanes)
+            total = self._apply(node.detail.combine, total, term)
+        emitter.function.store(self.type, total, self.recent)
 
     def read(self) -> str:
-        recent = self.emitter.function.load(self.type, self.recent)
-        return recent if self.earlier is None else self._joined(self.earlier, recent)
+        total = self._load(self.recent)
+        return self._apply("add", self._load(self.earlier), total) if self.earlier else total
 
     def close_block(self) -> None:
-        if self.earlier is not None:
-            self.emitter.function.store(self.type, self.read(), self.earlier)
-            self.emitter.function.store(self.type, self.nothing, self.recent)
+        """What rounding leaves out of the total begins the next block (Kahan 1965)."""
+        if self.earlier is None:
+            return
+        function, kind, total = self.emitter.function, self.node.kind, self.read()
+        added = self._apply("sub", total, self._load(self.earlier))
+        lost = self._apply("sub", self._load(self.recent), added)
+        is_finite = self._apply("lt", self._apply("abs", lost), literal(math.inf, kind, self.lanes))
+        lost = function.value(selection(kind, self.lanes, is_finite, lost, self.nothing))
+        function.store(self.type, total, self.earlier)
+        function.store(self.type, lost, self.recent)
 
 
 def sweep(emitter: Emitter, node: Node, block: Block) -> None:
@@ -55,8 +69,8 @@ def sweep(emitter: Emitter, node: Node, block: Block) -> None:
     turns = math.prod(each.detail[1] for each in counters)
     totals = {each: _Total(emitter, each, turns) for each in group if each.op == "fold"}
     targets = {each: _target(emitter, each, block) for each in group if each.op == "write"}
-    roots = [operand for each in group for operand in each.operands]
-    done, kept = function.variable("i64", "0") if turns > _LONGEST_SUM else None, {}
+    roots = [operand for each in group for operand in emitter.analysis.operands(each)]
+    done, kept = function.variable("i64", "0") if turns > LONGEST_SUM else None, {}
     with contextlib.ExitStack() as loops:
         for counter in counters:
             emitter.compute(emitter.analysis.before_sweep(roots, counter))
@@ -72,7 +86,7 @@ def sweep(emitter: Emitter, node: Node, block: Block) -> None:
                 emitter, [key for key in list(emitter.names)[before:] if type(key) is Node]
             )
         if done is not None and any(total.earlier for total in totals.values()):
-            _close_blocks(emitter, list(totals.values()), done, turns)
+            _close_blocks(emitter, list(totals.values()), done)
     emitter.nest = emitter.nest[: len(emitter.nest) - len(counters)]
     for key, read in kept.items():
         emitter.names.setdefault(key, read)
@@ -112,18 +126,16 @@ def _store(emitter: Emitter, write: Node, storage: Storage) -> None:
         address, value = emitter.address(place), emitter.value(node, storage.lanes)
         if combine is not None:
             operands = [emitter.memory.load(storage, address), value]
-            value = emitter.function.value(
-                operation(combine, write.kind, storage.lanes, operands, True)
-            )
+            value = emitter.function.value(operation(combine, write.kind, storage.lanes, operands))
         emitter.memory.store(storage, address, value)
 
 
-def _close_blocks(emitter: Emitter, totals: Sequence[_Total], done: str, turns: int) -> None:
-    function, length = emitter.function, 1 << (turns.bit_length() + 1) // 2
+def _close_blocks(emitter: Emitter, totals: Sequence[_Total], done: str) -> None:
+    function = emitter.function
     count = function.value(f"add i64 {function.load('i64', done)}, 1")
     function.store("i64", count, done)
     with function.when(
-        function.value(f"icmp eq i64 {function.value(f'and i64 {count}, {length - 1}')}, 0")
+        function.value(f"icmp eq i64 {function.value(f'and i64 {count}, {_BLOCK - 1}')}, 0")
     ):
         for total in totals:
             total.close_block()

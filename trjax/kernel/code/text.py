@@ -45,6 +45,7 @@ class Function:
         self._numbers = itertools.count()
         self.entry: list[str] = []
         self.lines: list[Any] = []  # a line, or a list of lines that may still grow
+        self.loops = 0  # so far, with those that it calls
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._numbers)}"
@@ -93,6 +94,7 @@ class Function:
     def forever(self) -> Iterator[str]:
         """A loop, with the label by which it is left."""
         top, end = self.name("b"), self.name("b")
+        self.loops += 1
         self.begin(top)
         yield end
         self.do(f"br label %{top}\n{end}:")
@@ -101,6 +103,7 @@ class Function:
     def counting(self, extent: int) -> Iterator[str]:
         """A loop of at least one turn, with its 64-bit counter."""
         variable, top = self.variable("i64", "0"), self.name("b")
+        self.loops += 1
         self.begin(top)
         counter = self.load("i64", variable)
         yield counter

@@ -77,6 +77,12 @@ def _sqrt(z: Node) -> Node:
     return _number(where(a < 0, small, large), with_sign(where(a < 0, large, small), b))
 
 
+def _above_cut(z: Node) -> Node:
+    """XLA's square root takes an imaginary part of -0 for +0."""
+    a, b = z.operands
+    return _number(a, where(b.equals(0), 0, b))
+
+
 def _power(z: Node, w: Node) -> Node:
     w = w if w.op == "pair" else _number(w.to(z.operands[0].kind), z.operands[0].like(0))
     vanishes = _equal(z, z.like(0)) & (w.operands[0] > 0)
@@ -126,7 +132,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "sign": _sign,
     "exp": _exp,
     "log": _log,
-    "sqrt": _sqrt,
+    "sqrt": lambda z: _sqrt(_above_cut(z)),
     "rsqrt": lambda z: _divide(z.like(1), _sqrt(z)),
     "pow": _power,
     "sinh": _sinh,

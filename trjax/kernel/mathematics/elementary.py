@@ -167,7 +167,7 @@ def remainder(x: Node, y: Node) -> Node:
         rest = fma(-quotient, unit, rest)
         return [rest >= divisor, rest]
 
-    rest = x.graph.loop([defined & (abs(x) >= divisor), abs(x)], reduce, counted=True)[1]
+    rest = x.graph.loop([defined & (abs(x) >= divisor), abs(x)], reduce, most_turns=64)[1]
     return where(defined, with_sign(rest, x), nan)
 
 

@@ -135,7 +135,8 @@ def _of_order(n: int) -> Callable[[Node], Node]:
 def _of_any_order(n: Node, x: Node) -> Node:
     factors = np.array([float((-1) ** (k + 1) * factorial(k)) for k in range(171)])
     known = (n >= 0) & (n < len(factors)) & _is_whole(n)
-    factor = n.graph.load(n.graph.table(factors, "f64"), where(known, n, 0).to(INDEX))
+    place = n.to(INDEX).apply("max", 0).apply("min", len(factors) - 1)
+    factor = n.graph.load(n.graph.table(factors, "f64"), place)
     return where(n.equals(0), x.call(digamma), where(known, factor * (n + 1).call(zeta, x), nan))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from ..arrays import Array, Position, Type, is_small, stored, unrolled, view
 from ..graph import Graph
-from ..kinds import INDEX
+from ..kinds import INDEX, extremes
 from ..node import Node
 from .rearranging import stack
 
@@ -84,8 +84,9 @@ def repeat(
         stacks = [x.written(base, position * x.size) if x.size else base for x, base in pairs]
         return [done + 1 < length, done + 1, *stacks, *_to_nodes(after)]
 
-    first = [graph.constant(True, "bool"), graph.constant(0, INDEX)]
+    kind = INDEX if length <= extremes(INDEX)[1] else "i64"  # no array is so long
+    first = [graph.constant(True, "bool"), graph.constant(0, kind)]
     empty = [graph.empty(each.kind, max(math.prod(each.shape), 1)) for each in stacked]
-    nodes = graph.loop([*first, *empty, *_to_nodes(start)], turn, counted=True)[2:]
+    nodes = graph.loop([*first, *empty, *_to_nodes(start)], turn, most_turns=length)[2:]
     stacks = [stored(buffer, each.shape) for each, buffer in zip(stacked, nodes, strict=False)]
     return _from_nodes(graph, types, nodes[count:]) + stacks

@@ -42,7 +42,9 @@ def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array
 
     def column(k: jax.Array, work: jax.Array) -> jax.Array:
         if known is None:
-            found = factors = jnp.where(places >= k, work[:, k] * lax.rsqrt(work[k, k]), 0)
+            root = jnp.sqrt(work[k, k])
+            factors = jnp.where(places > k, work[:, k] * (1 / root), 0)
+            found = jnp.where(places == k, root, factors)
         else:
             found, factors = work[:, k] * (1 / known[k, k]), known[:, k]
         return jnp.where(places > k, work - found[:, None] * factors, work).at[:, k].set(found)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..arrays import (
     Array,
     Index,
@@ -18,13 +20,13 @@ from ..arrays import (
     stored,
     tabulate,
 )
-from ..graph import Graph
-from ..kinds import INDEX, Unsupported, extremes, neutral
+from ..graph import LONGEST_SUM, Graph
+from ..kinds import DTYPES, INDEX, Unsupported, extremes, neutral
 from ..node import Node, where
 from .control import repeat, row
 from .rearranging import replaced, transpose
 from .registry import rule
-from .scalars import combined, converted, log_add_exp, op_for
+from .scalars import combined, converted, log_add_exp, log_add_exp_terms, op_for
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 _REDUCTIONS |= {"and": "and", "or": "or", "xor": "xor"}
@@ -123,18 +125,43 @@ def _running(
         return Array(graph, type, x.counters, list(map(entry, indices(x.shape, x.counters))))
     order = [axis, *others(x, axis)]
     rows = transpose(graph, None, x, permutation=order)
+    drifts = length > LONGEST_SUM and x.kind[0] in "fc" and combine in ("add", "logsumexp")
+    step = functools.partial(_compensated, adds_logs) if drifts else lambda a, b: [join(a, b)]
 
     def body(position: Position, carry: list[Array]) -> tuple[list[Array], list[Array]]:
-        total = mapped(carry[0].type, join, carry[0], row(rows, position))
-        return [total], [total]
+        part = lambda slot: lambda *nodes: step(*nodes)[slot]
+        operands = *carry, row(rows, position)
+        after = [mapped(old.type, part(slot), *operands) for slot, old in enumerate(carry)]
+        return after, after[:1]
 
-    first = graph.constant(extremes(x.kind)[0] if adds_logs else neutral(combine, x.kind), x.kind)
-    start = tabulate(graph, Type(rows.shape[1:], x.kind), lambda _: first, False, 0)
-    totals = repeat(graph, length, body, [start], [rows.type], reverse=reverse)[1]
+    def filled(value: Any) -> Array:
+        node = graph.constant(value, x.kind)
+        return tabulate(graph, Type(rows.shape[1:], x.kind), lambda _: node, False, 0)
+
+    first = extremes(x.kind)[0] if adds_logs else neutral(combine, x.kind)
+    start = [filled(first), filled(0)][: 1 + drifts]
+    totals = repeat(graph, length, body, start, [rows.type], reverse=reverse)[-1]
     return transpose(graph, None, totals, permutation=merger(order)(range(len(order))))
 
 
+def _compensated(adds_logs: bool, total: Node, lost: Node, term: Node) -> list[Node]:
+    """The next total, and what rounding has left out of it (Kahan 1965)."""
+    if total.op == "pair":
+        parts = zip(total.operands, lost.operands, term.operands, strict=True)
+        return list(map(total.graph.pair, *(_compensated(adds_logs, *each) for each in parts)))
+    if adds_logs:
+        lost = where(term > total, 0, lost)
+        total, term = log_add_exp_terms(total, term)
+    term += lost
+    after = total + term
+    lost = term - (after - total)
+    return [after, where(abs(lost) < math.inf, lost, 0)]
+
+
 def product(kind: str, first: Node, second: Node) -> Node:
+    """JAX converts factors of two kinds to that of the result, and leaves the rest to XLA."""
+    if first.kind == second.kind != kind and not np.can_cast(DTYPES[first.kind], DTYPES[kind]):
+        raise Unsupported(f"the kernel lacks products of {first.kind} numbers that give {kind}")
     return combined("mul", converted(first, kind), converted(second, kind))
 
 

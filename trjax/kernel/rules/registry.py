@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from jax import lax
+
 from ..kinds import Unsupported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -11,9 +13,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # These parameters change no value, or say what the types of the outputs say too.
 _IGNORED = frozenset(
     """accuracy dtype index_dtype indices_are_sorted input_dtype is_stable new_dtype new_sizes
-    out_dtype out_sharding precision preferred_element_type shape sharding unique_indices unroll
+    out_dtype out_sharding preferred_element_type shape sharding unique_indices unroll
     weak_type""".split()  # noqa: SIM905
-)
+) | {"ft_in", "ft_out", "linear", "num_carry", "num_consts", "_split_transpose"}  # of a scan
+
+
+def _is_harmless(name: str, value: Any) -> bool:
+    if name == "precision" and isinstance(value, tuple):  # and not an algorithm, which may round
+        return all(isinstance(each, lax.Precision) for each in value)
+    return value is None or name in _IGNORED
 
 
 class Rule(NamedTuple):
@@ -26,8 +34,9 @@ class Rule(NamedTuple):
     def parameters(self, equation: Any) -> dict[str, Any]:
         """A parameter that is new to the rule might change the answer, so it is refused."""
         for name, value in equation.params.items():
-            if not (name in self.reads or name in _IGNORED or self.ignores_rest or value is None):
-                raise Unsupported(f"the kernel's {equation.primitive.name} has no option {name}")
+            if not (name in self.reads or self.ignores_rest or _is_harmless(name, value)):
+                operation = equation.primitive.name
+                raise Unsupported(f"the kernel's {operation} has no option {name}={value}")
         return {name: value for name, value in equation.params.items() if name in self.reads}
 
 

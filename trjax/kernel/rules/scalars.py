@@ -26,10 +26,9 @@ def combined(op: str, a: Node, b: Node) -> Node:
 def converted(x: Node, kind: str) -> Node:
     if x.kind == kind:
         return x
-    if kind == "bool":
-        return ~combined("eq", x, x.like(0))
     if kind[0] != "c":
-        return (x.operands[0] if x.op == "pair" else x).to(kind)
+        real = x.operands[0] if x.op == "pair" else x
+        return ~real.equals(0) if kind == "bool" else real.to(kind)
     part = "f" + kind[1:]
     if x.op == "pair":
         return x.graph.pair(*(each.to(part) for each in x.operands))
@@ -47,19 +46,13 @@ def ordinal(x: Node) -> Node:
 def divide(a: Node, b: Node) -> Node:
     if a.kind[0] == "f":
         return a / b
-    return where(b.equals(0), -1, a / _safe_divisor(a, b))
+    return where(b.equals(0), -1, a / b)
 
 
 def remainder(a: Node, b: Node) -> Node:
     if a.kind[0] == "f":
         return a.call(elementary.remainder, b)
-    return where(b.equals(0), a, a % _safe_divisor(a, b))
-
-
-def _safe_divisor(a: Node, b: Node) -> Node:
-    """One, where the processor would trap."""
-    overflows = b.equals(-1) & a.equals(extremes(a.kind)[0]) if a.kind[0] == "i" else False
-    return where(b.equals(0) | overflows, 1, b)
+    return where(b.equals(0), a, a % b)
 
 
 def shift(direction: str, a: Node, b: Node) -> Node:
@@ -114,6 +107,12 @@ def power(x: Node, y: Node) -> Node:
     return x.call(elementary.power, y.to(x.kind))
 
 
-def log_add_exp(a: Node, b: Node) -> Node:
+def log_add_exp_terms(a: Node, b: Node) -> tuple[Node, Node]:
+    """The larger number, and what the other adds to it."""
     rest = (-abs(a - b)).call(elementary.exp).call(elementary.log1p)
-    return where((a - b).is_nan(), a + b, a.apply("max", b) + rest)
+    return a.apply("max", b), where(rest.is_nan(), 0, rest)  # as for two equal infinities
+
+
+def log_add_exp(a: Node, b: Node) -> Node:
+    larger, rest = log_add_exp_terms(a, b)
+    return larger + rest

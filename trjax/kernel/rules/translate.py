@@ -231,15 +231,17 @@ def _batched_while(
     graph: Graph, tested: Any, rest: Any, test: Any, step: Any, constants: int
 ) -> Arrays:
     """A `vmap` inside the problem leaves a flag for each entry of the carry's leading axes."""
-    flags = lambda carry: evaluate(graph, test, [*tested, *carry])[0]
+    # They are carried: computed again, they might all be false in a loop that goes on.
+    with_flags = lambda carry: evaluate(graph, test, [*tested, *carry]) + carry
     keep = lambda flag, new, old: jax.numpy.where(flag.T, new.T, old.T).T
 
     def body(carry: Arrays) -> Arrays:
-        flag, after = flags(carry), evaluate(graph, step, [*rest[:constants], *carry])
-        return [expand(graph, keep, flag, *pair)[0] for pair in zip(after, carry, strict=True)]
+        flag, *before = carry
+        pairs = zip(evaluate(graph, step, [*rest[:constants], *before]), before, strict=True)
+        return with_flags([expand(graph, keep, flag, *pair)[0] for pair in pairs])
 
-    running = lambda carry: expand(graph, jax.numpy.any, flags(carry))[0].nodes[0]
-    return repeat_while(graph, running, body, list(rest[constants:]))[0]
+    running = lambda carry: expand(graph, jax.numpy.any, carry[0])[0].nodes[0]
+    return repeat_while(graph, running, body, with_flags(list(rest[constants:])))[0][1:]
 
 
 @rule("scan")
@@ -250,7 +252,6 @@ def _scan(
     jaxpr: Any,
     length: int,
     reverse: bool,
-    **_: Any,
 ) -> Arrays:
     # Versions of JAX count the three kinds of operand differently, but the ranks tell them apart.
     count = sum(len(x.shape) == y.ndim for x, y in zip(types, jaxpr.out_avals, strict=True))
