@@ -6,6 +6,8 @@ import hypothesis
 import jax
 import pytest
 
+from .kernel.strict import no_fault_of_the_compiler  # noqa: F401
+
 # Compilation is nearly all of the suite's time, and its problems are tiny.
 FLAGS = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):

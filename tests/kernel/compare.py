@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from trjax.kernel import Program, compile_kernel
+from trjax.kernel import Program, compile_kernel, compiler, printer
 
 
 def kernel_of(function, inputs, shared=(), **options):
@@ -15,6 +15,13 @@ def kernel_of(function, inputs, shared=(), **options):
     owned = [(k not in shared,) for k in range(len(inputs))]
     kernel = compile_kernel(Program(program), owned, range(len(program.out_avals)), **options)
     return kernel, jax.tree.structure(shapes)
+
+
+def listing_of(function, *inputs):
+    """The graph of a function of one problem's inputs, as text."""
+    program = jax.make_jaxpr(function)(*inputs)
+    wanted = range(len(program.out_avals))
+    return printer.listing(compiler.translate(Program(program), [()] * len(inputs), wanted).outputs)
 
 
 def in_kernel(function, *inputs, shared=(), **options):

@@ -3,6 +3,7 @@
 import concurrent.futures
 import os
 import pathlib
+import platform
 import re
 import subprocess
 import sys
@@ -129,30 +130,76 @@ def run_python(code, **environment):
 
 
 INTERRUPTED = """
-import os, signal, threading, time
+import os, signal, threading
 import jax, numpy as np
+from jax import lax, numpy as jnp
 from tests.kernel.compare import kernel_of
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-endless = lambda x: jax.lax.while_loop(lambda x: x > 0, jax.numpy.sqrt, x)
+repeated = lambda turns, step: lambda x: lax.fori_loop(0, turns, lambda _, y: step(y), x)
 x = np.ones(1000, "f4")
-kernel = kernel_of(endless, [x])[0]
-function = jax.jit(lambda x: kernel(x.shape, [x])[0])
-assert (function(-x) == -1).all()
-threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:
-    try:
-        function(x).block_until_ready()
-    finally:
-        time.sleep(0.1)
-except KeyboardInterrupt:
-    print(function(-x).sum())
+for slow, wait in [
+    (lambda x: lax.while_loop(lambda x: x > 0, jnp.sqrt, x), jax.block_until_ready),
+    (repeated(2 * 10**9, jnp.cos), np.asarray),
+    (repeated(50_000, repeated(50_000, jnp.cos)), lambda y: y.block_until_ready()),
+]:
+    kernel = kernel_of(lambda x: lax.cond(x > 0, slow, lambda x: x, x), [x])[0]
+    # XLA runs a program with little work of its own on the caller's thread, and others apart.
+    for before in (lambda x: x, lambda x: jnp.cbrt(x * x * x)):
+        function = jax.jit(lambda x: kernel(x.shape, [before(x)])[0])
+        assert (function(-x) == -1).all()
+        threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            wait(function(x))
+        except KeyboardInterrupt:
+            print(function(-x).sum())
 """
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 def test_ctrl_c_ends_an_endless_batch_and_the_next_one_runs():
-    assert run_python(INTERRUPTED) == "-1000.0\n"
+    assert run_python(INTERRUPTED) == "-1000.0\n" * 6
+
+
+REFUSED = """
+import jax, numpy as np, trjax
+from trjax.kernel import machine
+
+text = machine.runtime_text
+machine.runtime_text = lambda host: text(host).replace("i32 0, i32 3, i32 0", "i32 9, i32 3, i32 0")
+lanes = jax.vmap(lambda p: trjax.minimize(lambda x: (x - p) ** 2, 0.0).x)
+print(trjax.explain(lanes, np.ones(2, "f4")), np.round(lanes(np.ones(2, "f4")), 3))
+"""
+
+
+@pytest.mark.thorough
+def test_a_handler_whose_version_xla_refuses_leaves_the_solve_to_xla():
+    assert re.fullmatch(r"solve 0: xla: .*version.* \[1\. 1\.\]\n", run_python(REFUSED))
+
+
+MEMORY = """
+import gc, jax, numpy as np, pathlib, trjax
+
+def megabytes():
+    gc.collect()
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) / 256
+
+def solve(powers):
+    for power in powers:
+        trjax.minimize(lambda x: (x - 1) ** 2 + jax.numpy.tanh(x) ** power, 0.0)
+    held = megabytes()
+    jax.clear_caches()
+    return held, megabytes()
+
+print(*solve(range(2, 14)), *solve(range(14, 26)))
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it measures that library's heap")
+def test_clearing_the_caches_frees_the_memory_of_solvers():
+    _, first, held, second = map(float, run_python(MEMORY).split())
+    assert second - first < 0.5 * 12 < held - second
 
 
 CACHED = """

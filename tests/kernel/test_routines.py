@@ -43,3 +43,12 @@ def test_more_calls_add_no_copy():
         return kernel_of(function, [np.ones((2, 3))])[0].source.text.count("fcmp")
 
     assert copies(5) == copies(1) > 0
+
+
+@pytest.mark.parametrize("shared", [(), (0, 1)])
+def test_no_vector_of_flags_is_an_argument(shared):
+    """With AVX-512, LLVM 22 aborts on some long programs that pass one."""
+    text = kernel_of(twice, [np.ones((3, 3))] * 2, shared)[0].source.text
+    headers = [line for line in text.splitlines() if line.startswith("define")]
+    assert any("@routine" in each for each in headers)
+    assert not any("x i1>" in each for each in headers)

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import unittest.mock
 
 import jax
 import jax.numpy as jnp
@@ -164,6 +165,43 @@ def test_without_llvmlite_it_is_xla(monkeypatch):
         monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
     lanes = jax.vmap(lambda p: logarithm(p, lambda x: 0 * x))
     close(run_on("xla", lanes, P, reason="llvmlite"), np.log(P))
+
+
+@pytest.mark.parametrize(
+    ("target", "error"),
+    [
+        ("trjax.run.route.compile_kernel", RecursionError("too deep")),
+        ("trjax.kernel.machine.machine_code", RuntimeError("LLVM IR parsing error\n<string>:3")),
+        ("jax.ffi.register_ffi_target", jax.errors.JaxRuntimeError("another version")),
+    ],
+)
+def test_a_kernel_that_cannot_be_built_leaves_the_solve_to_xla(target, error, monkeypatch):
+    monkeypatch.setattr(target, unittest.mock.Mock(side_effect=error))
+    lanes = jax.vmap(lambda p: logarithm(p, lambda x: 0 * x ** len(target)))  # one that is new
+    close(run_on("xla", lanes, P, reason=str(error).splitlines()[0]), np.log(P))
+
+
+def test_an_objective_that_compares_computed_values_and_guards_a_division():
+    def objective(x, u, w, n):
+        share = jax.lax.cond(n == 0, lambda: 0, lambda: 100 // n)
+        return (x - jnp.argmax(u * w - w) - share) ** 2 + 1e-3 * jnp.sum(u * w)
+
+    u, w = np.random.default_rng(0).normal(size=(2, 201, 100))
+    lanes = jax.vmap(lambda *args: trjax.minimize(objective, 0.0, args).x)
+    x = run_on("kernel", lanes, u, w, np.resize([4, 0, 5], 201))
+    close(x, np.argmax(u * w - w, 1) + np.resize([25, 0, 20], 201))
+
+
+def test_a_fit_that_divides_by_its_largest_value():
+    def model(p, times):
+        curve = p[0] * times - p[1] * times**2 + 1
+        return curve / curve.max()
+
+    times = np.linspace(0, 1, 100)
+    truth = np.random.default_rng(0).uniform(1, 1.5, (200, 2))
+    residuals = lambda p, y: model(p, times) - y
+    fit = lambda p: trjax.least_squares(residuals, np.array([1.2, 1.1]), model(p, times)).x
+    close(run_on("kernel", jax.vmap(fit), truth), truth)
 
 
 def test_explain_lists_every_solve_and_prints_well():

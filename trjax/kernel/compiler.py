@@ -16,6 +16,7 @@ from .arrays import Type, stored
 from .code.driver import Input, Source, source
 from .graph import Graph, Limits, TooLong, WrongGuess
 from .kinds import DTYPES, Unsupported
+from .node import Node
 from .rules import evaluate
 from .rules.control import repeat_while
 from .rules.translate import repeated_calls
@@ -40,6 +41,16 @@ class Program(NamedTuple):
     begin: Any = None
     running: Any = None
     advance: Any = None
+
+
+class Translation(NamedTuple):
+    """A program as a graph."""
+
+    inputs: list[Input]
+    outputs: list[Node]  # buffers
+    main: Node | None  # the loop whose lanes are refilled
+    tables: list[Node]  # the last inputs, which are constants
+    types: list[Type]  # of the results
 
 
 class Kernel(NamedTuple):
@@ -113,7 +124,21 @@ def compile_kernel(
     `wanted` outputs. It raises `Unsupported` if there can be no kernel. A program that
     `is_short` can afford to unroll more."""
     processor = processor or machine.host()
-    attempt = lambda limits: _compile(Graph(limits), program, owned, wanted, processor)
+    width = _width(program, processor) if any(map(any, owned)) else 1
+    inputs, buffers, main, tables, types = translate(program, owned, wanted, is_short)
+    code = source(inputs, buffers, main, width, processor.attributes)
+    if code.scratch > _MOST_SCRATCH:
+        raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
+    return Kernel(code, width, [np.frombuffer(each.detail, np.uint8) for each in tables], types)
+
+
+def translate(
+    program: Program,
+    owned: Sequence[tuple[bool, ...]],
+    wanted: Sequence[int],
+    is_short: bool = False,
+) -> Translation:
+    attempt = lambda limits: _translate(Graph(limits), program, owned, wanted)
     for limits in (_FOR_SHORT, *_LIMITS) if is_short else _LIMITS:
         with contextlib.suppress(TooLong):
             with contextlib.suppress(WrongGuess):
@@ -122,13 +147,9 @@ def compile_kernel(
     raise Unsupported(f"the program has over {_LIMITS[-1].nodes:,} operations")
 
 
-def _compile(
-    graph: Graph,
-    program: Program,
-    owned: Sequence[tuple[bool, ...]],
-    wanted: Sequence[int],
-    processor: machine.Processor,
-) -> Kernel:
+def _translate(
+    graph: Graph, program: Program, owned: Sequence[tuple[bool, ...]], wanted: Sequence[int]
+) -> Translation:
     inputs: list[Input] = []
     graph.routines = dict.fromkeys(repeated_calls(program))
 
@@ -153,12 +174,7 @@ def _compile(
     ]
     tables = graph.tables(_LARGEST_TABLE)
     inputs += [Input(table, ()) for table in tables]
-    width = _width(program, processor) if any(map(any, owned)) else 1
-    code = source(inputs, buffers, main, width, processor.attributes)
-    if code.scratch > _MOST_SCRATCH:
-        raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
-    data = [np.frombuffer(each.detail, np.uint8) for each in tables]
-    return Kernel(code, width, data, [each.type for each in results])
+    return Translation(inputs, buffers, main, tables, [each.type for each in results])
 
 
 def _width(program: Program, processor: machine.Processor) -> int:

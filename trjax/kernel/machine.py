@@ -1,15 +1,17 @@
 """The processor, and LLVM: compiling a kernel, loading it, and registering it with XLA."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import importlib.resources
-import signal
+import itertools
 import threading
 from typing import Any, NamedTuple
 
 import jax
 
+from . import interrupts
 from .kinds import Unsupported
 
 # XLA takes subnormal numbers for zero on a CPU, but the threads of its pool need not.
@@ -44,10 +46,12 @@ define internal void @restore_mode(i64 %mode) {
 }
 _FROM_PYTHON = (
     *("PyMem_RawCalloc", "PyMem_RawFree", "PyOS_getsig", "PyOS_setsig"),
+    *("PyErr_CheckSignals", "PyEval_SetTrace"),
     *("PyGILState_Ensure", "PyGILState_Release", "PyObject_CallNoArgs", "Py_DecRef"),
 )
 _LOCK = threading.RLock()
 _LOADED: dict[str, Any] = {}  # XLA keeps a handler for good, so its code must stay too
+_LIBRARIES = itertools.count()  # LLVM never forgets a name, even that of a load that failed
 
 
 class Processor(NamedTuple):
@@ -127,7 +131,7 @@ def runtime_text(processor: Processor) -> str:
     return shared + _MODES[processor.family]
 
 
-def _load(name: str, text: str, imports: dict[str, Any], exports: list[str]) -> Any:
+def _load(text: str, imports: dict[str, Any], exports: list[str]) -> Any:
     llvm = _llvm()
     if "" not in _LOADED:
         _LOADED[""] = llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
@@ -137,28 +141,18 @@ def _load(name: str, text: str, imports: dict[str, Any], exports: list[str]) -> 
     for symbol in exports:
         builder.export_symbol(symbol)
     try:
-        return builder.link(_LOADED[""], name)
+        return builder.link(_LOADED[""], f"library{next(_LIBRARIES)}")
     except RuntimeError as error:  # some systems forbid executable memory
         raise Unsupported(f"this system did not load the kernel ({error})") from error
-
-
-def _python_signals() -> tuple[int, Any, Any]:
-    """What the runtime's `python` holds. Its getter must run no bytecode, which would take the
-    KeyboardInterrupt that is meant for the user."""
-    import _signal  # type: ignore[import-not-found]
-
-    getter = functools.partial(_signal.getsignal, int(signal.SIGINT))
-    in_c = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
-    return in_c(signal.SIGINT) if callable(getter()) else 0, getter, signal.default_int_handler
 
 
 def _runtime() -> Any:
     if "runtime" not in _LOADED:
         address = lambda name: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value
         imports = {name: address(name) for name in _FROM_PYTHON}
-        library = _load("runtime", runtime_text(host()), imports, ["trjax_handle", "python"])
-        handler, *objects = _LOADED["signals"] = _python_signals()
-        (ctypes.c_size_t * 3).from_address(library["python"])[:] = [handler, *map(id, objects)]
+        library = _load(runtime_text(host()), imports, ["trjax_handle", "python", "tracer"])
+        handler, *objects = _LOADED["signals"] = interrupts.for_runtime(library["tracer"])
+        (ctypes.c_size_t * 4).from_address(library["python"])[:] = [handler, *map(id, objects)]
         _LOADED["runtime"] = library
     return _LOADED["runtime"]
 
@@ -167,14 +161,21 @@ def register(text: str) -> str:
     """The name under which XLA calls the kernel. It is a digest of the code, so a compiled
     program from a cache can only meet the kernel that it was compiled with."""
     name = "trjax_" + hashlib.sha256(text.encode()).hexdigest()[:32]
+    jax.devices("cpu")  # or JAX would put it off, and a refusal would keep the CPU from starting
     with _LOCK:
         if name not in _LOADED:
             imports = {"trjax_handle": _runtime()["trjax_handle"]}
-            library = _load(name, text, imports, ["handler", "alone"])
+            library = _load(text, imports, ["handler", "alone"])
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library["handler"])
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _LOADED[name] = library
     return name
+
+
+def return_free_memory() -> None:
+    """The GNU C library keeps what is freed inside its heap, unless it is asked for it."""
+    with contextlib.suppress(AttributeError):
+        ctypes.pythonapi.malloc_trim(ctypes.c_size_t(0))
 
 
 @functools.cache

@@ -43,13 +43,32 @@ declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
 declare ptr @PyObject_CallNoArgs(ptr)
 declare void @Py_DecRef(ptr)
-; Python's handler of signals in C; a function that gives its handler in Python; the usual one.
-@python = global [3 x ptr] zeroinitializer
+declare i32 @PyErr_CheckSignals()
+declare void @PyEval_SetTrace(ptr, ptr)
+; Python's handler of signals in C; a function that gives its handler in Python; the usual one;
+; and a function that makes Python handle signals at its next exception (see interrupts.py).
+@python = global [4 x ptr] zeroinitializer
+
+define i32 @tracer(ptr %object, ptr %frame, i32 %event, ptr %argument) {
+  call void @PyEval_SetTrace(ptr null, ptr null)
+  %failed = call i32 @PyErr_CheckSignals()
+  ret i32 %failed
+}
 
 define internal ptr @python_part(i64 %k) {
   %place = getelementptr ptr, ptr @python, i64 %k
   %part = load ptr, ptr %place
   ret ptr %part
+}
+
+; Only the address of the result is of use.
+define internal ptr @call_python(i64 %k) {
+  %lock = call i32 @PyGILState_Ensure()
+  %function = call ptr @python_part(i64 %k)
+  %result = call ptr @PyObject_CallNoArgs(ptr %function)
+  call void @Py_DecRef(ptr %result)
+  call void @PyGILState_Release(i32 %lock)
+  ret ptr %result
 }
 
 ; Call function number k of the interface with up to three arguments, which it may change.
@@ -112,11 +131,7 @@ define internal i1 @may_go_on(ptr %worker) {
   %known = icmp eq i32 %now, %judged
   br i1 %known, label %go, label %ask
 ask:
-  %lock = call i32 @PyGILState_Ensure()
-  %getter = call ptr @python_part(i64 1)
-  %handler = call ptr @PyObject_CallNoArgs(ptr %getter)
-  call void @Py_DecRef(ptr %handler)
-  call void @PyGILState_Release(i32 %lock)
+  %handler = call ptr @call_python(i64 1)
   %usual = call ptr @python_part(i64 2)
   %is_usual = icmp eq ptr %handler, %usual
   %before_at = getelementptr %Job, ptr %job, i64 0, i32 12
@@ -131,6 +146,7 @@ note:
 go:
   ret i1 true
 stop:
+  call ptr @call_python(i64 3)
   %code_at = getelementptr %Job, ptr %job, i64 0, i32 13
   store atomic i32 1, ptr %code_at seq_cst, align 4
   ret i1 false

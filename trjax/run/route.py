@@ -2,6 +2,7 @@
 
 import math
 import os
+import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..kernel import Kernel, Unsupported, compile_kernel
+from ..kernel import Kernel, Unsupported, compile_kernel, return_free_memory
 from ..linalg.closures import has_name, has_operation, largest_array
 from ..linalg.ticker import Reading, watched_while
 from ..sparse.banded import SEQUENTIAL
@@ -58,6 +59,11 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
         kernel.load()
     except Unsupported as error:
         return str(error)
+    except Exception as error:  # whatever it was, XLA can still solve it
+        first_lines = " ".join(str(error).splitlines()[:2])[:300]
+        return f"the kernel could not be built ({type(error).__name__}: {first_lines})"
+    # A plan goes when JAX's caches drop its solver, and megabytes of small blocks go with it.
+    weakref.finalize(plan, return_free_memory).atexit = False
     return kernel
 
 

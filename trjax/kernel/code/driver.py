@@ -108,12 +108,10 @@ class _Driver:
             now = function.load(bits, held)
             function.unless_leave(function.value(f"icmp ne {bits} {now}, 0"), end)
             emitter.module.poll(function)
-            emitter.mask, self.new = (
-                self._as_mask(now),
-                self._as_mask(function.value(f"xor {bits} {now}, {old}")),
-            )
+            emitter.mask = emitter.as_mask(now)
+            self.new = emitter.as_mask(function.value(f"xor {bits} {now}, {old}"))
             emitter.compute(outputs)
-            finished = function.value(f"bitcast {self.flags} {emitter.mask} to {bits}")
+            finished = emitter.bits(emitter.mask)
             with self._each_lane(finished) as (lane, _):
                 problem = function.load("i64", function.offset("i64", problems, lane))
                 for number, buffer in enumerate(outputs):
@@ -136,9 +134,6 @@ class _Driver:
             control.take_turn(emitter, node.detail, carries, None)
         emitter.mask = finished
         block.nodes.difference_update(emitter.analysis.results[node])  # other lanes still need them
-
-    def _as_mask(self, bits: str) -> str:
-        return self.function.value(f"bitcast {self.bits} {bits} to {self.flags}")
 
     @contextlib.contextmanager
     def _each_lane(self, lanes: str) -> Iterator[tuple[str, str]]:

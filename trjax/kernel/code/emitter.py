@@ -102,9 +102,14 @@ class Emitter:
             return Address(self.names[node, "wide"], type="i64")
         return Address(self.names[node], 0, self.lanes(node))
 
+    def bits(self, mask: str) -> str:
+        return self.function.value(f"bitcast <{self.width} x i1> {mask} to i{self.width}")
+
+    def as_mask(self, bits: str) -> str:
+        return self.function.value(f"bitcast i{self.width} {bits} to <{self.width} x i1>")
+
     def any(self, mask: str) -> str:
-        whole = self.function.value(f"bitcast <{self.width} x i1> {mask} to i{self.width}")
-        return self.function.value(f"icmp ne i{self.width} {whole}, 0")
+        return self.function.value(f"icmp ne i{self.width} {self.bits(mask)}, 0")
 
     def both(self, mask: str, other: str) -> str:
         return self.function.value(f"and <{self.width} x i1> {mask}, {other}")

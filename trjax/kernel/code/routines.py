@@ -7,7 +7,6 @@ from ..node import Node
 from .analysis import Analysis
 from .emitter import Block, Emitter
 from .memory import Storage
-from .text import type_of
 
 _LARGEST_SPREAD = 64  # entries of a shared input that is copied to each lane, so that calls match
 _FOR_POLLS = "ptr %worker, ptr %presses, i32 %presses_before, ptr %may_go_on"
@@ -36,7 +35,9 @@ def invoke(emitter: Emitter, call: Node, block: Block) -> None:
     ]
     pointers = "".join(f"ptr {each.pointer}, " for each in (memory.frames[key], *inputs, *outputs))
     emitter.function.loops += 1
-    arguments = f"{pointers}{type_of('bool', emitter.width)} {emitter.mask}, {_FOR_POLLS}"
+    # As an argument, a vector of flags can make LLVM abort the process with AVX-512.
+    bits = emitter.function.value(f"zext i{emitter.width} {emitter.bits(emitter.mask)} to i32")
+    arguments = f"{pointers}i32 {bits}, {_FOR_POLLS}"
     emitter.function.unless_leave(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
 
 
@@ -49,7 +50,8 @@ def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int)
     module, pairs = caller.module, list(zip(routine.inputs, given, strict=True))
     analysis = Analysis(routine.outputs, [node for node, storage in pairs if storage.lanes], True)
     emitter = Emitter(module, analysis, caller.composite)
-    function, emitter.mask = emitter.function, "%mask"
+    function, width = emitter.function, module.width
+    emitter.mask = emitter.as_mask(function.value(f"trunc i32 %lanes to i{width}"))
     inputs = {node: storage._replace(pointer=function.name()) for node, storage in pairs}
     outputs = [Storage(function.name(), each.kind, each.size, lanes) for each in routine.outputs]
     emitter.names.update(inputs)
@@ -60,6 +62,6 @@ def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int)
 
     name = f"@routine{len(module.parts)}"
     pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs.values(), *outputs))
-    header = f"ptr noalias %scratch, {pointers}{type_of('bool', module.width)} %mask, {_FOR_POLLS}"
+    header = f"ptr noalias %scratch, {pointers}i32 %lanes, {_FOR_POLLS}"
     module.parts.append(function.text(f"internal i1 {name}({header}) {module.attributes}"))
     return _Defined(name, emitter.memory.bytes)
