@@ -31,6 +31,13 @@ def in_kernel(function, *inputs, shared=(), **options):
     return jax.tree.unflatten(structure, map(np.asarray, outputs))
 
 
+def in_scalar_kernel(function, *inputs):
+    """One lane after another, in the code that a solve outside a batch gets."""
+    kernel, structure = kernel_of(function, [x[0] for x in inputs], range(len(inputs)))
+    outputs = jax.lax.map(lambda lane: [x[0] for x in kernel((1,), lane)], inputs)
+    return jax.tree.unflatten(structure, map(np.asarray, outputs))
+
+
 def in_xla(function, *inputs, shared=()):
     """One lane after another, so that no rule of `vmap` comes between."""
     own = {k: x for k, x in enumerate(inputs) if k not in shared}

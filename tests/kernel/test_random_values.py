@@ -12,7 +12,7 @@ from jax import lax
 
 from trjax.kernel import compiler
 
-from .compare import in_kernel
+from .compare import in_kernel, in_scalar_kernel
 
 LANES, NEIGHBOURS = 11, 8
 SHORT, LONG = [2, 3, 5, 12], [33, 40, 100, 150]
@@ -265,7 +265,10 @@ def check_seed(seed, monkeypatch):
     shared = [k for k in range(1, len(inputs)) if rng.random() < 0.2]
     given = [x[0] if k in shared else x for k, x in enumerate(inputs)]
     spread = [np.broadcast_to(x, whole.shape) for x, whole in zip(given, inputs, strict=True)]
-    outputs = in_kernel(program, *given, shared=shared)
+    if seed % 6 == 5:
+        outputs = in_scalar_kernel(program, *spread)
+    else:
+        outputs = in_kernel(program, *given, shared=shared)
     references = with_neighbours(program, spread, rng)
     allowances = np.transpose(list(map(allowance, references)))
     steady = np.flatnonzero(np.isfinite(allowances).all(1))
