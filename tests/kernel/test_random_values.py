@@ -172,7 +172,8 @@ def controlled(values, depth):
     count, flag = values.pick("iu").ravel()[0] % 4, values.pick("b").ravel()[0]
 
     def body(x, *others, seed=seeds[0]):
-        return jnp.tanh(Values(seed, [*values.values, *others, x]).grow(2, depth - 1).pick("f", x))
+        # A bound that saturates, as tanh does, would make ties that only rounding decides.
+        return jnp.sin(Values(seed, [*values.values, *others, x]).grow(2, depth - 1).pick("f", x))
 
     def repeated(x):  # it has no reverse derivative
         running = lambda carry: (carry[0] < count) & (carry[1].max() > -0.2)
@@ -184,7 +185,7 @@ def controlled(values, depth):
         result, values.values = function(lax.stop_gradient(a)), kept
         return result
 
-    halved = lambda x: lax.while_loop(lambda x: x * x - 0.3 > 0, lambda x: x * 0.6, jnp.tanh(x))
+    halved = lambda x: lax.while_loop(lambda x: x * x - 0.3 > 0, lambda x: x * 0.6, jnp.sin(x))
     return values.choose(
         lambda: lax.cond(flag, body, lambda x: body(x, seed=seeds[1]), a),
         lambda: lax.scan(lambda x, row: (body(x, row), x * row), a[0], a)[1],
