@@ -20,7 +20,7 @@ import trjax
 from trjax.linalg.arithmetic import select
 from trjax.models import newton
 from trjax.options import LARGEST_DENSE_DEFAULT
-from trjax.solvers.common import scaling, stopping
+from trjax.solvers.common import convergence, scaling
 from trjax.solvers.sqp import barrier, curvature, restoration
 from trjax.solvers.trust_region import safeguards
 
@@ -41,13 +41,18 @@ def never(*arguments):
 SAFEGUARDS = {
     "default": [
         (safeguards, "through_noise", lambda *arguments: arguments[-2:]),
-        (stopping, "has_settled", lambda *arguments: jnp.asarray(True)),
+        (convergence, "has_settled", lambda *arguments: jnp.asarray(True)),
         (safeguards, "last_shrinks", keeping(0)),
         (safeguards, "leap", keeping(0)),
         (safeguards, "cautious", keeping(0)),
         (safeguards, "near_start", jnp.maximum),
-        (scaling, "fitted_scale", lambda _, local, size, __: scaling.uniform_scale(local, size)),
+        (
+            scaling,
+            "fitted_scale",
+            lambda _, local, run, *__: scaling.uniform_scale(local, run.extent),
+        ),
         (scaling, "mixed_with_sizes", keeping(0)),
+        (scaling, "starts_too_small", never),
         (scaling, "decayed", keeping(0)),
     ],
     "large": [(newton, "_next_damping", lambda last, move: last.damping)],

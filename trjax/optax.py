@@ -15,7 +15,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .api.optax_state import TrustRegionState
+from .api.optax_state import OPTAX_FORMAT, TrustRegionState
 from .api.optax_wrappers import (
     Watch,
     as_vector,
@@ -36,7 +36,6 @@ from .options import cast_options, options_hold, real_scalar, require, usual_pro
 from .problem.objective import Plain
 from .problem.problem import FlatProblem, Posed, Problem
 from .radius import AbstractRadius, Classic
-from .solvers.base import STATE_FORMAT
 from .solvers.life_cycle import with_checks
 from .solvers.method import prepare
 from .solvers.nonmonotone import Nonmonotone
@@ -96,8 +95,8 @@ def trust_region(
     if frozen is not None and constraints:
         raise ValueError("With constraints, hold a parameter by equal lower and upper, not frozen.")
     parts = (model or Newton(), step or CG(), radius, reference)
-    solver = TrustRegion(*parts, cauchy, scaling=scaling)
-    filled = TrustRegion(*parts, cauchy or Armijo(), scaling=scaling)
+    solver = with_fields(TrustRegion(*parts, cauchy, scaling=scaling), _is_external=True)
+    filled = with_fields(solver, _cauchy=cauchy or Armijo())
 
     def init(params: PyTree) -> TrustRegionState:
         start = _read(params)
@@ -187,7 +186,7 @@ def _present(start: Start, state: Any, watch: Watch) -> TrustRegionState:
     # JAX's gradient by a complex number is the conjugate of that by its two parts.
     gradient = jax.tree.map(jnp.conj, gradient)
     fields = (state.radius, state.ratios[0], state.accepted, state.status)
-    stamp = jnp.zeros((0, STATE_FORMAT, 0), bool)  # so that no loader misreads another format
+    stamp = jnp.zeros((0, OPTAX_FORMAT, 0), bool)  # so that no loader misreads another format
     leaves = (stamp, *watch, *jax.tree.leaves(state))
     return TrustRegionState(state.point.value, gradient, *fields, leaves)
 

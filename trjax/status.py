@@ -31,7 +31,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "no step makes progress, yet the point fails the optimality test. Either tol is below "
-        "what the dtype can reach (use tol=None, or float64), or the function is noisy or not "
+        "what the dtype can reach (use tol=None, or float64), or the function is very noisy or not "
         "smooth here, or a custom derivative is wrong. A search also stalls beside points where "
         "the function fails, and where its cone needs a larger capacity."
     ),

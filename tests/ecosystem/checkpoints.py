@@ -29,6 +29,9 @@ OPTIMISERS = {
 }
 
 
+FIT = trjax.Problem.least_squares(lambda x: (10 * (x[1] - x[0] ** 2), 1 - x[0]), upper=3)
+
+
 def train(optimiser, x, state, steps):
     def turn(_, pair):
         updates, state = optimiser.update(pair[0], pair[1], pair[0], value_fn=rosenbrock)

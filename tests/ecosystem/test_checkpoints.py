@@ -11,9 +11,10 @@ import pytest
 import trjax
 
 from ..helpers import close, rosenbrock
-from .checkpoints import OPTIMISERS, RUNS, START, go_on, like, problem_of, train
+from .checkpoints import FIT, OPTIMISERS, RUNS, START, go_on, like, problem_of, train
 
 STORED = Path(__file__).parent / "format1"  # each after three steps; never write these again
+FORMAT_2 = STORED.with_name("format2")
 
 
 @pytest.mark.thorough
@@ -92,3 +93,47 @@ def test_a_training_run_in_format_1_goes_on(name):
     x, state = train(optimiser, x, state, 300)
     assert state.status == trjax.Status.CONVERGED
     close(x, 1, 1e-6)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_in_format_2_opens_whole_and_is_never_misread(name):
+    path = FORMAT_2 / f"{name}.eqx"
+    state = trjax.load(path, like(name))
+    is_old = lambda place: "measurement" not in jax.tree_util.keystr(place)
+    kept = [leaf for place, leaf in jax.tree.leaves_with_path(state) if is_old(place)]
+    for pair in zip(kept[1:], arrays_in(path)[1:], strict=True):
+        np.testing.assert_array_equal(*pair, strict=True)
+    assert state.steps == 3
+    with pytest.raises(RuntimeError, match="leaf"):
+        eqx.tree_deserialise_leaves(path, like(name))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_in_format_2_resumes(name):
+    state = trjax.load(FORMAT_2 / f"{name}.eqx", like(name))
+    assert go_on(RUNS[name], state, 1).steps == 4
+    final = go_on(RUNS[name], state, 1000)
+    assert final.status == trjax.Status.CONVERGED
+    close(final.x, 1, 1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["trjax", "eqx"])
+def test_a_solution_in_format_2_opens_after_a_training_state(suffix):
+    blank = OPTIMISERS["default"].init(jnp.asarray(START))
+    solution = eqx.filter_eval_shape(lambda: trjax.solve(FIT, START))
+    training, fit = trjax.load(FORMAT_2 / f"training_and_fit.{suffix}", (blank, solution))
+    assert training.status == trjax.Status.RUNNING and "MAX_STEPS" in fit.message
+    close(fit.value, rosenbrock(fit.x) / 2)
+    final = trjax.solve(FIT, fit.state)
+    assert final.success and final.steps > fit.steps == 3
+    close(final.x, 1)
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_a_training_state_in_format_2_needs_no_conversion(name):
+    blank = jnp.asarray(START), OPTIMISERS[name].init(jnp.asarray(START))
+    path = FORMAT_2 / f"optax_{name}.eqx"
+    x, state = eqx.tree_deserialise_leaves(path, blank)
+    close(state.value, rosenbrock(x))
+    assert eqx.tree_equal(trjax.load(path, blank), (x, state))

@@ -166,3 +166,18 @@ def test_an_array_changed_in_place_is_seen():
 def test_mistakes_are_named(keywords, words):
     with pytest.raises(ValueError, match=words):
         trjax.scipy.minimize(bowl, START, **keywords)
+
+
+def test_nelder_mead_goes_on_from_a_kink():
+    function = lambda x: (float(x[0]) - 3) ** 2 + x[1] ** 2 + 20 * abs(x[0] - x[1])
+    found = trjax.scipy.minimize(function, [1, 1], method="Nelder-Mead")
+    assert found.success
+    close(found.x, 1.5, 1e-4)
+    found = trjax.scipy.minimize(function, [0, 0], method="Nelder-Mead", bounds=[(0, 1.2)] * 2)
+    close(found.x, 1.2, 1e-4)
+    for budget in (50, 150, 200):
+        found = trjax.scipy.minimize(
+            function, [1, 1], method="Nelder-Mead", options={"maxfev": budget}
+        )
+        assert found.fun == function(found.x) and (not found.success or found.fun < 4.5001)
+        assert found.nfev <= budget + 1

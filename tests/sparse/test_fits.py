@@ -120,3 +120,27 @@ def test_a_sparse_objective_leaves_a_saddle_and_its_steps_have_derivatives():
     close(abs(solution.x), 2, 1e-10)
     unrolled = lambda a: trjax.minimize(wells, np.full(400, 1.9), a, diff="unrolled", max_steps=8)
     close(jax.grad(lambda a: unrolled(a).x[7])(4.0), 0.25, 1e-6)
+
+
+def test_a_fit_past_the_condition_limit_is_no_success():
+    start = 100 + np.arange(400) + np.cos(np.arange(400))
+    residuals = lambda z, weight: jnp.append(weight * (jnp.diff(z) - 1), z[0] - 5)
+    solve = jax.jit(lambda weight: trjax.least_squares(residuals, start, weight))
+    for weight in (1e3, 1e5):
+        assert solve(weight).success
+        close(solve(weight).x, 5 + np.arange(400))
+    for weight in (1e9, 1e11):
+        assert not solve(weight).success and "too ill-conditioned" in solve(weight).message
+
+
+@pytest.mark.thorough
+def test_a_network_without_an_anchor_far_from_the_origin():
+    circle = 500 * np.exp(2j * np.pi * np.arange(200) / 200)
+    points = np.c_[circle.real, circle.imag]
+    apart = lambda p: jnp.stack([jnp.linalg.norm(p - jnp.roll(p, k, 0), axis=1) for k in (1, 20)])
+    moves = np.geomspace(1e-4, 0.1, 40)[:, None, None] * np.random.default_rng(0).normal(
+        size=(40, 200, 2)
+    )
+    solve = lambda start: trjax.least_squares(lambda p: (apart(p) - apart(points)) / 0.01, start)
+    solution = jax.vmap(solve)(3e6 + points + moves)
+    assert np.all(solution.success) and np.all(solution.value < 1e-12)

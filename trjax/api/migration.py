@@ -1,5 +1,6 @@
-"""States in format 1: the order of their arrays, and the fields of format 2 that they fill."""
+"""States in earlier formats: the order of their arrays, and the fields that they fill today."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,7 @@ from .optax_state import OWN_LEAVES, unpacked
 from .optax_state import TrustRegionState as OptaxState
 
 Arrays = dict[str, np.ndarray]
+STAMP = "._same_solver_and_variables"
 
 # The fields of format 1 in their order, by their names in format 2. One that is gone has a "-".
 _SHARED = "point optimality radius ratios reference accepted tol steps evaluations status fresh"
@@ -34,6 +36,7 @@ _ORDER: dict[type, str] = {
     AugmentedState: "inner outer values",
 }
 _NEW_MEMBERS = ("memory.squares", "memory.bend")
+_NEW_IN_FORMAT_3 = re.compile(r"\._flat(\.inner)?\.(measurement|escape)\.")  # they begin as zero
 _OPTAX_EXTRAS = 4  # arrays that followed the solver's state
 
 
@@ -46,12 +49,27 @@ def format_of(stamp: np.ndarray) -> int:
     return stamp.shape[-2] if stamp.dtype == bool and stamp.ndim >= 3 else 1
 
 
-def upgraded(old: Iterator[np.ndarray], like: Any) -> list[np.ndarray]:
+def from_format_2(arrays: Arrays, fields: dict[str, Any]) -> Arrays:
+    """`fields` are those of today's state. A file without names has been given their first ones."""
+    new = {
+        x: np.zeros(fields[x].shape, fields[x].dtype) for x in fields if _NEW_IN_FORMAT_3.search(x)
+    }
+    old = [name for name in fields if name not in new]
+    if list(arrays) == list(fields)[: len(old)]:
+        arrays = dict(zip(old, arrays.values(), strict=True))
+    return {x: _restamped(each) if x.endswith(STAMP) else each for x, each in arrays.items()} | new
+
+
+def _restamped(stamp: np.ndarray) -> np.ndarray:
+    if stamp.ndim < 3:
+        return stamp
+    return np.zeros((*stamp.shape[:-2], STATE_FORMAT, stamp.shape[-1]), stamp.dtype)
+
+
+def from_format_1(old: Iterator[np.ndarray], like: Any) -> list[np.ndarray]:
     """The arrays of a state `like` this one, read from `old`."""
     if isinstance(like, State):
-        stamp = next(old)
-        if stamp.ndim >= 3:
-            stamp = np.zeros((*stamp.shape[:-2], STATE_FORMAT, stamp.shape[-1]), stamp.dtype)
+        stamp = _restamped(next(old))
         if stamp.shape[-3:] != like._same_solver_and_variables.shape[-3:]:
             raise LookupError("it comes from a solver with other parts, or from other variables")
         others = [next(old) for _ in jax.tree.leaves(like._layout)]

@@ -13,6 +13,7 @@ from ..solvers.nonmonotone import Nonmonotone
 from ..solvers.trust_region import TrustRegion
 from ..steps import Exact
 
+OPTAX_FORMAT = 2  # the last format that changed these leaves
 OWN_LEAVES = 3  # a stamp and a `Watch`, before those of the solver's state
 
 
@@ -43,6 +44,7 @@ def unpacked(state: TrustRegionState) -> Any:
     leaves = state.leaves[OWN_LEAVES:]
     reference = Nonmonotone(leaves[-2].shape[-1])
     solver: Any = TrustRegion(Newton(), Exact(), None, reference, Armijo())
+    solver = with_fields(solver, _is_external=True)
     blank = jax.eval_shape(lambda: solver._blank(None, jnp.zeros(1), jnp.zeros(())))
     count = len(leaves) - len(jax.tree.leaves(blank)) + 1
     return jax.tree.unflatten(jax.tree.structure(with_fields(blank, memory=(0,) * count)), leaves)

@@ -21,12 +21,11 @@ from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
-from .migration import format_of, holds_state, upgraded
+from .migration import STAMP, format_of, from_format_1, from_format_2, holds_state
 from .other_forms import without_sparsity
 
 FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
 _INDEX = "trjax.json"
-_STAMP = "._same_solver_and_variables"
 
 
 def save(path: str | os.PathLike[str], state: PyTree) -> None:
@@ -110,15 +109,20 @@ def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str,
         nodes[:first] if isinstance(nodes[first], State) else [nodes[:first], nodes[first][:-1]]
     )
     place, stored = len(_fields(before)), list(arrays.values())
-    if place >= len(stored) or format_of(stored[place]) == STATE_FORMAT:
+    if place < len(stored) and format_of(stored[place]) != 1:
+        # Optax's state is still in format 2, so any other tells more.
+        place = next((k for k, name in enumerate(names) if name.endswith(STAMP)), place)
+    if place >= len(stored) or (version := format_of(stored[place])) == STATE_FORMAT:
         return arrays
-    if format_of(stored[place]) > STATE_FORMAT:
-        raise LookupError(f"its format {format_of(stored[place])} needs a newer version")
+    if version > STATE_FORMAT:
+        raise LookupError(f"its format {version} needs a newer version")
+    if version == 2:
+        return from_format_2(arrays, _fields(like))
     old, new = iter(stored), []
     try:
         for node in nodes:
             if holds_state(node):
-                new += upgraded(old, node)
+                new += from_format_1(old, node)
             elif isinstance(node, Findings):  # a solution in format 1 had none
                 new += [np.zeros(each.shape, each.dtype) for each in node]
             elif _fields(node):
@@ -211,7 +215,7 @@ def _mismatch(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> str | No
             return f"the file lacks the field {name}"
         found, leaf = arrays[name], jax.eval_shape(_plain, leaf) if _is_key(leaf) else leaf
         wanted = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-        if name.endswith(_STAMP) and found.shape[-3:] != wanted.shape[-3:]:
+        if name.endswith(STAMP) and found.shape[-3:] != wanted.shape[-3:]:
             return "it comes from a solver with other parts, or from other variables"
         if (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
             types = (f"{each.dtype}{list(each.shape)}" for each in (found, wanted))

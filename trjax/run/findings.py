@@ -17,14 +17,14 @@ from ..linalg.arithmetic import (
     root,
     times,
 )
-from ..linalg.gram import orthogonalise, triangle
+from ..linalg.gram import triangle
 from ..options import LARGEST_DENSE_DEFAULT
 from ..problem.objective import SumOfLosses
 from ..problem.problem import FlatProblem
-from ..solvers.common.noise import rounding_error
 from ..solvers.method import Method
 from ..solvers.state import FlatState, Outcome
 from ..status import Status
+from .resolution import gains_by_products, gains_by_qr
 
 _MOST_ENTRIES = 10**7  # of a Jacobian that is formed for this alone
 
@@ -35,7 +35,7 @@ class Findings(NamedTuple):
     residual: Int[Array, ""]  # the first that is not finite, or whose derivative is not
     variable: Int[Array, ""]  # by which that derivative is taken
     undetermined: Bool[Array, " n"]  # empty if it was not looked for
-    unresolved: Flag  # a Gauss-Newton step by QR would still gain much
+    unresolved: Flag  # a Gauss-Newton step that avoids J^T J would still gain much
 
     def describe(self) -> str:
         """Of one lane."""
@@ -46,8 +46,9 @@ class Findings(NamedTuple):
             return f"At or just beyond x, {what} is not finite (counting from 0, flattened)."
         if self.unresolved:
             return (
-                "The fit is too ill-conditioned for this solver. Centre the data, or use the "
-                "default solver with no constraints but bounds."
+                "The fit is too ill-conditioned for this solver. Centre the data and even out the "
+                "residuals' weights; or use the default solver with no constraints but bounds, "
+                f"which resolves more up to {LARGEST_DENSE_DEFAULT} variables."
             )
         if not (places := np.flatnonzero(self.undetermined).tolist()):
             return ""
@@ -66,8 +67,12 @@ def examine(
     found = Findings(nothing, variable, jnp.zeros(0, bool), nothing > 0)
     if not (isinstance(objective, SumOfLosses) and solver._needs_derivatives()):
         return found
+    converged = status == Status.CONVERGED
+    at_limit = converged & (state.tol < 0)
     if len(x) > LARGEST_DENSE_DEFAULT or len(x) * objective.count > _MOST_ENTRIES:
-        return found
+        if solver._is_factored(problem) or problem.rows is not None:
+            return found
+        return found._replace(unresolved=gains_by_products(problem, outcome, at_limit))
 
     stalled, free = status == Status.STALLED, outcome.side == 0
     residuals, rows = objective.residuals_and_jacobian(_ahead(problem, outcome, stalled))
@@ -76,7 +81,7 @@ def examine(
         residual=(failed | stalled) * residual, variable=(failed | stalled) * variable
     )
     rows = jnp.where(free[:, None], objective.weighted(residuals, rows), 0)
-    rows, converged = finite_part(rows), status == Status.CONVERGED
+    rows = finite_part(rows)
     lengths = root(jnp.sum(rows * rows, axis=1))
     if problem.rows is None and not problem.is_coupled:
         size = jnp.maximum(state.progress.extent, 1)
@@ -85,8 +90,7 @@ def examine(
         found = found._replace(undetermined=converged & free & (idle | dependent))
     if solver._is_factored(problem):
         return found
-    unresolved = _can_gain(problem, outcome, rows, norm(lengths * x))
-    return found._replace(unresolved=converged & (state.tol < 0) & unresolved)
+    return found._replace(unresolved=at_limit & gains_by_qr(problem, outcome, rows))
 
 
 def _first(flags: Bool[Array, " n"]) -> Int[Array, ""]:
@@ -109,15 +113,3 @@ def _ahead(problem: FlatProblem, outcome: Outcome, stalled: Flag) -> Vector:
         return x
     length = problem.precision**0.5 * divide(largest(scale * x), largest(gradient / scale))
     return jnp.where(stalled, problem.project(x - length * gradient / scale**2), x)
-
-
-def _can_gain(problem: FlatProblem, outcome: Outcome, rows: Matrix, terms: Array) -> Flag:
-    """Whether a step along what J^T J cannot see reaches a feasible and clearly lower point."""
-    (x, value, gradient), free = outcome.point, outcome.side == 0
-    inverse = orthogonalise(rows, problem.precision).inverse
-    trial = x - times(inverse.T, times(inverse, jnp.where(free, gradient, 0)))
-    trial = jnp.where(problem.holds(trial), trial, x)
-    shaken = rounding_error(terms + norm(root(jnp.sum(rows * rows, 1)) * trial), problem.precision)
-    noise = problem.precision ** (1 / 3) * value + shaken * (root(value) + shaken)
-    gains = problem.objective.value(trial) < value - noise
-    return gains if problem.rows is None else gains & (problem.rows.violation(trial) == 0)

@@ -81,7 +81,8 @@ class Solution(eqx.Module):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return f"{Status(int(status)).message} {self._remark(())}".strip()
+            remarks = Status(int(status)).message, self._remark(()), self._noise()
+            return " ".join(filter(None, remarks))
         lines = [
             f"{count} of {status.size} lanes {Status(int(code)).message}"
             for code, count in zip(*np.unique(status, return_counts=True), strict=True)
@@ -95,7 +96,20 @@ class Solution(eqx.Module):
                     f"Lane {', '.join(map(str, first))}, the first of {np.sum(lanes)} with such a "
                     f"remark: {self._remark(first)}"
                 )
-        return "\n".join(lines)
+        return "\n".join(filter(None, [*lines, self._noise()]))
+
+    def _noise(self) -> str:
+        flat = getattr(self.state._flat, "inner", self.state._flat)
+        if flat.measurement is None:
+            return ""
+        levels = np.asarray(flat.measured_noise)
+        levels = levels[levels > 1e3 * np.finfo(levels.dtype).eps * np.abs(flat.point.value)]
+        if not levels.size:
+            return ""
+        where = f" in {levels.size} lanes" if np.ndim(self.status) else ""
+        return (
+            f"The function is noisy{where}: values within {levels.max():.0e} cannot be told apart."
+        )
 
     def _remark(self, lane: tuple[int, ...]) -> str:
         if self._findings is None:

@@ -30,7 +30,7 @@ _OWN_CODES = {
     "tnc": {"steps": 3, "evaluations": 3, "failed": 6},
     "trust-constr": {
         **{"steps": 0, "evaluations": 0, "gtol": 1, "ftol": 2, "xtol": 2},
-        **{"rounding": 1, "rough": 1, "callback": 3, "failed": 4},
+        **{"rounding": 1, "callback": 3, "failed": 4},
     },
 }
 

@@ -1,6 +1,5 @@
 """A fit whose loop is in Python, so that its functions are called just as SciPy calls them."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ from ._stepper import Form, stepper
 
 _LARGEST_FACTORED = 2000  # variables, if the Jacobian is dense
 _PROBES = 15
-_NEARLY_LEAST = 0.01  # the share of the cost that one variable may still promise, in a noisy fit
 
 
 class Fit(NamedTuple):
@@ -76,34 +74,11 @@ def run_fit(
     first: Sample, bounds: Any, rules: Rules, radius: float, exact: bool
 ) -> tuple[Progress, Ending]:
     """`rules.watch` gets a `Progress`. If `exact`, even a large Jacobian is factored."""
-    found, ending = _descend(Progress(first, 0, 1), bounds, rules, radius, exact)
-    here, fit = found.sample, first.fit
-    if not ending.success or not (held := (here.x == bounds[0]) | (here.x == bounds[1])).any():
-        return found, ending
-    # A parameter that enters as its square has no slope at a bound of zero, even on a maximum.
-    # SciPy's `trf` never gets there, so look again from inside.
-    reach = _column_squares(here.rows) * (first.x - here.x) ** 2
-    held &= (first.x != here.x) & (reach <= fit.precision.values**0.5 * here.cost)
-    if not held.any() or found.steps + 1 >= rules.most_steps(1):
-        return found, ending
-    inside = np.where(held, (first.x + here.x) / 2, here.x)
-    start = Progress(
-        Sample(fit, inside, fit.residuals(inside)), found.steps + 1, found.jacobians + 1
-    )
-    again, second = _descend(start, bounds, rules, radius, exact)
-    if second.reason == "callback" or (second.success and again.sample.cost < here.cost):
-        return again, second
-    return again._replace(sample=here), ending
-
-
-def _descend(
-    start: Progress, bounds: Any, rules: Rules, radius: float, exact: bool
-) -> tuple[Progress, Ending]:
-    first, steps, jacobians = start
+    steps, jacobians = 0, 1
     (count, size), fit, here = first.linearised().jacobian.shape, first.fit, first
     most = _LARGEST_FACTORED if isinstance(first.jacobian, np.ndarray) else LARGEST_DENSE_DEFAULT
     is_dense = exact or (size <= most and size * count <= MOST_JACOBIAN_ENTRIES)
-    trial, reason = first, None
+    trial, best, reason = first, first, None
 
     def product(x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         rows = (here if np.array_equal(x, here.x) else trial).rows
@@ -124,25 +99,21 @@ def _descend(
             state, last = step(), here
             here, status = trial if state[at.accepted] else here, int(state[at.status])
             if here is not last:
+                best = min(here, best, key=lambda sample: sample.cost)
                 if rules.watch and rules.watch(Progress(here, steps, jacobians)):
                     reason = "callback"
-                elif status == Status.RUNNING and state[at.ratio] > 0.25:
+                elif status == Status.RUNNING and state[at.ratio] > 0.25 and not state[at.escape]:
                     reason = rules.early(last.cost, here.cost, last.x, here.x)
             if reason or places.error or status != Status.RUNNING or steps >= most:
                 break
             x, steps = state[at.trial].copy(), steps + 1
             trial = Sample(fit, x, fit.residuals(x))
-            # Within the noise, gradients decide.
-            if trial.cost < here.cost or trial.cost <= state[at.lowest] + state[at.noise]:
+            if trial.cost <= state[at.ceiling]:
                 trial, jacobians = trial.linearised(), jacobians + 1
-    if (
-        reason is None
-        and status == Status.STALLED
-        and _is_as_low_as_noise(first, here, trial, bounds)
-    ):
-        reason = "xtol" if rules.is_short(here.x, trial.x) else None
-    ending = rules.ending(reason, Status(status), steps)
-    return Progress(here, steps, jacobians), ending
+    if status == Status.CONVERGED and rules.tol is not None and state[at.tol] < 0:
+        reason = reason or "rounding"
+    here = best if state[at.escape] and reason != "callback" else here
+    return Progress(here, steps, jacobians), rules.ending(reason, Status(status), steps)
 
 
 def _column_squares(matrix: Any) -> np.ndarray:
@@ -151,12 +122,3 @@ def _column_squares(matrix: Any) -> np.ndarray:
         return (matrix**2).sum(axis=0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (matrix.shape[0], _PROBES))
     return np.mean((matrix.T @ signs) ** 2, axis=1)
-
-
-def _is_as_low_as_noise(first: Sample, here: Sample, trial: Sample, bounds: Any) -> bool:
-    """Whether a stall is the function's roughness. A derivative that the user gave may be wrong."""
-    if not (here.fit.precision.slopes and math.isfinite(trial.cost)):
-        return False
-    held = np.where(here.gradient > 0, here.x <= bounds[0], here.x >= bounds[1])
-    promised = here.gradient**2 <= 2 * _NEARLY_LEAST * here.cost * _column_squares(here.rows)
-    return bool(np.all(held | promised)) or here.cost <= here.fit.precision.slopes * first.cost

@@ -17,6 +17,7 @@ from ._calls import Call, read_vector, warn
 from ._checking import CUT_SHORT, Doubt, with_fallback
 from ._constraints import Limits, as_keywords, read_constraints, read_pairs
 from ._fields import Stated, progress_of, result_of
+from ._kinks import past_kinks
 from ._lifting import Lifted, Lifter
 from ._methods import SEARCHES, read_method, read_rules, solver_maker, take
 from ._running import run, watcher
@@ -119,7 +120,11 @@ def _attempt(
         problem = with_fields(problem, _precision=lifter.precision if lifter.taken else None)
         rules = rules._replace(watch=record if watch or path else None)
         stated = Stated(name, objective, limits, bounded, items, is_differenced, callable(hess))
-        solution, ending = run(problem, x0, make, rules, calls)
+        solve = lambda start, rules: run(problem, start, make, rules, calls)
+        if method == "nelder-mead" and not items:
+            solution, ending = past_kinks(solve, objective.at, x0, limits, rules)
+        else:
+            solution, ending = solve(x0, rules)
         if lifter.error is not None:
             raise with_best(lifter.error, solution.x, solution.value)
         result = result_of(solution, ending, stated)

@@ -16,12 +16,10 @@ from ..status import Status
 Watch = Callable[[Any], bool]
 _COUNTS = ("steps", "evaluations")
 _MORE_STEPS = 50
-_USUAL_GTOL = 1e-5  # SciPy's default
 _MESSAGES = {
     "ftol": "`ftol` termination condition is satisfied.",
     "xtol": "`xtol` termination condition is satisfied.",
-    "rough": "No step makes progress, and the gradient is within SciPy's default `gtol`.",
-    "rounding": "The point is optimal to rounding, which the tolerance is below.",
+    "rounding": "The tolerance is below rounding or noise, and the point is optimal to that.",
     "evaluations": "The maximum number of function evaluations is exceeded.",
     "steps": "The maximum number of iterations is exceeded.",
     "callback": "`callback` raised `StopIteration`.",
@@ -34,7 +32,7 @@ class Ending(NamedTuple):
 
     @property
     def success(self) -> bool:
-        return self.reason in ("gtol", "ftol", "xtol", "rough", "rounding")
+        return self.reason in ("gtol", "ftol", "xtol", "rounding")
 
 
 class Rules(NamedTuple):
@@ -54,15 +52,13 @@ class Rules(NamedTuple):
             self.max_steps if budget is None else min(self.max_steps, max(budget // calls - 1, 0))
         )
 
-    def is_short(self, old: np.ndarray, new: np.ndarray) -> bool:
-        xtol = self.xtol or 0.0
-        return bool(np.linalg.norm(new - old) < xtol * (xtol + np.linalg.norm(new)))
-
     def early(self, before: float, after: float, old: np.ndarray, new: np.ndarray) -> str | None:
         """The test that holds after a step. Only one that the model foresaw is evidence."""
         if self.small_fall and self.small_fall(before, after):
             return "ftol"
-        return "xtol" if (self.xtol or 0) > self.least_xtol and self.is_short(old, new) else None
+        xtol = self.xtol or 0.0
+        is_short = np.linalg.norm(new - old) < xtol * (xtol + np.linalg.norm(new))
+        return "xtol" if xtol > self.least_xtol and is_short else None
 
     def ending(self, reason: str | None, status: Status, steps: int, message: str = "") -> Ending:
         if reason is None and status in (Status.RUNNING, Status.MAX_STEPS):
@@ -110,8 +106,6 @@ def run(
         # SciPy's users ask for tolerances below rounding, and mean "as far as it goes".
         if rules.tol is not None and (last := _again(problem, solution, solver, None, steps)):
             solution, reason = last, "rounding"
-        elif rules.tol is None and calls and problem._precision and problem._precision.slopes:
-            reason = "rough" if solution.optimality <= (rules.promised or _USUAL_GTOL) else None
     elif reason is None and solution.success and solution.optimality > (rules.promised or np.inf):
         solution = _again(problem, solution, solver, rules.promised, steps) or solution
     status = Status(int(solution.status))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg.arithmetic import Matrix, Scalar, Vector, select
+from ..linalg.arithmetic import Matrix, Scalar, Vector, huge, select
 from ..linalg.quadratic import Operator
 from ..models import GaussNewton
 from ..options import usual_promotion
@@ -27,8 +27,10 @@ from ..run.operation import on_arrays
 from ..sets.bounds import Bounds
 from ..sets.region import Region
 from ..solvers import life_cycle
+from ..solvers.common.measurement import is_close
 from ..solvers.method import prepare
 from ..solvers.trust_region import TrustRegion
+from ..status import Status
 from ..steps import CG, Exact
 from ..variables.words import call_back
 from ._lifting import Place
@@ -92,8 +94,9 @@ class _Places(NamedTuple):
     status: int
     accepted: int
     ratio: int
-    lowest: int  # value
-    noise: int
+    tol: int
+    escape: int  # not zero while the fit tries to leave a saddle
+    ceiling: int  # the cost up to which the step needs the trial's derivatives
 
 
 class Stepper:
@@ -109,9 +112,9 @@ class Stepper:
             x if leaf.shape else x.start for x, leaf in zip(self.slices, self.leaves, strict=True)
         )
         at = jax.tree.unflatten(self.structure, indices)
-        noise = at.progress.lowest_value, at.promise.noise.cancelled
-        self.places = _Places(at.trial, at.status, at.accepted, at.ratios.start, *noise)
-        self.bind = on_arrays(self._step, (jax.ShapeDtypeStruct((ends[-1],), float), data))
+        fields = at.trial, at.status, at.accepted, at.ratios.start, at.tol, at.escape.steps
+        self.places = _Places(*fields, ends[-1])
+        self.bind = on_arrays(self._step, (jax.ShapeDtypeStruct((ends[-1] + 1,), float), data))
 
     def start(
         self, x0: np.ndarray, bounds: Any, tol: float | None, radius: float
@@ -120,7 +123,7 @@ class Stepper:
         value, the gradient and the curvature at the trial point. A `radius` of zero is chosen."""
         head = ((1.0, -1.0 if tol is None else tol, radius), x0, *bounds)
         data = np.concatenate([*head, np.zeros(self.length - _HEAD - 3 * len(x0))])
-        last, state = np.zeros((2, self.slices[-1].stop))
+        last, state = np.zeros((2, self.places.ceiling + 1))
         call = self.bind(last, data, state)
 
         def step() -> np.ndarray:
@@ -154,7 +157,21 @@ class Stepper:
         leaves = [packed[x].reshape(like.shape).astype(like.dtype) for x, like in parts]
         state = select(data[0] > 0, first, jax.tree.unflatten(self.structure, leaves))
         state = life_cycle.advance(solver, problem, state, True)
-        return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)])
+        # SciPy's users ask for tolerances below rounding, and mean "as far as it goes".
+        further = replace(
+            state, tol=-jnp.ones_like(state.tol), status=jnp.full_like(state.status, Status.RUNNING)
+        )
+        state = select((state.status == Status.STALLED) & (state.tol >= 0), further, state)
+        leaves = [*jax.tree.leaves(state), _ceiling(state)]
+        return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+
+
+def _ceiling(state: Any) -> Scalar:
+    """Gradients judge a trial within the noise, and show noise at one that is close."""
+    (x, value, _), progress = state.point, state.progress
+    ceiling = jnp.maximum(value, progress.lowest_value + state.promise.noise.cancelled)
+    always = state.escape.jumps | is_close(x, state.trial, progress) | (state.measurement.left > 0)
+    return jnp.where(always, huge(x), ceiling)
 
 
 stepper = functools.lru_cache(256)(Stepper)

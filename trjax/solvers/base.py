@@ -23,7 +23,7 @@ from .state import State
 from .user_code import pack_solver
 
 # Of the leaves of every state, which users save. To change them is to need a migration.
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 
 class AbstractSolver(Method):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
 from ..linalg.arithmetic import Flag, Vector, select
@@ -13,6 +14,7 @@ from ..linalg.control import reversible, when
 from ..options import options_hold, real_scalar, require, usual_promotion
 from ..problem.problem import FlatProblem
 from ..status import Status
+from .common.measurement import contradicts, is_close
 from .common.progress import Progress
 from .method import Method
 from .state import Evaluation, FlatState, Outcome, Verdict
@@ -63,7 +65,42 @@ def advance(solver: Method, problem: FlatProblem, state: Any, live: Flag | bool)
     moved = select(
         state.fresh, start(solver, problem, state, found), judge(solver, problem, state, found)
     )
-    return select(live, propose(solver, problem, moved), state)
+    if state.measurement is None:
+        return select(live, propose(solver, problem, moved), state)
+    waits = state.measurement.left > 0
+    later = select(live & ~waits, propose(solver, problem, moved), state)
+    return _measure_noise(solver, problem, state, found, later, live)
+
+
+def _measure_noise(
+    solver: Method, problem: FlatProblem, state: Any, found: Evaluation, later: Any, live: Any
+) -> Any:
+    """Go on with a table of values, or begin one if a rejected trial suggests noise."""
+    last, value = state.measurement, lax.stop_gradient(state.point.value)
+    goes_on = live & (last.left > 0)
+    rejected = ~later.accepted & found.finite & is_close(state.point.x, state.trial, state.progress)
+    needed = last.needs_confirming(value, later.progress)
+
+    def next_point() -> tuple[Any, ...]:
+        here, trial, noise = lax.stop_gradient(solver._compare(problem, state, found))
+        noise = jnp.maximum(noise, state.measured_noise)
+        begins = needed | (rejected & contradicts(here, trial, noise, later.progress))
+        begins &= (later.status == Status.RUNNING) & last.may_begin(state.steps)
+        longer = last.with_point(here, trial, value, problem)
+        measurement = select(goes_on, longer, last.begun(later.trial))
+        point = measurement.next_point(problem, later.point.x, later.progress)
+        return select(goes_on | begins, (measurement, point), (last, later.trial))
+
+    measurement, point = when(
+        goes_on | (live & (rejected | needed)), next_point, (last, later.trial)
+    )
+    return replace(
+        later,
+        trial=point,
+        measurement=measurement,
+        steps=later.steps + goes_on.astype(jnp.int32),
+        evaluations=later.evaluations + jnp.where(goes_on, found.calls, 0).astype(jnp.int32),
+    )
 
 
 def start(solver: Method, problem: FlatProblem, state: Any, found: Evaluation) -> Any:

@@ -10,7 +10,7 @@ from ..options import Checked, cast_options
 from ..problem.problem import FlatProblem, Posed
 from ..problem.structure import Kind
 from ..variables.layout import Layout
-from .state import Evaluation, Evidence, Outcome, Verdict
+from .state import Comparison, Evaluation, Evidence, Outcome, Verdict
 
 
 class Method(Checked):
@@ -58,6 +58,10 @@ class Method(Checked):
     def _cost(self, state: Any, candidate: Any) -> Scalar:
         """The best candidate is the one that costs least."""
         return candidate.value
+
+    def _compare(self, problem: FlatProblem, state: Any, trial: Evaluation) -> Comparison:
+        """For a state that has a measurement of noise."""
+        return Comparison(state.point, trial.point, state.promise.noise.cancelled)
 
     def _reopen(self, state: Any, spent: Any) -> Any:
         """`state`, as a new solve of its problem takes it over, after `spent` evaluations."""

@@ -9,15 +9,9 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..status import Status
 from ..variables.layout import Layout
+from .common.measurement import Measurement
+from .common.point import Point
 from .common.progress import Progress
-
-
-class Point(NamedTuple):
-    """An evaluated point."""
-
-    x: Vector
-    value: Scalar
-    gradient: Vector
 
 
 class Outcome(NamedTuple):
@@ -38,6 +32,14 @@ class Evaluation(NamedTuple):
     finite: Flag
     found: Any = None  # whatever else judging it needs
     calls: Int[Array, ""] | int = 1  # of the objective
+
+
+class Comparison(NamedTuple):
+    """The function whose noise would harm a step, at the current point and at the trial."""
+
+    here: Point
+    trial: Point
+    noise: Scalar  # that the solver allows for
 
 
 class Verdict(NamedTuple):
@@ -76,6 +78,15 @@ class FlatState(eqx.Module):
     cold: Flag  # and it keeps nothing from an earlier run
     progress: Progress
     best: Any  # None for a solver that never leaves its best point
+    measurement: Measurement | None  # None for a solver that does not measure noise
+
+    @property
+    def measured_noise(self) -> Scalar | float:
+        return 0.0 if self.measurement is None else self.measurement.levels_at(self.point.value)[0]
+
+    @property
+    def confirmed_noise(self) -> Scalar | float:
+        return 0.0 if self.measurement is None else self.measurement.levels_at(self.point.value)[1]
 
     @property
     def is_live(self) -> Flag:
@@ -87,7 +98,9 @@ class FlatState(eqx.Module):
         return (self.status <= Status.STALLED) & (self.evaluations > 0)
 
     @staticmethod
-    def blank_fields(x: Vector, tol: Scalar, memory: int = 1) -> dict[str, Any]:
+    def blank_fields(
+        x: Vector, tol: Scalar, memory: int = 1, measures: bool = False
+    ) -> dict[str, Any]:
         """The shared fields of a fresh state that keeps `memory` ratios."""
         zero = jnp.zeros_like(x, shape=())
         count = zero.astype(jnp.int32)
@@ -107,6 +120,7 @@ class FlatState(eqx.Module):
             "cold": count == 0,
             "progress": Progress.start(x, zero),
             "best": None,
+            "measurement": Measurement.none(x) if measures else None,
         }
 
 

@@ -15,9 +15,7 @@ PROBES, PROBE_LENGTH = 3, 1e-3  # pairs of differences that measure the rows
 CURVATURE_SHARE = 0.1  # of the objective's curvature, beside its slope
 
 # Stopping
-FEASIBLE = 0.75  # as a power of the precision
-UNMOVED = 10  # times that will do, once a subproblem is solved where it starts
-SEARCH_PRECISION = 0.66  # the power of it to which values alone can meet the constraints
+SEARCH_PRECISION = 0.66  # the power of the precision to which values alone can meet the constraints
 MOST_FAILURES = 4  # subproblems in a row that stall without lowering the violation
 STAGNANT = 0.999  # a violation that keeps this share has reached its minimum
 BLURRED = 0.1  # x has run off once rounding it changes a row by this much

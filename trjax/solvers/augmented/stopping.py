@@ -1,4 +1,7 @@
-"""When the whole problem is solved, and when it cannot be."""
+"""When the whole problem is solved, and when it cannot be.
+
+The inner solver reports to the test of `tol=None`, and only the violation is added here.
+"""
 
 import jax.numpy as jnp
 
@@ -13,16 +16,15 @@ from ...linalg.arithmetic import (
 )
 from ...problem.problem import FlatProblem
 from ...status import Status
+from ..common import convergence
 from ..state import Verdict
 from .constants import (
     BLURRED,
-    FEASIBLE,
     GROWTH,
     MOST_FAILURES,
     PATIENCE,
     ROUGHLY_FEASIBLE,
     STAGNANT,
-    UNMOVED,
 )
 from .state import AugmentedState, penalty_of
 
@@ -49,8 +51,8 @@ def is_feasible(problem: FlatProblem, state: AugmentedState) -> Flag:
     within = largest(excess * jnp.maximum(jnp.abs(multipliers), 1)) <= state.tol
     # New multipliers that the inner solver cannot tell from the last ones gain nothing.
     unmoved = (state.inner.status == Status.CONVERGED) & (state.inner.steps == 0)
-    share = jnp.where(unmoved & (state.steps > 0), UNMOVED, 1) * problem.precision**FEASIBLE
-    fine = relative_excess(problem, state) <= share
+    stuck = unmoved & (state.steps > 0)
+    fine = convergence.is_feasible(relative_excess(problem, state), stuck, problem)
     return jnp.where(state.tol < 0, fine, within | (fine & (largest(excess) <= state.tol)))
 
 

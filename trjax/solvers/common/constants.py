@@ -12,6 +12,8 @@ RECOMPUTED = 100  # and those by which two compiled copies of a derivative may d
 # Scaling
 DEAD_ZONE = 3.3  # scales within this many doublings of the typical one count as typical
 SIZE_WEIGHTS = (0.5, 0.75)  # of the variables' sizes beside the diagonal; the second in a fit
+FAINT = 3  # doublings below the residuals, from which a variable's effect on a fit is small
+MOST_ROOM = 8  # doublings by which a variable's range counts as larger than itself
 SCALE_DECAY = 0.8  # the least factor by which a scale may fall in a step
 
 # Stopping
@@ -21,6 +23,10 @@ MOST_REJECTIONS = 60  # in a row; by then the radius has fallen by 18 orders of 
 RECORD = 0.9  # the share of the lowest optimality so far that sets a record
 SLOWED = 0.8  # a step that promises this share of the last one's promise is no longer converging
 LEVELLED = 0.1  # the share of a run's average slope that may be left at its end
+FEASIBLE = (
+    0.75  # the share of its terms by which a constraint may fail, as a power of the precision
+)
+MOST_BLURRED_GAIN = 0.01  # the share of the value that noisy finite differences may still promise
 DIVERGED = 1e20  # a value this many times lower than the first means that there is no minimum
 
 # The accuracy of iterative steps

@@ -20,7 +20,6 @@ from .constants import (
     SHARE_OF_TOL,
 )
 from .noise import Noise, noise_at
-from .progress import Progress
 
 
 class Promise(NamedTuple):
@@ -104,22 +103,25 @@ def next_scale(
         scale = scaling.diagonal_scale(local, extent)
     else:
         # A projection leaves variables at accidental sizes.
-        scale = scaling.fitted_scale(state.scale, local, extent, dense and not problem.is_coupled)
+        by_size = dense and not problem.is_coupled
+        limits = None if problem.region is None else problem.region.bounds
+        scale = scaling.fitted_scale(state.scale, local, state.progress, by_size, limits)
     if problem.is_coupled:
         scale = scaling.stiffened(scale, local.quadratic.gradient, extent)
     return jnp.where(state.accepted | (state.scale == 0), scale, state.scale)
 
 
 def iterate_at(
-    problem: FlatProblem, point: Point, local: Local, scale: Vector, progress: Progress
+    problem: FlatProblem, point: Point, local: Local, scale: Vector, state: FlatState
 ) -> Iterate:
     descent, optimality = problem.descent_and_optimality(point.x, point.gradient, scale)
     # Kept off zero, so that an answer of zero can be reached.
     rounded = jnp.abs(point.x)
-    size = rounded + problem.precision * progress.extent
+    size = rounded + problem.precision * state.progress.extent
     if problem.is_coupled:  # a projection spreads the errors of the largest entries over all
         rounded = size = jnp.maximum(largest(scale * size), largest(point.gradient / scale)) / scale
-    noise = noise_at(point, rounded, local.diagonal, progress, problem.precision)
+    noise = noise_at(point, rounded, local.diagonal, state.progress, problem.precision)
+    noise = Noise(*(each + state.measured_noise for each in noise))
     return Iterate(point, local, scale, descent, optimality, size, noise, problem.is_coupled)
 
 

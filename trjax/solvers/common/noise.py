@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from ...linalg.arithmetic import Scalar, Vector, dot, root
 from ...problem.problem import FlatProblem
-from ..state import Point
 from .constants import ROUNDINGS
+from .point import Point
 from .progress import Progress
 
 
@@ -28,13 +28,17 @@ def slope_limits(problem: FlatProblem) -> tuple[float, float, float]:
     return error, max(error, precision ** (2 / 3)), ROUNDINGS * max(error, precision**0.5)
 
 
+def shake(size: Vector, diagonal: Vector, precision: float) -> Scalar:
+    """Squared, this is what rounding x adds to a minimum. In a fit it is the residuals' error."""
+    return rounding_error(root(dot(diagonal * size, size)), precision)
+
+
 def noise_at(
     point: Point, size: Vector, diagonal: Vector, progress: Progress, precision: float
 ) -> Noise:
     """Of the objective, at variables of `size` where the Hessian's diagonal is about `diagonal`."""
     height, slope = jnp.abs(point.value), dot(jnp.abs(point.gradient), size)
-    # Squared, this is what rounding x adds to a minimum.
-    shaken = rounding_error(root(dot(diagonal * size, size)), precision)
+    shaken = shake(size, diagonal, precision)
     careful = rounding_error(height + slope, precision) + shaken * (root(height) + shaken)
     reach = jnp.maximum(size, progress.extent)
     cancelling = jnp.minimum(dot(diagonal * reach, reach), jnp.abs(progress.first_value))

@@ -36,6 +36,11 @@ class Progress(NamedTuple):
         lowest = self.lowest_error
         return self._replace(lowest_error=jnp.where(gained, huge(lowest), lowest))
 
+    def confirms(self, accepted: Flag, change: Scalar, noise: Scalar) -> Flag:
+        """Whether the promise of a step counts as a gain. A wrong derivative alternates lone
+        rejections with steps whose `change` of the value hides in the noise, and neither does."""
+        return jnp.where(accepted, jnp.abs(change) > noise, self.rejections > 0)
+
     def with_error(self, error: Scalar) -> "Progress":
         record = error < RECORD * self.lowest_error
         return self._replace(

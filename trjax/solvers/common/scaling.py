@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...linalg.arithmetic import Scalar, Vector, divide, largest, tiny
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, tiny
 from ...models.base import Local
 from ...sets.bounds import Bounds
-from .constants import DEAD_ZONE, SCALE_DECAY, SIZE_WEIGHTS
+from .constants import DEAD_ZONE, FAINT, MOST_ROOM, SCALE_DECAY, SIZE_WEIGHTS
+from .progress import Progress
 
 
 def mean_of(values: Array, counted: Bool[Array, "n ..."], otherwise: Array | float = 0.0) -> Array:
@@ -32,18 +33,25 @@ def uniform_scale(local: Local, extent: Vector) -> Vector:
     return jnp.full_like(extent, jnp.sqrt(jnp.where(known, curvature, _guess(local, extent))))
 
 
-def fitted_scale(previous: Vector, local: Local, extent: Vector, by_size: bool) -> Vector:
+def fitted_scale(
+    previous: Vector, local: Local, progress: Progress, by_size: bool, limits: Bounds | None
+) -> Vector:
     """Positive factors d such that the model, in the variables d * x, has curvature near one.
 
     The Hessian's diagonal and the sizes of the variables each reveal units, and each can mislead.
     """
-    known = local.diagonal > tiny(extent) ** 0.75
-    logs = _exponent(local.diagonal) / 2
+    extent = progress.extent
+    known, logs = local.diagonal > tiny(extent) ** 0.75, _exponent(local.diagonal) / 2
     typical = mean_of(logs, known, _exponent(_guess(local, extent)) / 2)
     logs = jnp.where(known, logs, typical)
     is_fit = local.quadratic.factor is not None  # whose columns are never small by cancellation
     if by_size:
-        logs = mixed_with_sizes(logs, known, typical, extent, SIZE_WEIGHTS[is_fit])
+        mixed = mixed_with_sizes(logs, known, typical, extent, SIZE_WEIGHTS[is_fit])
+        if is_fit:
+            mixed = jnp.where(
+                starts_too_small(logs, progress), _with_room(logs, extent, limits), mixed
+            )
+        logs = mixed
     logs = logs if is_fit else evened(logs, jnp.ones_like(known), typical, DEAD_ZONE)
     return decayed(_power(logs), previous)
 
@@ -65,6 +73,24 @@ def mixed_with_sizes(
     sized = (extent > 0) & ~(known & (effects < strongest - jnp.finfo(extent.dtype).nmant))
     from_size = mean_of(effects, known & sized, mean_of(effects, sized, typical)) - sizes
     return jnp.where(sized, from_size + (1 - weight) * known * (logs - from_size), logs)
+
+
+def starts_too_small(logs: Vector, progress: Progress) -> Flag:
+    """Whether most of a fit's start, taken whole, has little effect beside the first residuals.
+    Its sizes then say nothing of the answer's, as for peaks that begin with almost no height."""
+    start = jnp.abs(progress.origin)
+    faint = logs + _exponent(start) < _exponent(progress.first_value) / 2 - FAINT
+    return 2 * jnp.sum(faint & (start > 0)) > jnp.sum(start > 0)
+
+
+def _with_room(logs: Vector, extent: Vector, limits: Bounds | None) -> Vector:
+    """A variable that is small beside its range moves more freely, by the root of their ratio
+    (Coleman and Li 1996)."""
+    if limits is None:
+        return logs
+    room = limits.upper - limits.lower
+    ratio = jnp.clip(_exponent(room) - _exponent(4 * extent), 0, MOST_ROOM)
+    return logs - jnp.where(jnp.isfinite(room), ratio / 2, 0)
 
 
 def decayed(scale: Vector, previous: Vector) -> Vector:

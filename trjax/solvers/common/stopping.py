@@ -1,16 +1,11 @@
-"""When a method that stays within bounds and sets stops. No test here depends on units.
-
-With `tol=None` a point succeeds if its gradient is small beside the terms that it is made of,
-and nothing more can be gained. Neither is enough alone: a narrow valley has a small gradient all
-along its floor, and a wrong derivative ends progress anywhere.
-"""
+"""When a method that stays within bounds and sets stops."""
 
 import dataclasses
 from typing import TypeVar
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, dot, norm, root
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, dot, root
 from ...linalg.control import when
 from ...models.base import AbstractModel, Local
 from ...models.secant import PROBES
@@ -19,18 +14,21 @@ from ...status import Status
 from ...steps.base import Step
 from ..state import Verdict
 from .constants import FEW_IDLE, LEVELLED, ROUNDINGS, SLOWED
+from .convergence import Error, NextStep, is_converged, shares_of, slope_noise
 from .iterate import Iterate, Promise, ScaledState
-from .noise import slope_limits
+from .noise import shake, slope_limits
 from .progress import Progress
 
 Scaled = TypeVar("Scaled", bound=ScaledState)
 
 
-def with_gain(state: Scaled, value: Scalar) -> Scaled:
+def with_gain(state: Scaled, value: Scalar, accepted: Flag) -> Scaled:
     """Note whether the step that ends at `value` gained more than noise."""
     (decrease, noise), lowest = state.promise, state.progress.lowest_value
+    confirmed = state.progress.confirms(accepted, value - state.point.value, noise.careful)
+    gained = (decrease > noise.cancelled) & confirmed
     # A steady fall is progress, even by steps that cancellation might have explained.
-    gained = (decrease > noise.cancelled) | (value < lowest - noise.careful)
+    gained |= value < lowest - noise.careful
     # So is a value on its way to zero, which a stiffer variable's noise would hide.
     gained |= (value > 0) & (value < lowest / 2)
     return dataclasses.replace(state, progress=state.progress.with_gain(gained))
@@ -47,9 +45,8 @@ def conclude(
     possible = jnp.where(tol < 0, quiet, iterate.optimality <= tol)
 
     def converged() -> Flag:
-        slowed = ~state.accepted | (-step.value >= SLOWED * state.promise.decrease)
-        trusted = not model._is_secant  # only then is a short step evidence
-        at_limit = lambda: _is_at_limit(iterate, step, progress, stuck, slowed, trusted, problem)
+        known = (state, iterate, step, progress, stuck, not model._is_secant, problem)
+        at_limit = lambda: is_converged(*_report(*known), problem)
         passes = when(possible & (tol < 0), at_limit, possible)
         if model._sees_saddles and iterate.local.quadratic.is_explicit:
             passes &= stuck | ~curves_down(iterate.local, step.step, precision)
@@ -68,37 +65,41 @@ def conclude(
     return concluded, Verdict(when(possible, converged, possible), stuck, diverged)
 
 
-def _is_at_limit(
+def _report(
+    state: ScaledState,
     iterate: Iterate,
     step: Step,
     progress: Progress,
     stuck: Flag,
-    slowed: Flag,
     trusted: bool,
     problem: FlatProblem,
-) -> Flag:
-    """The test of `tol=None`."""
-    precision, (unit, fine, close) = problem.precision, slope_limits(problem)
-    slope, terms, noise = jnp.abs(iterate.descent), iterate.terms(), iterate.noise
-    gradient_within = lambda share: jnp.all(slope <= share * terms)
+) -> tuple[Error, Vector, NextStep]:
+    """For the test of `tol=None`. Only the steps of a `trusted` model are evidence."""
+    precision, unit = problem.precision, slope_limits(problem)[0]
+    terms, diagonal, level = iterate.terms(), iterate.local.diagonal, state.confirmed_noise
+    # A secant model may be far too stiff, and only its terms are measured.
+    believed = diagonal if trusted else jnp.minimum(diagonal, divide(terms, iterate.size))
+    blur, shaken = slope_noise(state, believed, problem), shake(iterate.size, believed, 1.0)
+    hidden = (level > 0) & jnp.all(jnp.abs(iterate.descent) <= blur)
+    # Rounding that is shared, as a fit's residuals are, reaches even a variable that is zero.
+    blur += root(believed) * precision * shaken
+    if problem.slope_error:
+        blur += ROUNDINGS * unit * _differenced_terms(iterate, progress)
 
-    is_fit = iterate.local.quadratic.factor is not None  # whose model sees along any valley
-    excess = (jnp.abs(step.step) - precision**0.5 * iterate.size) * iterate.local.diagonal
+    excess = (jnp.abs(step.step) - precision**0.5 * iterate.size) * diagonal
     short = step.interior & jnp.all(excess <= unit * terms)
     small = iterate.optimality <= precision ** (1 / 3)
-    fall = progress.first_value - iterate.point.value
-    levelled = _has_levelled(iterate, progress, fall, small | short, unit, fine)
-    blur = ROUNDINGS * unit * _differenced_terms(iterate, progress) if problem.slope_error else 0
-    near = jnp.all(slope <= close * terms + blur)
-    near &= levelled | (LEVELLED * fall <= noise.cancelled)
-
-    arrived = gradient_within(fine) & short & trusted & (-step.value <= noise.careful)
-    # While exact steps still succeed at the region's edge, a small gain shows nothing.
-    cut_short = trusted & ~step.interior & (progress.rejections == 0)
-    wandering = slowed & ((short & trusted) | (gradient_within(unit) & ~cut_short))
-    ended = stuck & (small | gradient_within(ROUNDINGS * unit if is_fit else fine) | ~cut_short)
-    settled = has_settled(small, gradient_within(unit), progress) & (arrived | wandering)
-    return near & (settled | ended | jnp.all(slope == 0))
+    levelled = _has_levelled(iterate, progress, small | short | hidden, shaken, problem)
+    next_step = NextStep(
+        short=short & trusted,
+        gains=-step.value > iterate.noise.careful,
+        slowed=~state.accepted | (-step.value >= SLOWED * state.promise.decrease),
+        cut_short=trusted & ~step.interior & (progress.rejections == 0),
+        idle=progress.idle >= FEW_IDLE,
+        stuck=stuck,
+        factored=iterate.local.quadratic.factor is not None,
+    )
+    return Error(shares_of(iterate.descent, terms), small, levelled), divide(blur, terms), next_step
 
 
 def _differenced_terms(iterate: Iterate, progress: Progress) -> Vector:
@@ -109,24 +110,19 @@ def _differenced_terms(iterate: Iterate, progress: Progress) -> Vector:
 
 
 def _has_levelled(
-    iterate: Iterate, progress: Progress, fall: Scalar, backed: Flag, unit: float, fine: float
+    iterate: Iterate, progress: Progress, plausible: Flag, shaken: Scalar, problem: FlatProblem
 ) -> Flag:
     """On the way to infinity or into a singularity, any gradient looks small beside its terms.
-    But it is not small beside the run's average slope, unless something else is `backed`."""
-    shares = iterate.descent * (iterate.point.x - progress.origin)
-    slope, error = jnp.sum(jnp.abs(shares)), fine * fall + iterate.noise.careful
-    if iterate.local.quadratic.factor is not None:
-        # In an ill-conditioned fit their errors cancel, but for the rounding of the residuals.
-        slope = jnp.abs(jnp.sum(shares))
-        error += unit * root(jnp.abs(fall)) * norm(root(iterate.local.diagonal) * iterate.size)
-        error = jnp.minimum(error, LEVELLED * fall)
-    return slope <= jnp.where(backed, LEVELLED * fall, error)
-
-
-def has_settled(small: Flag, rounded: Flag, progress: Progress) -> Flag:
-    """A stiff problem's gradient can be large at its answer, where it is all `rounded`. It differs
-    widely between neighbouring points, so a few more steps often find one where it is `small`."""
-    return small | (rounded & (progress.idle >= FEW_IDLE))
+    But it is not small beside the run's average slope, and far less so than at a minimum. The
+    first suffices if other signs make a minimum `plausible`."""
+    fine, (x, value, _), noise = slope_limits(problem)[1], iterate.point, iterate.noise
+    # Along the way that the run came, the gradient's errors cancel, but for the rounding of x.
+    slope, fall = jnp.abs(dot(iterate.descent, x - progress.origin)), progress.first_value - value
+    rounding = root(fall) * problem.slope_precision * shaken
+    error = jnp.minimum(fine * fall + noise.careful + rounding, LEVELLED * fall)
+    return (slope <= jnp.where(plausible, LEVELLED * fall, error)) | (
+        LEVELLED * fall <= noise.cancelled
+    )
 
 
 def curves_down(local: Local, step: Vector, precision: float) -> Flag:

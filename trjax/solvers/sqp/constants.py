@@ -48,5 +48,4 @@ FLAT_GAIN = 1e3  # near the answer, a gain within this many times the noise is n
 ACTIVE_GAP = 0.1  # the largest gap to a limit that can be active
 LEAST_SHARE = 1e-3  # of a width or a unit, below which it no longer scales a test
 NEARLY_OPTIMAL = 1e-5  # the slope, in units, below which a secant model's terms are measured
-FEASIBLE_ROUNDINGS = 1e4  # the units of rounding error that a feasible row may keep
 DIVERGED_VIOLATION = 1e-3  # a run that diverges with a larger one is not unbounded

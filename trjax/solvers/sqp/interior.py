@@ -24,6 +24,7 @@ from ...linalg.control import loop
 from ...models.base import Local
 from ...sets.bounds import Bounds
 from ..common.constants import RECOMPUTED
+from ..common.convergence import slope_noise
 from . import constants, restoration
 from .barrier import Barrier, Place
 from .iterate import slopes
@@ -89,8 +90,9 @@ def lower_weight(
     height = jnp.maximum(unit, typical / constants.LARGE_MULTIPLIERS)
     own, pushed = space.null_part(objective), space.null_part(barrier)
     size = state.units.size(sample.point.x)[: program.size]
-    curved = program.padded(linear.widths[: program.size] * local.diagonal * size)
-    noise = rounding * (jnp.abs(objective) + curved[: program.columns])
+    errors = rounding * local.diagonal * size + slope_noise(state, local.diagonal, program.problem)
+    errors = program.padded(linear.widths[: program.size] * errors)
+    noise = rounding * jnp.abs(objective) + errors[: program.columns]
     noise += space.mixed(noise)
     met = state.feasibility.met | (constants.SOLVED * infeasibility <= state.weight / unit)
 

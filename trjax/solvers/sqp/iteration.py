@@ -68,7 +68,7 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
         ratios=jnp.where(proposal.jump, state.ratios, tried.ratios),
         reference=jnp.where(proposal.jump, state.reference, reference),
         accepted=accepted,
-        progress=stopping.with_gain(program, state, decrease),
+        progress=stopping.with_gain(program, state, decrease, accepted),
         iterate=iterate,
         carry=carry,
         penalty=jnp.where(counts, penalty, state.penalty),

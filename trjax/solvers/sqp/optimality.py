@@ -8,10 +8,10 @@ from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, ro
 from ...linalg.control import when
 from ...models.base import Local
 from ...sparse.matrix import row_maxima, scaled
-from ..common.constants import ROUNDINGS
+from ..common.convergence import shares_of, slope_noise
 from ..state import Outcome, Point
 from .barrier import Barrier
-from .constants import ACTIVE_GAP, FEASIBLE_ROUNDINGS, LEAST_SHARE, NEARLY_OPTIMAL
+from .constants import ACTIVE_GAP, LEAST_SHARE, NEARLY_OPTIMAL
 from .program import Program
 from .state import Candidate, SQPState
 
@@ -20,10 +20,14 @@ class Assessment(NamedTuple):
     candidate: Candidate
     complementarity: Scalar  # the largest product of a multiplier and its gap
     infeasibility: Scalar  # beside the size of the constraints' terms
-    feasible: Flag  # to rounding
-    error: Scalar  # the same for all the conditions
+    shares: Vector  # the same for each of the conditions
+    noise: Vector  # the part of each that the functions' noise explains
     slope: Vector  # of the Lagrangian, less what active bounds hold back
     weak: Flag  # some limit is reached without a multiplier
+
+    @property
+    def error(self) -> Scalar:
+        return jnp.max(self.shares)
 
 
 def assess(
@@ -67,6 +71,7 @@ def assess(
         terms = when(ending | (state.progress.idle > 1), measured, local.diagonal * size[:count])
     else:
         terms = measured()
+    diagonal = jnp.minimum(local.diagonal, terms / size[:count])  # a secant's may be far too large
     terms += jnp.abs(gradient) + times(abs(sample.jacobian).T, jnp.abs(multipliers))
     terms += precision**0.5 * units.objective / size[:count]
     # The multipliers carry the rounding errors of one entry to all that share a row with it.
@@ -76,9 +81,7 @@ def assess(
     row_terms = jnp.abs(sample.values) + times(abs(sample.jacobian), size[:count])
     sizes = jnp.concatenate([size[:count], row_terms + precision**0.5 * units.rows])
     infeasibility = largest(beyond / sizes)
-    error = jnp.maximum(
-        largest(divide(slope_left, terms)), largest(jnp.maximum(gaps, beyond) / sizes)
-    )
+    shares = jnp.append(shares_of(slope_left, terms), largest(jnp.maximum(gaps, beyond) / sizes))
 
     general = multipliers[program.from_sets :]
     if program.from_sets:
@@ -90,11 +93,8 @@ def assess(
         Candidate(outcome, norm(beyond[count:] / units.rows)),
         largest(gaps * forces),
         infeasibility,
-        (infeasibility <= ROUNDINGS * precision ** (2 / 3))
-        & jnp.all(
-            beyond[count:] <= FEASIBLE_ROUNDINGS * precision * units.rows * (1 + linear.terms)
-        ),
-        error,
+        shares,
+        jnp.pad(divide(slope_noise(state, diagonal, program.problem), terms), (0, 1)),
         slope_left,
         jnp.any(reached & faint),
     )

@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Flag, Scalar, dot, norm, select
+from ..common.convergence import is_feasible
 from ..common.noise import rounding_error
 from ..state import Verdict
 from . import constants
@@ -72,7 +73,8 @@ def review(
     restoring, last, residual = state.restoring, state.feasibility, state.iterate.linear.residual
     begins = ~restoring & ~pushes & is_needed(program, state)
     fell = errors.candidate.violation <= constants.RESTORED * last.mark
-    restored = restoring & state.accepted & (fell | errors.feasible)
+    feasible = is_feasible(errors.infeasibility, True, program.problem)
+    restored = restoring & state.accepted & (fell | feasible)
 
     promise = -state.proposal.change
     ended = (promise <= _noise(program, state)) | state.progress.is_stuck

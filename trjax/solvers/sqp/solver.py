@@ -24,8 +24,8 @@ from ..base import AbstractSolver
 from ..common.constants import LEAST_RATIO, RECOMPUTED
 from ..method import check_part
 from ..nonmonotone import Nonmonotone
-from ..state import Evaluation, Evidence, FlatState, Outcome, Verdict
-from . import iteration, restoration
+from ..state import Comparison, Evaluation, Evidence, FlatState, Outcome, Verdict
+from . import iteration, restoration, wu_zhou
 from .barrier import Place
 from .constants import RADIUS, TEXTBOOK_RADIUS, TEXTBOOK_RATIO
 from .iterate import Iterate
@@ -118,7 +118,8 @@ class SQP(AbstractSolver):
         return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
-        program, shared = Program(problem, x), FlatState.blank_fields(x, tol, self._radius.memory)
+        program = Program(problem, x)
+        shared = FlatState.blank_fields(x, tol, self._radius.memory, not self._textbook)
         zeros = lambda *shape: jnp.zeros_like(x, shape=shape)
         zero, point, rows, z = zeros(), shared["point"], zeros(program.count), program.padded(x)
         jacobian, matrix, space, memory = self._blank_matrices(program, x)
@@ -178,6 +179,9 @@ class SQP(AbstractSolver):
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[SQPState, Verdict]:
         return iteration.propose(self._parts(), self._program(problem, state), state)
+
+    def _compare(self, problem: FlatProblem, state: SQPState, trial: Evaluation) -> Comparison:
+        return wu_zhou.lagrangians(state, trial.found[0], problem.precision)
 
     def _evidence(self, problem: FlatProblem, state: SQPState) -> Evidence:
         (point, values, jacobian), units = state.iterate.sample, state.units

@@ -2,12 +2,13 @@
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Flag
+from ...linalg.arithmetic import Flag, Vector
 from ...linalg.cholesky import cholesky
 from ...linalg.control import when
 from ...models.base import Local
 from ...problem.problem import FlatProblem
 from ..common.constants import FEW_IDLE
+from ..common.convergence import Error, NextStep, is_converged
 from ..common.noise import rounding_error, slope_limits
 from ..common.progress import Progress
 from ..state import Verdict
@@ -18,13 +19,14 @@ from .state import Decrease, Parts, SQPState
 from .wu_zhou import Step
 
 
-def with_gain(program: Program, state: SQPState, decrease: Decrease) -> Progress:
+def with_gain(program: Program, state: SQPState, decrease: Decrease, accepted: Flag) -> Progress:
     """Note whether a step promised more than noise."""
     progress, precision = state.progress, program.problem.slope_precision
     # Near the answer, a flat direction can yield tiny gains for ever.
     near = (progress.lowest_error <= slope_limits(program.problem)[2]) & ~state.restoring
     least = FLAT_GAIN * decrease.noise + rounding_error(state.units.objective, precision)
-    gained = decrease.predicted > jnp.where(near, least, decrease.noise)
+    gained = decrease.predicted > jnp.where(near, least, decrease.noise) + state.measured_noise
+    gained &= progress.confirms(accepted, decrease.actual, decrease.noise)
     return progress.with_gain(gained | state.proposal.jump)
 
 
@@ -34,7 +36,7 @@ def verdict(
     stuck, precision, tol = state.progress.is_stuck, program.problem.precision, state.tol
     optimality = errors.candidate.outcome.optimality
     within = (optimality <= tol) & ((errors.complementarity <= tol) | stuck)
-    at_limit = errors.feasible & _is_at_limit(parts, state, errors, step, program.problem)
+    at_limit = is_converged(*_report(parts, state, errors, step, program.problem), program.problem)
     passes = jnp.where(tol < 0, at_limit, within) & ~state.restoring
     if parts.model._sees_saddles:
         passes &= stuck | ~step.curves_down
@@ -50,22 +52,24 @@ def verdict(
     )
 
 
-def _is_at_limit(
+def _report(
     parts: Parts, state: SQPState, errors: Assessment, step: Step, problem: FlatProblem
-) -> Flag:
-    """The test of `tol=None`: the error is small, and nothing more can be gained."""
-    (x, value, _), progress = state.point, state.progress
-    error, precision, (unit, fine, close) = errors.error, problem.precision, slope_limits(problem)
+) -> tuple[Error, Vector, NextStep]:
+    """For the test of `tol=None`. A start counts as the end of a run, as it may be one."""
+    (x, value, _), progress, precision = state.point, state.progress, problem.precision
     fall = jnp.maximum(jnp.abs(progress.first_value - value), state.units.objective)
-    near = (error <= close) & progress.has_levelled(x, errors.slope, fall)
+    small = (errors.candidate.outcome.optimality <= precision ** (1 / 3)) | state.fresh
+    levelled = progress.has_levelled(x, errors.slope, fall)
 
-    size = jnp.abs(x) + precision ** (1 / 5) * state.units.variables
-    short = jnp.all(jnp.abs(step.step) <= fine * size) & step.interior
-    arrived = (error <= fine) & short & (not parts.model._is_secant)
-    exact = (error <= unit) & (state.fresh | parts.model._is_secant)
-    small = errors.candidate.outcome.optimality <= precision ** (1 / 3)
-    settled = (progress.idle >= FEW_IDLE) | progress.is_stuck
-    return near & (((arrived | exact) & (small | state.fresh)) | settled)
+    size, is_secant = (
+        jnp.abs(x) + precision ** (1 / 5) * state.units.variables,
+        parts.model._is_secant,
+    )
+    short = jnp.all(jnp.abs(step.step) <= slope_limits(problem)[1] * size) & step.interior
+    # Its steps are accepted within the noise, so a few idle ones tell as much as many.
+    idle = (progress.idle >= FEW_IDLE) | progress.is_stuck
+    next_step = NextStep(short & (not is_secant), False, state.fresh | is_secant, False, idle, idle)
+    return Error(errors.shares, small, levelled, errors.infeasibility), errors.noise, next_step
 
 
 def _is_convex(local: Local, precision: float) -> Flag:

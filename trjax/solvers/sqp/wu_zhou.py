@@ -13,8 +13,10 @@ from ...linalg.arithmetic import Flag, Scalar, Vector, dot, norm, times
 from ...linalg.quadratic import Quadratic
 from ...models.base import Local
 from ...status import Status
+from ..common.measurement import unexplained
 from ..common.noise import noise_at, rounding_error
 from ..common.ratio import pushed
+from ..state import Comparison, Point
 from . import interior, merit, restoration
 from .barrier import Barrier
 from .composite import exact_normal_step, normal_step, tangential_step
@@ -22,7 +24,7 @@ from .constants import NORMAL_SHARE, TANGENTIAL_TOLERANCE
 from .iterate import Iterate
 from .matrices import DenseModels, SparseModels
 from .merit import forgotten
-from .program import Program
+from .program import Program, Sample
 from .state import Decrease, Parts, Proposal, SQPState
 
 
@@ -99,6 +101,9 @@ def decrease(
 
     total = lambda parts: parts[..., 0] + penalty * parts[..., 1]
     before, after = (total(merit.terms_of(each, state.weight)) for each in (here, trial))
+    if state.measurement is not None:  # within the measured noise, gradients give the change
+        error = unexplained(*lagrangians(state, trial, program.problem.precision)[:2])
+        after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
     reference = parts.reference._reference(before, total(state.earlier))  # (7)
     terms = jnp.abs(before) + dot(merit.sensitivity(here, penalty), here.linear.terms)
     noise = proposal.noise + rounding_error(terms, program.problem.precision)
@@ -111,3 +116,17 @@ def next_window(state: SQPState, accepted: Flag) -> Array:
     newest = merit.terms_of(state.iterate, state.weight)
     window = jnp.where(accepted, pushed(newest, state.earlier), state.earlier)
     return jnp.where(state.proposal.jump, forgotten(window), window)
+
+
+def lagrangians(state: SQPState, trial: Iterate, precision: float) -> Comparison:
+    """The part of the merit function that noise in the objective or the constraints disturbs."""
+    here = state.iterate
+    multipliers = here.multipliers / state.units.rows
+
+    def at(sample: Sample) -> Point:
+        x, value, gradient = sample.point
+        rows = dot(multipliers, sample.values - here.sample.values)
+        return Point(x, value + rows, gradient + times(sample.jacobian.T, multipliers))
+
+    rounding = rounding_error(dot(jnp.abs(here.multipliers), here.linear.terms), precision)
+    return Comparison(at(here.sample), at(trial.sample), state.proposal.noise + rounding)

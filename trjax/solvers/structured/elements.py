@@ -124,9 +124,11 @@ class Models:
         old: list[Expansion],
         new: list[Expansion],
         height: Scalar,
+        measured: Scalar | float,
         exact: bool,
     ) -> Decreases:
-        """No term that cancels within an element is taken to be larger than `height`.
+        """No term that cancels within an element is taken to be larger than `height`, and the
+        `measured` noise of the sum may be that of any element.
 
         If `exact`, the values are taken at their word.
         """
@@ -154,7 +156,7 @@ class Models:
             values, gradients = select(finite, after[:2], before[:2])
             slopes, actual = jnp.abs(before.gradients), before.values - values
             cancelled = jnp.minimum(inner(terms, size), height)
-            rounding = error(jnp.abs(before.values) + inner(slopes, size) + cancelled)
+            rounding = error(jnp.abs(before.values) + inner(slopes, size) + cancelled) + measured
             # Where the values cannot tell better, the gradients decide.
             estimate = -inner(before.gradients + gradients, step) / 2
             actual = jnp.where(jnp.abs(actual - estimate) <= rounding, estimate, actual)

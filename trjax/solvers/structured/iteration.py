@@ -41,7 +41,10 @@ def judge(
 
     # Step 3: the test of the whole step (2.43).
     height, exact = jnp.abs(state.progress.first_value), settings.textbook
-    decreases = models.decreases(x, step, state.expansions, found.found, height, exact)
+    # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
+    rise = found.point.value - state.progress.lowest_value
+    noise = jnp.where(rise <= state.measured_noise, state.measured_noise, 0 * height)
+    decreases = models.decreases(x, step, state.expansions, found.found, height, noise, exact)
     actual, predicted = jnp.sum(decreases.actual), jnp.sum(decreases.predicted)
     ratio = reduction_ratio(actual, predicted, found.finite, clips=not exact)
     accepted = found.finite & rules.succeeds(decreases)
@@ -57,7 +60,7 @@ def judge(
     # Step 1: the elements' models.
     move = Move(state.trial, step, 0 * step, ratio > WILD_RATIO, accepted)
     return replace(
-        with_gain(state, point.value),
+        with_gain(state, point.value, accepted),
         point=point,
         radius=radii,
         ratios=ratio[None],
@@ -74,7 +77,7 @@ def propose(
     problem, point = models.problem, state.sound_point
     local, curvature = models.local(point, state.expansions)
     scale = next_scale(problem, state, local, fitted=True, secant=False)
-    iterate = iterate_at(problem, point, local, scale, state.progress)
+    iterate = iterate_at(problem, point, local, scale, state)
 
     # Step 2: a step within all regions that gives the sufficient decrease (2.36).
     zero = jnp.zeros_like(curvature)

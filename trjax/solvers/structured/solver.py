@@ -115,7 +115,8 @@ class StructuredTrustRegion(AbstractSolver):
         return with_fields(self, _model=model._as_printed() if self._settings.textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> StructuredState:
-        expansions, shared = self._models(problem).blank(x), FlatState.blank_fields(x, tol)
+        expansions = self._models(problem).blank(x)
+        shared = FlatState.blank_fields(x, tol, measures=not self._settings.textbook)
         zero = shared["radius"]
         shared["radius"] = jnp.concatenate([each.values for each in expansions])
         return StructuredState(

@@ -10,7 +10,19 @@ FIT_SIZE, FIT_REACH = 0.2, 0.06  # the shares of x, and of a diagonal step, that
 LARGEST_RADIUS = 0.8  # as a power of the largest number
 LEAP, LEAP_PERIOD = 100, 64  # the factor by which a step may grow, and how often
 LAST_SHRINK = 0.25  # the factor of each of the last steps before a stall
+STEEPER = 2  # the factor by which the gradient may grow in a step that gradients judge
 CRAWL = 0.01  # a step crawls if it promises less than this share of the value
+
+# A fit's approach to its bounds
+EARLY_GAIN = 1e-3  # it has far to go while one variable promises about this share of the cost
+KEPT_GAP = 0.3  # the share of each gap to a bound that a step then leaves
+LEAST_GAP = 1e-6  # unless the gap is within this share of the variable's size
+
+# Leaving a saddle of a fit
+ESCAPE_LENGTH = 0.01  # the share of its size by which an undetermined parameter moves
+ESCAPE_RISE, ESCAPE_TRIES = 0.1, 4  # such a move that raises the cost by this share is cut
+ESCAPE_STEPS = 25  # within which it must lead to a lower cost
+ORTHOGONAL = 0.01  # residuals at a larger cosine to a column of J are still on their way to zero
 
 # Steps on the faces of the feasible set
 MOST_FACES, FLAT_FACES = 10, 2  # in one step, and in one of fixed work

@@ -11,6 +11,7 @@ from ...linalg.arithmetic import Flag, Scalar, huge, norm, select
 from ...linalg.control import is_reversible, when
 from ...linalg.probing import jacobi
 from ...models.base import Move
+from ...models.fit import DenseFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial
 from ...sets.views import SetView, view_from
@@ -21,7 +22,7 @@ from ..common.iterate import Iterate, iterate_at, next_scale, with_accuracy
 from ..common.ratio import next_radius, pushed, reduction_ratio
 from ..common.stopping import conclude, with_gain
 from ..state import Evaluation, Verdict
-from . import safeguards
+from . import saddles, safeguards
 from .constants import LARGEST_RADIUS
 from .faces import refine
 from .on_rows import Direct, minimise_on_rows
@@ -38,6 +39,8 @@ def judge(
     if not parts.textbook:
         actual, predicted = safeguards.through_noise(problem, state, trial, actual, predicted)
     ratio = reduction_ratio(actual, predicted, found.finite, clips=not parts.textbook)
+    if state.escape is not None:
+        ratio = saddles.jump_ratio(state.escape, found, ratio)
     accepted = ratio > parts.accept
     point = select(accepted, trial, here)
     earlier = jnp.where(accepted, pushed(here.value, state.earlier), state.earlier)
@@ -52,7 +55,7 @@ def judge(
     step, change = trial.x - here.x, trial.gradient - here.gradient
     move = Move(trial.x, step, change, ratio > WILD_RATIO, accepted)
     judged = replace(
-        with_gain(state, point.value),
+        with_gain(state, point.value, accepted),
         point=point,
         radius=radius,
         ratios=tried.ratios,
@@ -62,6 +65,8 @@ def judge(
         carry=carry,
         earlier=earlier,
     )
+    if state.escape is not None:
+        return saddles.after_jump(state.escape, judged)
     return safeguards.renewed(parts, judged) if parts.model._is_secant else judged
 
 
@@ -73,7 +78,7 @@ def propose(
     # The model (1.2), and the region (1.3).
     local = model._at(problem, point.x, point.gradient, state.memory)
     scale = next_scale(problem, state, local, parts.scaling, model._is_secant)
-    iterate = iterate_at(problem, point, local, scale, state.progress)
+    iterate = iterate_at(problem, point, local, scale, state)
     direct = _on_rows(problem, iterate) if parts.by_rows and not is_reversible() else None
     radius = when(state.radius == 0, lambda: _first_radius(parts, iterate, direct), state.radius)
     radius = radius if parts.max_radius is None else jnp.minimum(radius, parts.max_radius)
@@ -86,6 +91,8 @@ def propose(
     state = replace(
         state, trial=trial, radius=radius, length=length, shift=step.shift, memory=memory
     )
+    if state.escape is not None:
+        return saddles.review(state.escape, problem, state, iterate, verdict)
     if model._is_secant and not parts.textbook:
         return safeguards.with_renewal(state, verdict)
     return state, verdict
@@ -130,7 +137,10 @@ def _solve_subproblem(
     if problem.region is None:
         found = solver._solve(quadratic, request)
         return found, x + found.step * (1 / scale)
-    view = view_from(problem.region, x, scale)
+    region = problem.region
+    if isinstance(parts.model, DenseFit) and not (parts.textbook or problem.is_coupled):
+        region = safeguards.off_the_bounds(region, iterate, state.progress)
+    view = view_from(region, x, scale)
 
     def search(wanted: Flag) -> Step:
         """Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse."""

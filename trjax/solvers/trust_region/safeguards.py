@@ -4,16 +4,31 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Flag, Scalar, dot, epsilon, largest, norm, root, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot, epsilon, largest, norm, root, select
+from ...linalg.control import when
 from ...models.fit import DenseFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial
+from ...sets.bounds import Bounds
+from ...sets.region import Region
 from ..common.constants import FEW_IDLE, MOST_IDLE
 from ..common.iterate import Iterate
 from ..common.noise import rounding_error
 from ..common.progress import Progress
 from ..state import Point, Verdict
-from .constants import CAUTION, CRAWL, FIT_REACH, FIT_SIZE, LAST_SHRINK, LEAP, LEAP_PERIOD
+from .constants import (
+    CAUTION,
+    CRAWL,
+    EARLY_GAIN,
+    FIT_REACH,
+    FIT_SIZE,
+    KEPT_GAP,
+    LAST_SHRINK,
+    LEAP,
+    LEAP_PERIOD,
+    LEAST_GAP,
+    STEEPER,
+)
 from .state import Parts, TrustRegionState
 
 
@@ -24,6 +39,10 @@ def through_noise(
     (x, _, gradient), noise = state.point, state.promise.noise
     # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
     hidden = jnp.maximum(predicted, trial.value - state.progress.lowest_value) <= noise.cancelled
+    if state.measurement is not None:  # its noise can be a jump to a far larger gradient
+        slope = lambda gradient: norm(gradient / state.positive_scale)
+        is_gentle = lambda: slope(trial.gradient) <= STEEPER * slope(gradient)
+        hidden = when(hidden & (state.measured_noise > 0), is_gentle, hidden)
     estimate, allowance = -dot(gradient + trial.gradient, trial.x - x) / 2, 0 * actual
     if problem.is_coupled:  # a projection's error works against the constraints' force
         size = norm(state.scale * x) * norm(gradient / state.positive_scale)
@@ -69,6 +88,21 @@ def near_start(size: Scalar, reach: Scalar) -> Scalar:
 def cautious(radius: Scalar) -> Scalar:
     """A Newton model may be indefinite, and then its step goes as far as it may, into any basin."""
     return CAUTION * radius
+
+
+def off_the_bounds(region: Region, iterate: Iterate, progress: Progress) -> Region:
+    """Narrower bounds, while a fit has far to go. A height that lands on zero takes the slopes of
+    its peak's other parameters with it, and early steps are too rough to decide that."""
+    x, value, _ = iterate.point
+    early = jnp.any(iterate.descent**2 > EARLY_GAIN * value * iterate.local.diagonal)
+    gaps = region.bounds.gaps(x, jnp.ones_like(x))
+
+    def narrowed(limit: Vector, gap: Vector) -> Vector:
+        keeps = early & jnp.isfinite(gap) & (jnp.abs(gap) > LEAST_GAP * progress.extent)
+        return limit - KEPT_GAP * jnp.where(keeps, gap, 0)
+
+    bounds = Bounds(*map(narrowed, (region.bounds.lower, region.bounds.upper), gaps))
+    return replace(region, bounds=bounds)
 
 
 def with_renewal(state: TrustRegionState, verdict: Verdict) -> tuple[TrustRegionState, Verdict]:

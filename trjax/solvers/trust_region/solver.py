@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from ...cauchy.base import AbstractCauchy
-from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
+from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, select
 from ...linalg.control import cut_derivatives, is_reversible
 from ...models.base import AbstractModel
 from ...models.fit import DenseFit
@@ -30,7 +30,7 @@ from ..nonmonotone import Nonmonotone
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from .defaults import choose_parts
 from .iteration import judge, propose
-from .state import Parts, TrustRegionState
+from .state import Escape, Parts, TrustRegionState
 
 
 class TrustRegion(AbstractSolver):
@@ -60,6 +60,8 @@ class TrustRegion(AbstractSolver):
     _max_radius: Scalar | None  # only Optax sets it
     _scaling: bool = eqx.field(static=True)
     _textbook: bool = eqx.field(static=True)
+    # Optax owns the point, so it can neither measure noise nor move away and back.
+    _is_external: bool = eqx.field(static=True, default=False, repr=False)
     _by_rows: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
@@ -111,7 +113,9 @@ class TrustRegion(AbstractSolver):
         return with_fields(self, _model=model, _step=step, _cauchy=cauchy, _by_rows=by_rows)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
-        parts, shared = self._parts(), FlatState.blank_fields(x, tol, self._radius.memory)
+        parts, explores = self._parts(), not (self._textbook or self._is_external)
+        shared = FlatState.blank_fields(x, tol, self._radius.memory, explores)
+        escapes = explores and isinstance(parts.model, GaussNewton)
         zero, shared["best"] = shared["radius"], shared["point"] if self._reference.memory else None
         return TrustRegionState(
             **shared,
@@ -123,6 +127,7 @@ class TrustRegion(AbstractSolver):
             carry=self._radius.init(zero),
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
             renewing=zero > 0,
+            escape=Escape(shared["point"], shared["steps"]) if escapes else None,
         )
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> TrustRegionState:
@@ -155,7 +160,12 @@ class TrustRegion(AbstractSolver):
         return state.evidence(problem.precision)
 
     def _outcome(self, problem: FlatProblem, state: TrustRegionState, candidate: Point) -> Outcome:
-        return state.outcome(problem, candidate)
+        found = state.outcome(problem, candidate)
+        if state.escape is None:
+            return found
+        kept, steps = state.escape
+        back = (steps != 0) & (kept.value < candidate.value)
+        return select(back, replace(state, best=kept).outcome(problem, kept), found)
 
     def _semi_axes(self, state: TrustRegionState) -> Vector:
         return state.radius * jnp.min(state.scale) / state.positive_scale
