@@ -51,9 +51,8 @@ def gains_by_products(problem: FlatProblem, outcome: Outcome, wanted: Flag) -> F
         # That is as costly as the solve. It is done if the cost is so small beside the residuals'
         # terms that a move as long as x could change it unseen.
         terms = norm(outcome.scale * x)
-        hidden = (value <= problem.precision**_FINE * terms**2) & (
-            value > _noise(problem, value, terms)
-        )
+        hidden = value <= problem.precision**_FINE * terms**2
+        hidden &= value > _noise(problem, value, terms)
         return step_by(_WITHOUT_FACTOR, None, wanted & hidden)
 
     def gains() -> Flag:

@@ -58,7 +58,6 @@ def _by_simplex(
     simplex = np.vstack([x, x + np.diag(np.where(above >= edges, edges, -edges))])
     inside = lambda x: function(x) if np.array_equal(x, x.clip(*limits)) else np.inf
     options = {"maxfev": most, "xatol": length, "fatol": np.inf, "adaptive": len(x) > 2}
+    options["initial_simplex"] = simplex
     with np.errstate(invalid="ignore"):
-        return minimize(
-            inside, x, method="Nelder-Mead", options=options | {"initial_simplex": simplex}
-        )
+        return minimize(inside, x, method="Nelder-Mead", options=options)

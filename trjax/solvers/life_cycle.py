@@ -91,9 +91,8 @@ def _measure_noise(
         point = measurement.next_point(problem, later.point.x, later.progress)
         return select(goes_on | begins, (measurement, point), (last, later.trial))
 
-    measurement, point = when(
-        goes_on | (live & (rejected | needed)), next_point, (last, later.trial)
-    )
+    matters = goes_on | (live & (rejected | needed))
+    measurement, point = when(matters, next_point, (last, later.trial))
     return replace(
         later,
         trial=point,

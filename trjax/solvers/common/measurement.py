@@ -4,7 +4,7 @@ An adaptive solver or a cancellation inside a function makes it far noisier than
 Its values then contradict its gradients, as those of a wrong derivative do. But only noise leaves
 high differences that do not shrink with their order.
 
-The points of a table take the place of trial points, so a lane that needs none pays for none.
+The points of a table take the place of trial points, so they hold up no other lane.
 """
 
 import math
@@ -51,10 +51,8 @@ class Measurement(NamedTuple):
     @classmethod
     def none(cls, x: Vector) -> "Measurement":
         zero = jnp.zeros_like(x, shape=())
-        count = zero.astype(jnp.int32)
-        return cls(
-            zero, zero, zero, count, count, jnp.zeros_like(x, shape=(POINTS, 2)), jnp.zeros_like(x)
-        )
+        count, table = zero.astype(jnp.int32), jnp.zeros_like(x, shape=(POINTS, 2))
+        return cls(zero, zero, zero, count, count, table, jnp.zeros_like(x))
 
     def levels_at(self, value: Scalar) -> tuple[Scalar, Scalar]:
         """The noise that steps allow for, and that which a success may rest on."""
@@ -75,6 +73,7 @@ class Measurement(NamedTuple):
         """`found` is the table's next point, and `value` the objective's `here`."""
         spacing = (found.x - here.x) / (POINTS + 1 - self.left).astype(here.x.dtype)
         row = jnp.stack([found.value, dot(found.gradient, spacing)])
+        row = jnp.where(jnp.isnan(row), jnp.inf, row)  # no state holds the NaN of a trial
         table = jnp.concatenate([self.table[1:], row[None]])
         # Finite differences magnify noise by about the spacing over their step.
         magnified = largest(spacing / jnp.maximum(jnp.abs(here.x), 1))
@@ -82,10 +81,8 @@ class Measurement(NamedTuple):
         level = _DEVIATIONS * deviation(table, magnified)
         # Far from x, values can be so large that their mere rounding is beyond any noise at x.
         is_own = level > _DEVIATIONS * problem.precision**0.75 * jnp.ptp(table[:, 0])
-        (highest, second), later = (
-            self.levels_at(value),
-            self._replace(left=self.left - 1, table=table),
-        )
+        later = self._replace(left=self.left - 1, table=table)
+        highest, second = self.levels_at(value)
         level, second = jnp.maximum(level, highest), jnp.clip(level, second, highest)
         raised = later._replace(level=level, confirmed=second, floor=value - _LIFETIME * level)
         return select((later.left == 0) & is_own, raised, later)
@@ -113,8 +110,7 @@ def contradicts(here: Point, trial: Point, noise: Scalar, progress: Progress) ->
     first, last = (-dot(each.gradient, trial.x - here.x) for each in (here, trial))
     falls = (first > 0) & (2 * last > -first) & (last < 2 * first)
     differs = jnp.abs(unexplained(here, trial)) > noise + jnp.abs(first) / 4 + jnp.abs(last) / 4
-    believed = falls | (progress.rejections >= FEW_IDLE)
-    return differs & believed
+    return differs & (falls | (progress.rejections >= FEW_IDLE))
 
 
 def unexplained(here: Point, trial: Point) -> Scalar:
@@ -157,9 +153,8 @@ def deviation(table: Float[Array, "points 2"], magnified: Scalar | float = 0.0) 
 
 def uneven(seed: Int[Array, ""], like: Vector) -> Vector:
     """Numbers of either sign and of sizes from a half to one, which no symmetry relates."""
-    return signs(seed, like) * (0.75 + 0.25 * np.cos(np.arange(len(like)) ** 1.5)).astype(
-        like.dtype
-    )
+    sizes = 0.75 + 0.25 * np.cos(np.arange(len(like)) ** 1.5)
+    return signs(seed, like) * sizes.astype(like.dtype)
 
 
 def within_bounds(problem: FlatProblem, x: Vector, move: Vector) -> Vector:
