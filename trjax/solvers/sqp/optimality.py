@@ -20,7 +20,8 @@ class Assessment(NamedTuple):
     candidate: Candidate
     complementarity: Scalar  # the largest product of a multiplier and its gap
     infeasibility: Scalar  # beside the size of the constraints' terms
-    shares: Vector  # the same for each of the conditions
+    violation: Scalar  # the same, or beside the terms at x itself if that is more
+    shares: Vector  # of the terms, for each of the conditions
     noise: Vector  # the part of each that the functions' noise explains
     slope: Vector  # of the Lagrangian, less what active bounds hold back
     weak: Flag  # some limit is reached without a multiplier
@@ -93,6 +94,8 @@ def assess(
         Candidate(outcome, norm(beyond[count:] / units.rows)),
         largest(gaps * forces),
         infeasibility,
+        # A tiny variable under a huge slope has far smaller terms than its unit suggests.
+        jnp.maximum(infeasibility, largest(beyond[count:] / (units.rows * (1 + linear.terms)))),
         shares,
         jnp.pad(divide(slope_noise(state, diagonal, program.problem), terms), (0, 1)),
         slope_left,

@@ -73,7 +73,7 @@ def review(
     restoring, last, residual = state.restoring, state.feasibility, state.iterate.linear.residual
     begins = ~restoring & ~pushes & is_needed(program, state)
     fell = errors.candidate.violation <= constants.RESTORED * last.mark
-    feasible = is_feasible(errors.infeasibility, True, program.problem)
+    feasible = is_feasible(errors.violation, True, program.problem)
     restored = restoring & state.accepted & (fell | feasible)
 
     promise = -state.proposal.change

@@ -69,7 +69,7 @@ def _report(
     # Its steps are accepted within the noise, so a few idle ones tell as much as many.
     idle = (progress.idle >= FEW_IDLE) | progress.is_stuck
     next_step = NextStep(short & (not is_secant), False, state.fresh | is_secant, False, idle, idle)
-    return Error(errors.shares, small, levelled, errors.infeasibility), errors.noise, next_step
+    return Error(errors.shares, small, levelled, errors.violation), errors.noise, next_step
 
 
 def _is_convex(local: Local, precision: float) -> Flag:
