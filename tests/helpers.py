@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies
 
-from trjax.linalg.closures import Closed
+from trjax.tracing.closures import Closed
 
 generators = strategies.integers(0, 2**31).map(np.random.default_rng)
 

@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import trjax
+from trjax import hints
+from trjax.kernel.rules import translate
 
 LAYERS = [
     {"__init__", "__main__", "demo", "optax", "plot", "scipy"},
-    {"api"},
+    {"api", "storage"},
     {"diff"},
     {"run"},
     {"solvers"},
@@ -17,7 +19,8 @@ LAYERS = [
     {"problem"},
     {"sets", "sparse"},
     {"variables"},
-    {"arrays", "linalg", "options", "status"},
+    {"tracing"},
+    {"arrays", "callbacks", "control", "hints", "linalg", "options", "status"},
     {"kernel"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -44,6 +47,17 @@ def test_imports_point_down():
                 assert DEPTH.get([*name.split("."), ""][1], 0) >= own, f"{path} imports {name}"
                 checked += 1
     assert checked > 100
+
+
+def test_only_the_routes_know_the_kernel():
+    knows = lambda path: any(name.startswith("trjax.kernel") for name in imports(path))
+    folders = {path.relative_to(ROOT).parts[0] for path in ROOT.rglob("*.py") if knows(path)}
+    assert folders == {"api", "kernel", "run"}
+
+
+def test_the_kernel_reads_the_hints_that_solvers_give():
+    for name in ("SEED", "SYMMETRIC", "PLATFORM"):
+        assert getattr(translate, name) == getattr(hints, name)
 
 
 def test_only_public_interfaces_of_other_libraries_are_used():

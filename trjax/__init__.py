@@ -10,7 +10,6 @@ from .api.curve_fit import curve_fit
 from .api.explain import explain
 from .api.minimize import least_squares, minimize
 from .api.solve import solve
-from .api.storage import load, save
 from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
 from .problem.problem import Problem
@@ -25,6 +24,7 @@ from .solvers.state import State
 from .solvers.structured import StructuredTrustRegion
 from .solvers.trust_region import TrustRegion
 from .status import Status
+from .storage.files import load, save
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import pytest
 from jax.custom_derivatives import SymbolicZero
 
 import trjax
-from trjax.variables.traced import Traced
+from trjax.tracing.traced import Traced
 
 from ..helpers import close
 from .test_current_function import compilations  # noqa: F401

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import trjax
-from trjax.variables.overflow import on_integers
+from trjax.tracing.overflow import on_integers
 
 from ..helpers import central_difference, close
 

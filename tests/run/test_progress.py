@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trjax
-from trjax.linalg import ticker
+from trjax.run import ticker
 
 from ..helpers import close, equations_of
 

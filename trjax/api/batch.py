@@ -13,14 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..arrays import read_array
-from ..linalg import ticker as bars
-from ..linalg.ticker import Reading, Ticker
 from ..options import is_traced, whole_number
+from ..run import ticker as bars
 from ..run.route import PROGRESS_CHUNK
-from ..variables.narrowing import warn_if_narrowed
-from ..variables.packing import Packed, is_module
-from ..variables.traced import Traced
-from ..variables.unread import trace_reading
+from ..run.ticker import Reading, Ticker
+from ..tracing.narrowing import warn_if_narrowed
+from ..tracing.packing import Packed, is_module
+from ..tracing.traced import Traced
+from ..tracing.unread import trace_reading
 
 _AXIS = "trjax_lanes"
 _CPU_CHUNK = 2**16  # lanes per device at a time, if the caller does not say

@@ -26,9 +26,9 @@ from ..problem.problem import Posed, Problem, pose
 from ..problem.structure import Structure, find_structure
 from ..run.solution import Solution
 from ..sparse.inverse import inverse_blocks
-from ..variables.fingerprint import value_key
+from ..tracing.fingerprint import value_key
+from ..tracing.packing import Static
 from ..variables.layout import Start, read_start
-from ..variables.packing import Static
 from .batch import batch
 
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from ..arrays import is_masked, read_array, split_mask
 from ..linalg.arithmetic import matmul
 from ..options import is_traced, require, usual_promotion
-from ..problem.tracing import accepts
+from ..problem.functions import accepts
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
-from ..variables.narrowing import warn, warn_if_narrowed
-from ..variables.overflow import fits_floats, on_integers
-from ..variables.packing import as_arguments
+from ..tracing.narrowing import warn, warn_if_narrowed
+from ..tracing.overflow import fits_floats, on_integers
+from ..tracing.packing import as_arguments
 from .covariance import covariance
 from .minimize import least_squares
 from .solve import Diff

@@ -8,11 +8,11 @@ import jax
 from jax.interpreters import partial_eval
 
 from ..kernel import Kernel
-from ..linalg.closures import programs_in
 from ..options import default_platform
 from ..run.loop import PLAIN
 from ..run.operation import OPERATION
 from ..run.route import choose_kernel
+from ..tracing.closures import programs_in
 
 
 class Explanation(NamedTuple):

@@ -13,8 +13,8 @@ from ..problem.blackbox import Blackbox
 from ..problem.constraints import Stated
 from ..problem.problem import Posed
 from ..solvers.state import State
+from ..tracing.packing import Packed
 from ..variables.layout import Layout, Start
-from ..variables.packing import Packed
 
 
 def with_shapes(posed: Posed, start: Start | State) -> Posed:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..control import cut_derivatives, on_mesh
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
-from ..linalg.control import cut_derivatives, on_mesh
 from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promotion
 from ..problem.blackbox import raise_failures
 from ..problem.problem import Posed, Problem, pose
@@ -27,9 +27,9 @@ from ..solvers.sparsity import structure_of, with_structure
 from ..solvers.state import FlatState, State
 from ..solvers.user_code import pack_solver
 from ..status import Status
+from ..tracing.packing import Packed
+from ..tracing.traced import is_compiling, on_each_device
 from ..variables.layout import Start, read_start
-from ..variables.packing import Packed
-from ..variables.traced import is_compiling, on_each_device
 from .choice import default_solver, sparse_default
 from .multipliers import present_multipliers
 from .shapes import with_shapes

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..control import loop
 from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide, dot, largest
-from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..sets.views import Found, View
 from .base import AbstractCauchy, nowhere

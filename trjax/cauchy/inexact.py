@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..control import loop
 from ..linalg.arithmetic import Flag, Scalar, Vector, divide, norm, select
-from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar
 from ..sets.views import Found, View

@@ -22,7 +22,7 @@ from ..run.linear import as_linear
 from ..run.operation import as_constant
 from ..sets import Oracle
 from ..sets.views import face_matrix
-from ..variables.varying import mesh_context
+from ..tracing.varying import mesh_context
 from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
 from .isolation import isolate

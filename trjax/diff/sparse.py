@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from ..control import when
 from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, finite_part, largest
-from ..linalg.control import when
 from ..linalg.minimum_residual import minimum_residual
 from ..linalg.quadratic import Operator
 from ..linalg.residuals import Effort, conjugate_residuals

@@ -7,15 +7,5 @@ LLVM vector code, and `machine` compiles it and hands it to XLA. Private.
 from .compiler import Kernel, Program, compile_kernel
 from .kinds import Unsupported
 from .machine import return_free_memory
-from .rules.translate import PLATFORM, SEED, SYMMETRIC
 
-__all__ = [
-    "PLATFORM",
-    "SEED",
-    "SYMMETRIC",
-    "Kernel",
-    "Program",
-    "Unsupported",
-    "compile_kernel",
-    "return_free_memory",
-]
+__all__ = ["Kernel", "Program", "Unsupported", "compile_kernel", "return_free_memory"]

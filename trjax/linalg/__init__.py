@@ -1,1 +1,1 @@
-"""Small numerical kernels and control flow. Private."""
+"""Factorisations, iterative solves and the forms of curvature. Private."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..control import while_loop
 from .arithmetic import Flag, Matrix, Scalar, Vector, divide, dot, epsilon, largest, matmul
-from .control import while_loop
 
 
 class _Held(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..kernel import PLATFORM
+from ..control import is_reversible
+from ..hints import PLATFORM
 from .arithmetic import (
     LARGEST_SMALL,
     Flag,
@@ -25,7 +26,6 @@ from .arithmetic import (
     times,
     tiny,
 )
-from .control import is_reversible
 
 
 class Cholesky(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ..control import needs_care, when
 from .arithmetic import Flag, Matrix, Vector, diagonal_of, divide, dot, entry, epsilon, root, times
 from .cholesky import Cholesky, cholesky
-from .control import needs_care, when
 
 # As powers of the machine epsilon:
 _WEAK = 0.5  # a pivot below this share of its diagonal entry has lost too many digits

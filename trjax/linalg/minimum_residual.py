@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..control import while_loop
 from .arithmetic import Flag, Scalar, Vector, divide, dot, epsilon, largest, norm, select
-from .control import while_loop
 from .quadratic import Operator
 
 _MOST_RUNS = 4

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..control import loop
 from .arithmetic import Flag, Vector, divide, largest, root
-from .control import loop
 from .quadratic import Operator
 
 _PROBES = 4

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from ..control import while_loop
 from .arithmetic import Flag, Vector, divide, dot, largest, norm
-from .control import while_loop
 from .quadratic import Operator
 
 

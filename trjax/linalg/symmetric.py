@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Int
 
+from ..control import when
 from .arithmetic import (
     Flag,
     Matrix,
@@ -26,7 +27,6 @@ from .arithmetic import (
     times,
 )
 from .cholesky import cholesky
-from .control import when
 from .minimum_residual import minimum_residual
 from .probing import signs
 from .quadratic import Operator

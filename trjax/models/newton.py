@@ -9,7 +9,8 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from ..kernel import SYMMETRIC
+from ..control import is_reversible
+from ..hints import SYMMETRIC
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
@@ -25,7 +26,6 @@ from ..linalg.arithmetic import (
     select,
     times,
 )
-from ..linalg.control import is_reversible
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Operator, Quadratic
 from ..options import with_fields

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from ..kernel import SEED
+from ..hints import SEED
 from ..linalg.arithmetic import Matrix, Vector, matmul
-from ..linalg.closures import Closed
+from ..tracing.closures import Closed
 
 # Primitives that may lack a forward or a reverse rule. Other programs are not worth probing.
 _SUSPECTS = ("while", "custom_vjp", "callback", "ffi_call")

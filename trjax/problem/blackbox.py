@@ -21,11 +21,11 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from ..arrays import split_mask
-from ..linalg.closures import Closed
+from ..callbacks import call_back
 from ..options import is_traced
-from ..variables.fingerprint import NoDerivativeError
-from ..variables.packing import Identity, Packed
-from ..variables.words import call_back
+from ..tracing.closures import Closed
+from ..tracing.fingerprint import NoDerivativeError
+from ..tracing.packing import Identity, Packed
 from .differences import Differences
 
 Tree = TypeVar("Tree")

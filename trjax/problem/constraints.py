@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..linalg.arithmetic import Matrix, Scalar, Vector, largest
-from ..linalg.closures import Closed
 from ..sets.bounds import Bounds
+from ..tracing.closures import Closed
+from ..tracing.packing import Packed
 from ..variables.layout import Layout, Leaf, real_vector
 from ..variables.limits import check_order, fill_absent, read_limit, spread
 from ..variables.outputs import describe
-from ..variables.packing import Packed
 from .autodiff import Directions, jacobian
-from .tracing import as_it_is_now, call_user, directions_of
+from .functions import as_it_is_now, call_user, directions_of
 
 
 class Constraint(eqx.Module):

@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from ..linalg.arithmetic import Vector, matmul
 from ..sets.bounds import Bounds
 from ..sets.region import Region
+from ..tracing.packing import Packed
 from ..variables.layout import Layout
-from ..variables.packing import Packed
 from .blackbox import Blackbox, in_solver, read_output
 from .differences import Differencer
 

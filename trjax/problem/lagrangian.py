@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Matrix, Scalar, Vector, divide, dot
-from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
+from ..tracing.closures import Closed
 from .constraints import Rows
 from .objective import Objective
 

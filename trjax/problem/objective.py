@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Matrix, Scalar, Vector, dot, mirrored, root, times
-from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
+from ..tracing.closures import Closed
 from .autodiff import Directions, jacobian
 from .blackbox import boxes_in
 from .losses import LOSSES

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
-from ..linalg.closures import Closed
 from ..linalg.quadratic import Operator
+from ..tracing.closures import Closed
 from ..variables.layout import Layout
 from .autodiff import Directions
 from .objective import Objective, Plain

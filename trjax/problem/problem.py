@@ -12,23 +12,23 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..arrays import is_masked
 from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
-from ..linalg.closures import Closed
 from ..options import cast_options, options_hold, real_scalar, require
 from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..sets.custom import Oracle
 from ..sets.region import Region, make_region
+from ..tracing.closures import Closed
+from ..tracing.packing import Packed, as_arguments
 from ..variables.layout import Layout
-from ..variables.packing import Packed, as_arguments
 from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
 from .differenced import slope_error_of, with_bounds
 from .differences import Precision
+from .functions import as_it_is_now, name_of_objective, trace_objective, warn_unless_selecting
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
-from .tracing import as_it_is_now, name_of_objective, trace_objective, warn_unless_selecting
 
 
 class Problem(eqx.Module):

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..arrays import read_array
 from ..options import is_traced, with_fields
-from ..variables.narrowing import warn_if_narrowed
-from ..variables.traced import Traced
+from ..tracing.narrowing import warn_if_narrowed
+from ..tracing.traced import Traced
 
 
 class Elements(eqx.Module):

@@ -18,9 +18,9 @@ from ..sparse.detection import Detector
 from ..sparse.matrix import Pattern, Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
 from ..sparse.system import Budget, Curvature, System, choose_factoriser
-from ..variables.fingerprint import value_key
+from ..tracing.fingerprint import value_key
+from ..tracing.packing import Static
 from ..variables.layout import Layout
-from ..variables.packing import Static
 from .constraints import Rows
 from .lagrangian import Sum, Weighted
 from .partitioned import Partitioned

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from ..linalg.arithmetic import Flag, Scalar
 from ..options import Checked, cast_options, real_scalar, with_fields
+from ..tracing.traced import Traced
 from ..variables.layout import Layout
-from ..variables.traced import Traced
 
 
 class Trial(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..variables.in_numpy import ARITHMETIC, REARRANGEMENTS
+from ..tracing.in_numpy import ARITHMETIC, REARRANGEMENTS
 
 Cells = np.ndarray  # of objects
 

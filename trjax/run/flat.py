@@ -15,9 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from ..kernel import PLATFORM, SEED
-from ..linalg.control import ANY_LANE, CAREFUL, TURNS
-from ..variables.in_numpy import window
+from ..hints import ANY_LANE, CAREFUL, PLATFORM, SEED, TURNS
+from ..tracing.in_numpy import window
 from .cells import Arithmetic, Cells, cells_of, is_known
 
 LARGEST = 64  # entries of an array that becomes cells

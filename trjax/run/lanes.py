@@ -16,11 +16,11 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import select
-from ..linalg.closures import has_operation, largest_array
-from ..linalg.ticker import Reading, watched_while
+from ..tracing.closures import has_operation, largest_array
 from .plan import Plan
 from .route import Batch
 from .stepping import Flattened, Vmapped
+from .ticker import Reading, watched_while
 
 # The most lanes in the pool, and the most entries that one array may then have.
 _CPU_LIMITS = (256, 2**15)

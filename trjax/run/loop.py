@@ -10,13 +10,13 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import Partial
 
-from ..linalg.control import any_lane, reversible
-from ..linalg.ticker import Reading, Ticker
+from ..control import any_lane, reversible
 from ..solvers.life_cycle import Job, Run
 from ..solvers.state import FlatState
 from .history import History
 from .operation import planned
 from .plan import Loop
+from .ticker import Reading, Ticker
 
 # A solve that stays ordinary JAX code bears a name for `explain`: this, and then the reason.
 PLAIN = "trjax, in XLA: "

@@ -9,8 +9,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..kernel import Program
 from ..linalg.arithmetic import Flag
-from ..linalg.ticker import Reading
 from ..options import is_traced
+from .ticker import Reading
 
 
 class Loop(NamedTuple):

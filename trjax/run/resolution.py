@@ -6,8 +6,8 @@ That matrix squares the condition number. So a step is sought from J itself, and
 import jax.numpy as jnp
 from jax import lax
 
+from ..control import when
 from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, huge, norm, root, times
-from ..linalg.control import when
 from ..linalg.gram import orthogonalise
 from ..linalg.quadratic import Operator, Quadratic
 from ..problem.problem import FlatProblem

@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array
 
 from ..kernel import Kernel, Unsupported, compile_kernel, return_free_memory
-from ..linalg.closures import has_name, has_operation, largest_array
-from ..linalg.ticker import Reading, watched_while
 from ..sparse.banded import SEQUENTIAL
 from ..sparse.host import HOST_CALL
+from ..tracing.closures import has_name, has_operation, largest_array
 from .plan import Plan
+from .ticker import Reading, watched_while
 
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
 # over the vector's lanes and the cores; a kernel has only other problems to put there.

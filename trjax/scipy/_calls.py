@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import is_masked, read_array
 from ..options import is_traced
-from ..variables import narrowing
-from ..variables.packing import as_arguments
-from ..variables.traced import Traced
-from ..variables.unread import refuse_byte_order, with_native_arrays
+from ..tracing import narrowing
+from ..tracing.packing import as_arguments
+from ..tracing.traced import Traced
+from ..tracing.unread import refuse_byte_order, with_native_arrays
 from ._state import Reach
 
 EPSILON = float(np.finfo(float).eps)

@@ -16,8 +16,8 @@ from jaxtyping import Array
 from ..linalg.arithmetic import matmul
 from ..problem.blackbox import blackbox
 from ..problem.differences import Differencer, Differences, Precision
-from ..problem.tracing import Settled
-from ..variables.packing import Packed
+from ..problem.functions import Settled
+from ..tracing.packing import Packed
 from ._calls import EPSILON, Call, dense, part_of, precision_of, real_array
 from ._checking import Doubt, Function, are_close, doubt_at
 

@@ -5,7 +5,7 @@ import types
 from collections.abc import Iterable
 from typing import Any
 
-from ..variables.unread import is_from_library, names_in
+from ..tracing.unread import is_from_library, names_in
 
 _MOST_OBJECTS = 50_000
 _CONTAINERS = {"builtins", "collections", "functools", "types"}

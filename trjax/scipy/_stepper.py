@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..callbacks import call_back
 from ..linalg.arithmetic import Matrix, Scalar, Vector, huge, select
 from ..linalg.quadratic import Operator
 from ..models import GaussNewton
@@ -32,7 +33,6 @@ from ..solvers.method import prepare
 from ..solvers.trust_region import TrustRegion
 from ..status import Status
 from ..steps import CG, Exact
-from ..variables.words import call_back
 from ._lifting import Place
 
 _TOLERANCE = 0.01  # of the subproblem: a factorisation costs less than a call from Python

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.arithmetic import Scalar, Vector, largest
-from ..linalg.closures import Closed
 from ..options import with_fields
+from ..tracing.closures import Closed
+from ..tracing.packing import Packed
+from ..tracing.traced import Traced
 from ..variables.layout import Layout
 from ..variables.outputs import like_variables
-from ..variables.packing import Packed
-from ..variables.traced import Traced
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
 

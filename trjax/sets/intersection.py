@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..control import while_loop
 from ..linalg.arithmetic import Matrix, Vector, dot, epsilon, largest
-from ..linalg.control import while_loop
 from ..options import check_dense_size
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds

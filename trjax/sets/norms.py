@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from ..linalg.arithmetic import Scalar, Vector, divide, epsilon, largest, norm
-from ..linalg.roots import decreasing_root
 from ..options import real_scalar, require
 from ..variables.layout import Layout
 from ..variables.limits import read_limit, spread
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds
+from .roots import decreasing_root
 
 
 def _is_size(value: Any) -> Any:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..control import while_loop
 from ..linalg.arithmetic import LARGEST_SMALL, Flag, Vector, divide
-from ..linalg.control import while_loop
 from .base import AbstractSet, Projected, Violation
 from .bounds import Bounds, clip
 

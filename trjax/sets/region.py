@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..control import loop
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot, largest, norm, root
-from ..linalg.control import loop
 from ..variables.layout import Layout
 from .base import AbstractSet, Projected
 from .bounds import Bounds, clip

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..control import loop
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
@@ -21,7 +22,6 @@ from ..linalg.arithmetic import (
     norm,
     times,
 )
-from ..linalg.control import loop
 from ..linalg.quadratic import Operator, Quadratic
 from .bounds import clip
 from .custom import Oracle

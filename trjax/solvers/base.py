@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..linalg.control import reversible
+from ..control import reversible
 from ..options import Checked, usual_promotion
 from ..problem.blackbox import raise_failures
 from ..problem.problem import FlatProblem, Posed, Problem, pose
+from ..tracing.packing import Packed
+from ..tracing.traced import on_each_device
 from ..variables.layout import Layout, Start, read_start
-from ..variables.packing import Packed
-from ..variables.traced import on_each_device
 from .life_cycle import Tolerance, begin, step, with_checks
 from .method import Method, prepare
 from .sparsity import structure_of, with_structure

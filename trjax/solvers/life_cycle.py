@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
+from ..control import reversible, when
 from ..linalg.arithmetic import Flag, Vector, select
-from ..linalg.control import reversible, when
 from ..options import options_hold, real_scalar, require, usual_promotion
 from ..problem.problem import FlatProblem
 from ..status import Status

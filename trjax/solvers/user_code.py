@@ -7,8 +7,8 @@ import jax
 
 from ..options import Checked
 from ..problem.problem import Problem
+from ..tracing.packing import Packed
 from ..variables.layout import Layout
-from ..variables.packing import Packed
 
 
 def pack_solver(solver: Any, problem: Problem, layout: Layout) -> Packed:

@@ -15,8 +15,8 @@ from jax import lax
 from jax.interpreters import partial_eval
 
 from ..options import is_traced
-from ..variables.equations import bind, interpret
-from ..variables.in_numpy import ARITHMETIC, REARRANGEMENTS, window
+from ..tracing.equations import bind, interpret
+from ..tracing.in_numpy import ARITHMETIC, REARRANGEMENTS, window
 from .dependence import Dependence, TooDense, moved, union
 
 _NAMES = """

@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from ..callbacks import call_back
 from ..linalg.arithmetic import Flag, Vector
-from ..variables.words import call_back
 from .banded import Banded
 from .matrix import Pattern, Symmetric
 from .ordering import Band

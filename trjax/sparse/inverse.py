@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..control import reversible
 from ..linalg.arithmetic import Flag, all_finite, divide, epsilon, norm, root, select
-from ..linalg.control import reversible
 from .matrix import Symmetric, take
 from .system import Curvature, Factoriser
 

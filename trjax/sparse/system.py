@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..control import is_reversible
 from ..linalg.arithmetic import Flag, Scalar, Vector, divide, epsilon, largest, root, tiny
 from ..linalg.cholesky import Cholesky
-from ..linalg.control import is_reversible
 from ..linalg.gram import rounding_floor
 from ..linalg.residuals import Effort, conjugate_residuals
 from .banded import Banded

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..control import loop
 from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide, dot, huge
-from ..linalg.control import loop
 from ..linalg.quadratic import Quadratic
 from ..options import whole_number, with_fields
+from ..tracing.packing import Packed
+from ..tracing.traced import Traced
 from ..variables.layout import Layout
-from ..variables.packing import Packed
-from ..variables.traced import Traced
 from .base import AbstractStep, Request, Step
 
 _FEWEST_TO_FADE = 30

@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from ..control import when
 from ..linalg.arithmetic import diagonal_of, distance_to_sphere, divide, dot, largest, norm, root
 from ..linalg.cholesky import cholesky
-from ..linalg.control import when
 from ..linalg.gram import shifted
 from ..linalg.quadratic import Quadratic
 from .base import AbstractStep, Request, Step

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..control import loop, when
 from ..linalg.arithmetic import (
     Flag,
     Scalar,
@@ -22,7 +23,6 @@ from ..linalg.arithmetic import (
     tiny,
 )
 from ..linalg.cholesky import Cholesky, cholesky
-from ..linalg.control import loop, when
 from ..linalg.gram import rounding_floor, shifted
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar

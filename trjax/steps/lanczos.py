@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..control import loop
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
@@ -18,7 +19,6 @@ from ..linalg.arithmetic import (
     norm,
     select,
 )
-from ..linalg.control import loop
 from ..linalg.quadratic import Operator, Quadratic
 from .base import Request, Step
 from .cg import CG, KrylovStep

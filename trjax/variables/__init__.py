@@ -1,1 +1,1 @@
-"""From users' pytrees and functions to flat vectors, and back."""
+"""From users' pytrees to flat vectors, and back. Private."""

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from ..arrays import is_masked, read_leaves
 from ..linalg.arithmetic import Vector
 from ..options import is_traced
+from ..tracing.packing import Packed, is_module
+from ..tracing.widening import is_half
 from .nnx import without_statistics
-from .packing import Packed, is_module
-from .widening import is_half
 
 
 class Leaf(NamedTuple):

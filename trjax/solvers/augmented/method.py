@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ...control import evaluate_guarded, when
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, dot, largest, select
-from ...linalg.control import evaluate_guarded, when
 from ...linalg.probing import signs
 from ...problem.problem import FlatProblem, Posed
 from ...status import Status

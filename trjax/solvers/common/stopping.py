@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, dot, root
-from ...linalg.control import when
 from ...models.base import AbstractModel, Local
 from ...models.secant import PROBES
 from ...problem.problem import FlatProblem

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.active_set import nearest_point
 from ...linalg.arithmetic import (
     Flag,
@@ -21,7 +22,6 @@ from ...linalg.arithmetic import (
     times,
 )
 from ...linalg.cholesky import cholesky
-from ...linalg.control import when
 from ...models.secant import bfgs_update
 from .constants import FIT_RIDGE, OUTGROWN, SHARP, SHIFT, STEP_RIDGE
 from .constraints import Constraints

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ...control import is_reversible
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, huge
-from ...linalg.control import is_reversible
 from ...options import check_dense_size, real_scalar, step_count, whole_number
 from ...problem.blackbox import has_executor
 from ...problem.problem import FlatProblem, Posed

@@ -10,8 +10,8 @@ from jaxtyping import Array, Int
 
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
 from ...options import Checked, with_fields
+from ...tracing.traced import Traced
 from ...variables.layout import Layout
-from ...variables.traced import Traced
 from ..state import FlatState
 from .constants import STREAK
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from ...cauchy import Armijo
+from ...control import when
 from ...linalg.arithmetic import (
     Flag,
     Matrix,
@@ -19,7 +20,6 @@ from ...linalg.arithmetic import (
     select,
     times,
 )
-from ...linalg.control import when
 from ...linalg.quadratic import Quadratic
 from ...linalg.row_space import RowSpace
 from ...options import cast_options

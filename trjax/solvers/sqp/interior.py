@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from ...control import loop
 from ...linalg.arithmetic import (
     Flag,
     Scalar,
@@ -20,7 +21,6 @@ from ...linalg.arithmetic import (
     select,
     times,
 )
-from ...linalg.control import loop
 from ...models.base import Local
 from ...sets.bounds import Bounds
 from ..common.constants import RECOMPUTED

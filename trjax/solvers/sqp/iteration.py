@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from ...control import evaluate_guarded, when
 from ...linalg.arithmetic import Scalar, all_finite, huge, largest, norm, select
-from ...linalg.control import evaluate_guarded, when
 from ...radius import Trial
 from ...status import Status
 from ..common.ratio import next_radius, pushed, reduction_ratio

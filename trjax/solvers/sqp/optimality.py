@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, root, times
-from ...linalg.control import when
 from ...models.base import Local
 from ...sparse.matrix import row_maxima, scaled
 from ..common.convergence import shares_of, slope_noise

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Scalar, Vector, times
-from ...linalg.closures import Closed
 from ...linalg.row_space import row_space
 from ...problem.autodiff import Directions
 from ...problem.constraints import Rows
@@ -18,6 +17,7 @@ from ...problem.objective import Objective
 from ...problem.problem import FlatProblem
 from ...sets.bounds import Bounds
 from ...sets.intersection import Group
+from ...tracing.closures import Closed
 from ..state import Point
 from .constants import CROWD
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.arithmetic import Flag, Vector
 from ...linalg.cholesky import cholesky
-from ...linalg.control import when
 from ...models.base import Local
 from ...problem.problem import FlatProblem
 from ..common.constants import FEW_IDLE

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ...control import evaluate_guarded
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite
-from ...linalg.control import evaluate_guarded
 from ...models import BFGS, SR1, Newton
 from ...models.base import AbstractModel
 from ...options import check_dense_size, real_scalar, with_fields

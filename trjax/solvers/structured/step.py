@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from ...cauchy import Armijo, InexactArmijo
+from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, huge, norm, select
-from ...linalg.control import when
 from ...linalg.probing import jacobi
 from ...linalg.quadratic import Quadratic
 from ...options import cast_options

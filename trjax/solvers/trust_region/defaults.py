@@ -8,7 +8,6 @@ from ...cauchy import Armijo, Breakpoints, InexactArmijo
 from ...cauchy.base import AbstractCauchy
 from ...cauchy.projected import Chord
 from ...linalg.arithmetic import LARGEST_SMALL, Vector
-from ...linalg.closures import Closed
 from ...models import BFGS, LBFGS, GaussNewton, Newton
 from ...models.base import AbstractModel
 from ...models.fit import DenseFit
@@ -20,6 +19,7 @@ from ...steps import CG, Exact
 from ...steps.base import AbstractStep
 from ...steps.exact import Capped
 from ...steps.sparse import SparseExact
+from ...tracing.closures import Closed
 from ...variables.layout import Layout
 from ...variables.outputs import like_variables
 from ..method import refuse_rows

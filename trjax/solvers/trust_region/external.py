@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.arithmetic import Vector, largest, select
-from ...linalg.control import when
 from ...problem.problem import FlatProblem
 from ...status import Status
 from .. import life_cycle

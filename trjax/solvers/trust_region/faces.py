@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ...control import loop, when
 from ...linalg.arithmetic import (
     Flag,
     Scalar,
@@ -17,7 +18,6 @@ from ...linalg.arithmetic import (
     root,
     select,
 )
-from ...linalg.control import loop, when
 from ...linalg.quadratic import Quadratic
 from ...sets.views import BoxView, Found, OracleView, SetView, View
 from ...steps.base import AbstractStep, Request, Step

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from ...control import is_reversible, when
 from ...linalg.arithmetic import Flag, Scalar, huge, norm, select
-from ...linalg.control import is_reversible, when
 from ...linalg.probing import jacobi
 from ...models.base import Move
 from ...models.fit import DenseFit

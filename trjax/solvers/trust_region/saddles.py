@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ...control import when
 from ...linalg.arithmetic import Scalar, Vector, diagonal_of, largest, select
-from ...linalg.control import when
 from ...problem.problem import FlatProblem
 from ..common.iterate import Iterate
 from ..common.measurement import uneven, within_bounds

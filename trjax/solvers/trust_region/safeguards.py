@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, dot, epsilon, largest, norm, root, select
-from ...linalg.control import when
 from ...models.fit import DenseFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from ...cauchy.base import AbstractCauchy
+from ...control import cut_derivatives, is_reversible
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, select
-from ...linalg.control import cut_derivatives, is_reversible
 from ...models.base import AbstractModel
 from ...models.fit import DenseFit
 from ...models.newton import GaussNewton, Newton

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from .arithmetic import Flag, Tree
+from ..linalg.arithmetic import Flag, Tree
 
 _SPACING = 32  # a call to the host can cost more than a turn, so call ever more rarely
 

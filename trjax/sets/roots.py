@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .arithmetic import Flag, Scalar, divide, epsilon
-from .closures import Closed
-from .control import while_loop
+from ..control import while_loop
+from ..linalg.arithmetic import Flag, Scalar, divide, epsilon
+from ..tracing.closures import Closed
 
 _MOST_ITERATIONS = 200
 

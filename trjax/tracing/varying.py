@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..linalg.closures import programs_in
+from .closures import programs_in
 from .equations import bind
 
 Axes = frozenset[str]

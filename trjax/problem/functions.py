@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.arithmetic import Vector
-from ..linalg.closures import Closed, has_operation
+from ..tracing.closures import Closed, has_operation
+from ..tracing.narrowing import warn
+from ..tracing.packing import Packed
+from ..tracing.traced import Traced
+from ..tracing.unread import trace_reading
+from ..tracing.widening import Widened
 from ..variables.layout import Layout, real_vector
-from ..variables.narrowing import warn
 from ..variables.outputs import describe
-from ..variables.packing import Packed
-from ..variables.traced import Traced
-from ..variables.unread import trace_reading
-from ..variables.widening import Widened
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, in_solver
 from .differenced import Differenced

@@ -13,10 +13,9 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 
-from .arithmetic import Flag, Tree, all_finite, select
+from .hints import ANY_LANE, CAREFUL, TURNS
+from .linalg.arithmetic import Flag, Tree, all_finite, select
 
-# By these names a route finds the limit of a `loop`, the test of a `when`, and a `needs_care`.
-TURNS, ANY_LANE, CAREFUL = "trjax: turns", "trjax: any lane", "trjax: careful"
 _REVERSIBLE = contextvars.ContextVar("reversible", default=False)
 
 

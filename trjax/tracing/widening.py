@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..linalg.closures import programs_in
+from .closures import programs_in
 from .equations import bind, interpret
 from .packing import Packed
 

@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
 from ..arrays import is_array_like
-from ..linalg.closures import has_operation
-from ..linalg.control import on_mesh
+from ..control import on_mesh
 from ..options import is_traced, with_fields
+from .closures import has_operation
 from .equations import bind, interpret
 from .fingerprint import equation_key, value_key
 from .narrowing import warn_if_narrowed

@@ -15,8 +15,29 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .api.optax_state import OPTAX_FORMAT, TrustRegionState
-from .api.optax_wrappers import (
+from ..arrays import read_leaves
+from ..cauchy import Armijo
+from ..cauchy.base import AbstractCauchy
+from ..models import Newton
+from ..models.base import AbstractModel
+from ..options import cast_options, options_hold, real_scalar, require, usual_promotion, with_fields
+from ..problem.objective import Plain
+from ..problem.problem import FlatProblem, Posed, Problem
+from ..radius import AbstractRadius, Classic
+from ..solvers.life_cycle import with_checks
+from ..solvers.method import prepare
+from ..solvers.nonmonotone import Nonmonotone
+from ..solvers.trust_region import TrustRegion
+from ..solvers.trust_region.external import step_from
+from ..status import Status
+from ..steps import CG
+from ..steps.base import AbstractStep
+from ..storage.optax_state import OPTAX_FORMAT, TrustRegionState
+from ..tracing.closures import Closed
+from ..tracing.packing import Packed
+from ..tracing.traced import on_each_device
+from ..variables.layout import Start, read_start
+from ._wrappers import (
     Watch,
     as_vector,
     checked,
@@ -26,27 +47,6 @@ from .api.optax_wrappers import (
     refuse_accumulation,
     zeroed,
 )
-from .arrays import read_leaves
-from .cauchy import Armijo
-from .cauchy.base import AbstractCauchy
-from .linalg.closures import Closed
-from .models import Newton
-from .models.base import AbstractModel
-from .options import cast_options, options_hold, real_scalar, require, usual_promotion, with_fields
-from .problem.objective import Plain
-from .problem.problem import FlatProblem, Posed, Problem
-from .radius import AbstractRadius, Classic
-from .solvers.life_cycle import with_checks
-from .solvers.method import prepare
-from .solvers.nonmonotone import Nonmonotone
-from .solvers.trust_region import TrustRegion
-from .solvers.trust_region.external import step_from
-from .status import Status
-from .steps import CG
-from .steps.base import AbstractStep
-from .variables.layout import Start, read_start
-from .variables.packing import Packed
-from .variables.traced import on_each_device
 
 __all__ = ["TrustRegionState", "trust_region"]
 

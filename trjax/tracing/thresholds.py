@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.closures import has_operation, programs_in
 from ..options import is_traced
+from .closures import has_operation, programs_in
 from .equations import bind, interpret, shapes_of
 from .in_numpy import REARRANGEMENTS
 

@@ -1,0 +1,11 @@
+"""Names by which a solver marks values in its traced program, for the route that compiles it.
+
+A route that ignores them is still right. The kernel spells the first three for itself.
+"""
+
+SEED = "trjax: seed"  # an identity matrix that seeds autodiff, so its zeros are structural
+SYMMETRIC = "trjax: symmetric"  # a small matrix, of which one triangle need be computed
+PLATFORM = "trjax_kernel"  # a branch of `lax.platform_dependent` that only the kernel takes
+TURNS = "trjax: turns"  # the limit of a `control.loop`
+ANY_LANE = "trjax: any lane"  # the test of a `control.when`
+CAREFUL = "trjax: careful"  # the flag of `control.needs_care`

@@ -1,0 +1,1 @@
+"""Saving and loading states, in today's format and earlier ones. Private."""

@@ -1,0 +1,1 @@
+"""Users' functions as traced programs, with their data made explicit. Private."""
