@@ -4,6 +4,7 @@ import sys
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import trjax
@@ -12,10 +13,11 @@ from ..contract.solvers import ENTRIES, Entry
 from ..helpers import rosenbrock
 
 SEARCH = trjax.GeneratingSetSearch()
+_STORED = ("default", "cg", "bfgs", "sr1", "lbfgs", "sqp", "augmented", "structured")
 RUNS = {
     entry.name: entry
     for entry in (
-        *ENTRIES,
+        *(entry for entry in ENTRIES if entry.name in _STORED),
         Entry("search", SEARCH),
         Entry("fletcher", trjax.SQP(), constraints=trjax.Equality(lambda x: x[0] - x[1] ** 3)),
     )
@@ -30,6 +32,32 @@ OPTIMISERS = {
 
 
 FIT = trjax.Problem.least_squares(lambda x: (10 * (x[1] - x[0] ** 2), 1 - x[0]), upper=3)
+
+
+def _chain(x):
+    return x[1:] - x[:-1] ** 3, x - 1
+
+
+def _squares(x):
+    return sum(jnp.sum(each**2) for each in _chain(x))
+
+
+# With the default solver: a problem, its start, and whether it is solved as sparse. Every entry of
+# each answer is 1, where the bounded fit is held by its bound.
+BY_DEFAULT = {
+    "bounded_fit": (
+        trjax.Problem.least_squares(lambda x: (10 * (x[1] - x[0] ** 2), 2 - x[0]), upper=[1, 3]),
+        np.array([-1.2, 1.0]),
+        False,
+    ),
+    "sparse_fit": (trjax.Problem.least_squares(_chain, lower=0), np.full(301, 3.0), True),
+    "sparse_objective": (trjax.Problem(_squares), np.full(301, 3.0), True),
+    "sparse_program": (
+        trjax.Problem(_squares, constraints=trjax.Equality(lambda x: x[::2] ** 3 - x[1::2])),
+        np.full(88, 3.0),
+        True,
+    ),
+}
 
 
 def train(optimiser, x, state, steps):

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import equinox as eqx
@@ -11,10 +12,12 @@ import pytest
 import trjax
 
 from ..helpers import close, rosenbrock
-from .checkpoints import FIT, OPTIMISERS, RUNS, START, go_on, like, problem_of, train
+from .checkpoints import BY_DEFAULT, FIT, OPTIMISERS, RUNS, START, go_on, like, problem_of, train
 
 STORED = Path(__file__).parent / "format1"  # each after three steps; never write these again
-FORMAT_2 = STORED.with_name("format2")
+FORMAT_2 = STORED.with_name("format2")  # written by 65d8fe1
+ARCHIVES = [FORMAT_2, STORED.with_name("format3")]  # the second by b3ad86a
+every_archive = pytest.mark.parametrize("folder", ARCHIVES, ids=lambda folder: folder.name)
 
 
 @pytest.mark.thorough
@@ -108,14 +111,47 @@ def test_a_state_in_format_2_opens_whole_and_is_never_misread(name):
         eqx.tree_deserialise_leaves(path, like(name))
 
 
-@pytest.mark.thorough
+def opened_whole(path, blank):
+    """An archive names its fields, so this fails for one that is renamed without a migration."""
+    state = trjax.load(path, blank)
+    with zipfile.ZipFile(path) as archive:
+        arrays = [np.load(archive.open(x)) for x in archive.namelist() if x.endswith(".npy")]
+    kept = {leaf.tobytes() for leaf in map(np.asarray, jax.tree.leaves(state))}
+    assert state.steps == 3 and all(array.tobytes() in kept for array in arrays if array.ndim)
+    return state
+
+
+@every_archive
 @pytest.mark.parametrize("name", RUNS)
-def test_a_state_in_format_2_resumes(name):
-    state = trjax.load(FORMAT_2 / f"{name}.eqx", like(name))
+def test_an_archive_opens_whole(name, folder):
+    state = opened_whole(folder / f"{name}.trjax", like(name))
+    close(state.value, rosenbrock(state.x))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("path", ["format2/{}.eqx", "format2/{}.trjax", "format3/{}.trjax"])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_in_a_later_format_resumes(name, path):
+    state = trjax.load(STORED.parent / path.format(name), like(name))
     assert go_on(RUNS[name], state, 1).steps == 4
     final = go_on(RUNS[name], state, 1000)
     assert final.status == trjax.Status.CONVERGED
     close(final.x, 1, 1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", BY_DEFAULT)
+def test_a_state_of_the_default_solver_resumes(name):
+    problem, start, is_sparse = BY_DEFAULT[name]
+    blank = eqx.filter_eval_shape(lambda: trjax.solve(problem, start).state)
+    for folder in ARCHIVES:
+        state = opened_whole(folder / f"{name}.trjax", blank)
+        assert trjax.solve(problem, state, max_steps=1).steps == 4
+        final = trjax.solve(problem, state)
+        assert final.success
+        close(final.x, 1, 1e-7)
+    (choice,) = trjax.explain(lambda state: trjax.solve(problem, state).x, state)
+    assert ("sparse, from" in choice.reason) == is_sparse
 
 
 @pytest.mark.parametrize("suffix", ["trjax", "eqx"])
