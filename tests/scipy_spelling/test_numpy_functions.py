@@ -119,6 +119,24 @@ def test_a_stall_is_a_success_only_if_the_function_is_rough():
     assert "xtol" not in below_rounding.message
 
 
+def test_both_kinds_of_run_go_on_past_a_tolerance_below_rounding():
+    calls, answer = [], trjax.scipy.least_squares(gaps, [1, 1]).x
+    counted = lambda p: calls.append(p) or 1e9 * gaps(p)
+    slopes = lambda p: 1e9 * np.exp(-p[1] * T)[:, None] * np.column_stack([T**0, -p[0] * T])
+    fit = trjax.scipy.least_squares(counted, [1, 1], slopes, gtol=1e-6)
+    assert fit.nfev == len(calls)
+    least = trjax.scipy.minimize(lambda p: float(gaps(p) @ gaps(p)), [1, 1], tol=1e-30)
+    for found in (fit, least):
+        assert found.success and "below rounding" in found.message
+        close(found.x, answer, 1e-6)
+
+
+def test_the_stopping_test_knows_the_precision_of_a_function():
+    found = trjax.scipy.minimize(lambda x: np.float32(math.cosh(x[0] - 0.3) + x[1] ** 2), [0, 1])
+    assert found.success and found.nit < 15
+    close(found.x, [0.3, 0], 1e-3)
+
+
 def test_a_traceable_function_with_a_gradient_in_numpy():
     function = lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2
     found = trjax.scipy.minimize(

@@ -19,10 +19,7 @@ from ..variables.layout import Layout, Start
 
 def with_shapes(posed: Posed, start: Start | State) -> Posed:
     """`posed`, in which black boxes for residuals and constraints know their shapes."""
-    calls = [posed.call, *(item.call for item in posed.items if isinstance(item, Stated))]
-    if not any(isinstance(call.unpack()[0], Blackbox) for call in calls) or is_traced(
-        (posed, start)
-    ):
+    if not any(isinstance(x, Blackbox) for x in posed.functions) or is_traced((posed, start)):
         return posed
 
     @functools.cache

@@ -15,6 +15,7 @@ from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
 from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promotion
 from ..problem.blackbox import raise_failures
+from ..problem.functions import Settled
 from ..problem.problem import Posed, Problem, pose
 from ..run.findings import examine
 from ..run.loop import run, run_recorded
@@ -97,7 +98,8 @@ def solve(
         )
         posed = with_structure(posed, own, solver or sparse_default(posed), state)
         # Callbacks take far longer than a small solver's arithmetic, however poor its code.
-        is_light = posed.precision is not None and own.size <= LARGEST_DENSE_DEFAULT
+        on_host = any(isinstance(each, Settled) and each.precision for each in posed.functions)
+        is_light = on_host and own.size <= LARGEST_DENSE_DEFAULT
         jitted = _unoptimised if is_light and not is_compiling() else _optimised
         return jitted(packed, posed, start, *rest, diff, history, length, bool(progress))
 

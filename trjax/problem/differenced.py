@@ -41,12 +41,6 @@ def with_bounds(call: Packed, layout: Layout, x: Vector, region: Region | None) 
     return Packed((Differenced(box, *map(layout.unflatten, (bounds.lower, bounds.upper))), args))
 
 
-def slope_error_of(call: Packed, precision: float) -> float:
-    box = call.unpack()[0]
-    rule = box._differences if isinstance(box, Blackbox) else None
-    return 0.0 if rule is None else rule.error(precision)
-
-
 def _vector_of(tree: PyTree, library: Any = jnp) -> Any:
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
     return library.concatenate([leaf.ravel() for leaf in leaves])

@@ -194,11 +194,13 @@ class _Stencil:
         (first, one), (second, two) = self.quotients(near, moving), self.quotients(far, moving)
         third, three = self.quotients(_THIRD * near, moving & checked)
         with np.errstate(all="ignore"):
-            bend = (second - first) / (two - one)
-            slopes = self.columns.where(moving, first - one * bend, 0)
-            errors = largest(one * two * ((third - first) / (three - one) - bend) / (three - two))
+            curvature = (second - first) / (two - one)
+            slopes = self.columns.where(moving, first - one * curvature, 0)
+            errors = largest(
+                one * two * ((third - first) / (three - one) - curvature) / (three - two)
+            )
             floor = self.precision * np.abs(self.centre).max() / np.abs(near)
-            terms = largest(slopes) + 2 * largest(bend) * sizes
+            terms = largest(slopes) + 2 * largest(curvature) * sizes
             errors = np.where(checked, np.where(terms == 0, np.inf, np.maximum(errors, floor)), 0)
         errors = np.where(np.isfinite(terms), errors, np.nan)
         best = np.maximum(share**2, self.precision / share)

@@ -22,6 +22,7 @@ from ..variables.outputs import describe
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, in_solver
 from .differenced import Differenced
+from .differences import Precision
 from .objective import Objective, Plain, SumOfLosses
 from .partitioned import partition
 from .separable import Separable
@@ -29,6 +30,15 @@ from .separable import Separable
 
 class Settled(eqx.Module):
     """A function that is made of traced ones and black boxes, and so needs no new trace."""
+
+    precision: Any = eqx.field(static=True, default=None, kw_only=True)  # if it is on the host
+
+
+def host_precision(function: Any, traced: float) -> Precision:
+    """The errors that its trace does not show. That shows values of the precision `traced`."""
+    if isinstance(function, Blackbox) and function._differences is not None:
+        return Precision(traced, function._differences.error(traced))
+    return (isinstance(function, Settled) and function.precision) or Precision(traced, 0.0)
 
 
 # The cache of this jit lets `init`, `step` and `solve` share one program.

@@ -23,9 +23,14 @@ from ..tracing.packing import Packed, as_arguments
 from ..variables.layout import Layout
 from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
-from .differenced import slope_error_of, with_bounds
-from .differences import Precision
-from .functions import as_it_is_now, name_of_objective, trace_objective, warn_unless_selecting
+from .differenced import with_bounds
+from .functions import (
+    as_it_is_now,
+    host_precision,
+    name_of_objective,
+    trace_objective,
+    warn_unless_selecting,
+)
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
@@ -45,8 +50,6 @@ class Problem(eqx.Module):
     _loss: str | None = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
     _has_masks: bool = eqx.field(static=True, repr=False)  # `args` had masked entries
-    # Of functions that `trjax.scipy` calls on the host.
-    _precision: Precision | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(
         self,
@@ -211,11 +214,16 @@ class Posed(eqx.Module):
     loss: str | None = eqx.field(static=True)
     has_aux: bool = eqx.field(static=True)
     sparsity: Any = eqx.field(static=True, default=None)
-    precision: Precision | None = eqx.field(static=True, default=None)
 
     @property
     def has_rows(self) -> bool:
         return any(isinstance(item, Stated) for item in self.items)
+
+    @property
+    def functions(self) -> list[Any]:
+        """The objective, and those of general constraints."""
+        calls = self.call, *(item.call for item in self.items if isinstance(item, Stated))
+        return [call.unpack()[0] for call in calls]
 
     def flatten(self, layout: Layout, x: Vector) -> FlatProblem:
         region, valid = self.region(layout, x)
@@ -224,14 +232,13 @@ class Posed(eqx.Module):
             bounded(self.call), layout, x, self.has_aux, self.loss, self.loss_scale
         )
         stated = [item for item in self.items if isinstance(item, Stated)]
-        errors = [slope_error_of(x, precision) for x in (self.call, *(x.call for x in stated))]
         stated = [dataclasses.replace(item, call=bounded(item.call)) for item in stated]
         rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
         valid &= self.loss is None or _is_scale(self.loss_scale)
         valid &= objective.in_range if isinstance(objective, Partitioned) else True
         valid &= rows is None or rows.limits.is_valid()
-        rough = self.precision or Precision(0.0, 0.0)
-        precision, error = max(precision, coarsest, rough.values), max(*errors, rough.slopes)
+        values, slopes = zip(*(host_precision(x, precision) for x in self.functions), strict=True)
+        precision, error = max(precision, coarsest, *values), max(slopes)
         return FlatProblem(objective, region, rows, valid, precision, self.sparsity, error)
 
     def region(self, layout: Layout, x: Vector) -> tuple[Region | None, Flag]:
@@ -265,5 +272,4 @@ def pose(problem: Problem, layout: Layout) -> Posed:
         )
 
     items = tuple(bind(*pair) for pair in enumerate(problem._constraints))
-    options = problem._loss_scale, problem._loss, problem._has_aux
-    return Posed(call, box, items, *options, precision=problem._precision)
+    return Posed(call, box, items, problem._loss_scale, problem._loss, problem._has_aux)

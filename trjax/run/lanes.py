@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, Int
 
 from ..linalg.arithmetic import select
 from ..tracing.closures import has_operation, largest_array
+from .lockstep import Flattened, Vmapped
 from .plan import Plan
 from .route import Batch
-from .stepping import Flattened, Vmapped
 from .ticker import Reading, watched_while
 
 # The most lanes in the pool, and the most entries that one array may then have.

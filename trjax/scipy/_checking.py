@@ -15,7 +15,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 CUT_SHORT = ("steps", "evaluations")  # endings after which no slope is to blame
 # Shares of the change over a step, up to which values count as equal, and slopes.
-_OF_CHANGE, _OF_RISE = 1e-2, 1e-3
+_OF_CHANGE, _OF_SLOPE = 1e-2, 1e-3
 _FEASIBLE, _LOWER = 1e-6, 1e-9
 
 
@@ -44,10 +44,10 @@ def doubt_at(
             gaps.append(_gap(near, traced(x + step)))
             change = max(change, _largest(near - centre), _largest(far - centre))
             # The parabola through the three points. A kink between them shows as curvature.
-            bend = ((far - centre) / other - (near - centre)) / (other - 1)
-            rise = near - centre - bend
-            limit = noise + _OF_RISE * _largest(rise) + 4 * _largest(bend)
-            if slope and np.isfinite(rise).all() and _gap(rise, slope(step)) > limit:
+            quadratic = ((far - centre) / other - (near - centre)) / (other - 1)
+            linear = near - centre - quadratic
+            limit = noise + _OF_SLOPE * _largest(linear) + 4 * _largest(quadratic)
+            if slope and np.isfinite(linear).all() and _gap(linear, slope(step)) > limit:
                 doubt = Doubt.SLOPE
     return Doubt.VALUE if max(gaps) > noise + _OF_CHANGE * change else doubt
 
@@ -77,7 +77,7 @@ def _steps(
 ) -> list[tuple[np.ndarray, int]]:
     """Each with the multiple of it that stays within the bounds too: -1, or at a bound 2.
 
-    Variables that a guard may hold go apart from the rest, whose slopes would drown theirs.
+    Variables that a guard may hold get a step of their own, as larger slopes would hide theirs.
     """
     weights = 0.5 + (0.618 * np.arange(1, len(x) + 1)) % 0.5  # unequal, so that nothing cancels
     lengths = share * weights * np.where(np.abs(x) < share, share**0.5, np.abs(x))

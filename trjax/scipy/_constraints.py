@@ -9,7 +9,7 @@ from ..arrays import read_array
 from ..problem.constraints import Equality, Inequality
 from ..problem.differences import SCHEMES, Differences
 from ..sets import Polyhedron
-from ._calls import Call, dense, warn
+from ._calls import EPSILON, Call, dense, warn
 from ._lifting import Lifted, Lifter
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -135,7 +135,7 @@ def _with_derivatives(
     jacobian = lifted.given(rest[0], f"`jac` of {name}", size).derivative
     if lifted.host and callable(given.hess) and lifted.size * size**2 <= _MOST_ENTRIES:
         each = lambda x: [dense(given.hess(x.copy(), row)) for row in np.eye(lifted.size)]
-        hessians = lifter.host(lambda x: np.array(each(x), float), np.shape(each(x)))
+        hessians = lifter.host(lambda x: np.array(each(x), float), np.shape(each(x)), EPSILON)
         jacobian = jacobian.given(hessians, f"`hess` of {name}", size)
     elif lifted.host and callable(given.hess):
         warn(f"trjax does not use `hess` of {name}, as it is too large.")

@@ -86,11 +86,11 @@ def result_of(solution: Solution, ending: Ending, stated: Stated) -> OptimizeRes
         result.nhev = result.njev
     if name in ("trust-exact", "dogleg") or (stated.has_hessian and name in _BY_PRODUCTS):
         result.hess = hessian()
-    forces = [np.array(each) for each in solution.multipliers]
+    multipliers = [np.array(each) for each in solution.multipliers]
     if name == "slsqp":
-        result.multipliers = _slsqp_multipliers(items, forces)
+        result.multipliers = _slsqp_multipliers(items, multipliers)
     if name == "trust-constr":
-        result.update(_constrained_fields(result, solution, stated, forces))
+        result.update(_constrained_fields(result, solution, stated, multipliers))
     return result
 
 
@@ -123,18 +123,18 @@ class _Inverse(LinearOperator):
     _rmatvec = _matvec
 
 
-def _slsqp_multipliers(items: list[Item], forces: list[np.ndarray]) -> np.ndarray:
+def _slsqp_multipliers(items: list[Item], multipliers: list[np.ndarray]) -> np.ndarray:
     """Those of c = 0 and then of c >= 0, for L = f - y . c."""
     equalities, inequalities = [np.zeros(0)], []
-    for item, force in zip(items, forces, strict=True):
-        equalities.append(-force[item.is_equality])
-        inequalities.append(np.maximum(-force, 0)[~item.is_equality & np.isfinite(item.lower)])
-        inequalities.append(np.maximum(force, 0)[~item.is_equality & np.isfinite(item.upper)])
+    for item, each in zip(items, multipliers, strict=True):
+        equalities.append(-each[item.is_equality])
+        inequalities.append(np.maximum(-each, 0)[~item.is_equality & np.isfinite(item.lower)])
+        inequalities.append(np.maximum(each, 0)[~item.is_equality & np.isfinite(item.upper)])
     return np.concatenate(equalities + inequalities)
 
 
 def _constrained_fields(
-    result: OptimizeResult, solution: Solution, stated: Stated, forces: list[np.ndarray]
+    result: OptimizeResult, solution: Solution, stated: Stated, multipliers: list[np.ndarray]
 ) -> dict[str, Any]:
     x, values, jacobians = result.x, [], []
     for constraint, function, *_ in stated.items:
@@ -142,14 +142,14 @@ def _constrained_fields(
         values.append(constraint.A @ x if function is None else function.at(x))
     if stated.bounded:
         values, jacobians = [*values, x.copy()], [*jacobians, np.eye(len(x))]
-        forces = [*forces, np.array(solution.bound_multipliers)]
+        multipliers = [*multipliers, np.array(solution.bound_multipliers)]
     has_ranges = stated.bounded or not all(np.all(item.is_equality) for item in stated.items)
-    pulls = (force @ jacobian for force, jacobian in zip(forces, jacobians, strict=True))
+    terms = (each @ jacobian for each, jacobian in zip(multipliers, jacobians, strict=True))
     return {
         "grad": result.jac,
-        "lagrangian_grad": sum(pulls, result.jac),
+        "lagrangian_grad": sum(terms, result.jac),
         "constr": values,
         "jac": jacobians,
-        "v": forces,
+        "v": multipliers,
         "method": "tr_interior_point" if has_ranges else "equality_constrained_sqp",
     }

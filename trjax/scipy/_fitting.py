@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dgeqrf
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..options import LARGEST_DENSE_DEFAULT
 from ..problem.differences import Precision
 from ..problem.objective import LEAST_WEIGHT
+from ..run.fit_step import FitStep, Form
+from ..run.stepper import Report, Stepper
 from ..solvers.trust_region.constants import MOST_JACOBIAN_ENTRIES
 from ..status import Status
 from ._calls import dense
 from ._lifting import Places
 from ._running import Ending, Rules
-from ._stepper import Form, stepper
 
 _LARGEST_FACTORED = 2000  # variables, if the Jacobian is dense
 _PROBES = 15
@@ -43,25 +44,20 @@ class Sample:
 
     def linearised(self) -> "Sample":
         self.jacobian = self.rows = self.fit.jacobian(self.x, self.residuals)
-        pulls = self.residuals if self.slopes is None else self.slopes * self.residuals
-        self.gradient = self.jacobian.T @ pulls
+        weighted = self.residuals if self.slopes is None else self.slopes * self.residuals
+        self.gradient = self.jacobian.T @ weighted
         if self.slopes is not None:
-            self.rows = self.weighted(np.maximum(self.weights, LEAST_WEIGHT * self.slopes))
+            weights = np.maximum(self.weights, LEAST_WEIGHT * self.slopes)
+            self.rows = scale_rows(self.jacobian, np.sqrt(weights))
         return self
 
-    def weighted(self, weights: np.ndarray) -> Any:
-        """W^(1/2) J, of the type of J."""
-        roots = np.sqrt(weights)
-        if isinstance(self.jacobian, np.ndarray):
-            return roots[:, None] * self.jacobian
-        diagonal = scipy.sparse.diags_array(roots)
-        if isinstance(self.jacobian, LinearOperator):
-            diagonal = scipy.sparse.linalg.aslinearoperator(diagonal)
-        return diagonal @ self.jacobian
 
-    def triangle(self) -> np.ndarray:
-        """The rows of R in J = QR, above entries that mean nothing."""
-        return dgeqrf(dense(self.rows))[0][: len(self.x)]
+def scale_rows(matrix: Any, factors: np.ndarray) -> Any:
+    """The result is of the type of `matrix`."""
+    if isinstance(matrix, np.ndarray):
+        return factors[:, None] * matrix
+    diagonal = scipy.sparse.diags_array(factors)
+    return (aslinearoperator(diagonal) if isinstance(matrix, LinearOperator) else diagonal) @ matrix
 
 
 class Progress(NamedTuple):
@@ -74,46 +70,66 @@ def run_fit(
     first: Sample, bounds: Any, rules: Rules, radius: float, exact: bool
 ) -> tuple[Progress, Ending]:
     """`rules.watch` gets a `Progress`. If `exact`, even a large Jacobian is factored."""
-    steps, jacobians = 0, 1
-    (count, size), fit, here = first.linearised().jacobian.shape, first.fit, first
-    most = _LARGEST_FACTORED if isinstance(first.jacobian, np.ndarray) else LARGEST_DENSE_DEFAULT
-    is_dense = exact or (size <= most and size * count <= MOST_JACOBIAN_ENTRIES)
-    trial, best, reason = first, first, None
+    with Places() as places:
+        stepper = _Fitting(first.linearised(), bounds, radius, exact, places)
+        end, reason = rules.run(stepper, 1)
+    sample = stepper.best if stepper.escapes and reason != "callback" else end.found.sample
+    found = Progress(sample, stepper.steps, stepper.jacobians)
+    return found, rules.ending(reason, end.status, found.steps)
 
-    def product(x: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        rows = (here if np.array_equal(x, here.x) else trial).rows
+
+class _Fitting(Stepper):
+    def __init__(
+        self, first: Sample, bounds: Any, radius: float, exact: bool, places: Places
+    ) -> None:
+        (count, size), is_array = first.jacobian.shape, isinstance(first.jacobian, np.ndarray)
+        most = _LARGEST_FACTORED if is_array else LARGEST_DENSE_DEFAULT
+        self.is_dense = exact or (size <= most and size * count <= MOST_JACOBIAN_ENTRIES)
+        product = None if self.is_dense else places.place(self._product, (size,))
+        is_bounded = bool(np.isfinite(bounds).any())
+        form = Form(size, is_bounded, count >= size, first.fit.precision, product)
+        self.step, self.places = FitStep(form, first.x, bounds, radius), places
+        self.here = self.trial = self.best = first
+        self.steps, self.jacobians = 0, 1
+
+    def start(self, last: Report | None, tol: float | None, steps: int) -> Report:
+        self.step.tol[0] = -1 if tol is None else tol
+        return last._replace(status=Status.RUNNING) if last else self._judge()
+
+    def advance(self, last: Report) -> Report:
+        fit, x = self.here.fit, self.step.trial.copy()
+        self.trial, self.steps = Sample(fit, x, fit.residuals(x)), self.steps + 1
+        if self.trial.cost <= self.ceiling:
+            self.trial, self.jacobians = self.trial.linearised(), self.jacobians + 1
+        return self._judge()
+
+    def _judge(self) -> Report:
+        step, trial = self.step, self.trial
+        step.value[0] = trial.cost
+        if trial.rows is not None:
+            step.gradient[:] = trial.gradient
+            part = _triangle(trial.rows) if self.is_dense else _column_squares(trial.rows)
+            step.curvature[: len(part)] = part
+        status, accepted, ratio, optimality, self.escapes, self.ceiling = step()
+        if self.places.error:
+            raise self.places.error
+        if accepted:
+            self.here, self.best = trial, trial if trial.cost <= self.best.cost else self.best
+        is_ordinary = accepted and status == Status.RUNNING and not self.escapes
+        here, ratio = self.here, ratio if is_ordinary else 0.0
+        found = Progress(here, self.steps, self.jacobians)
+        return Report(
+            found, here.x, here.cost, optimality, Status(status), self.steps, accepted > 0, ratio
+        )
+
+    def _product(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        rows = (self.here if np.array_equal(x, self.here.x) else self.trial).rows
         return rows.T @ (rows @ vector)
 
-    with Places() as places:
-        is_bounded = bool(np.isfinite(bounds).any())
-        place = None if is_dense else places.place(product, (size,))
-        solver = stepper(Form(size, is_bounded, count >= size, fit.precision, place))
-        step, cost, gradient, curvature = solver.start(first.x, bounds, rules.tol, radius)
-        at, most = solver.places, rules.most_steps(1)
-        while True:
-            cost[0] = trial.cost
-            if trial.rows is not None:
-                gradient[:] = trial.gradient
-                part = trial.triangle().ravel() if is_dense else _column_squares(trial.rows)
-                curvature[: len(part)] = part
-            state, last = step(), here
-            here, status = trial if state[at.accepted] else here, int(state[at.status])
-            if here is not last:
-                best = min(here, best, key=lambda sample: sample.cost)
-                if rules.watch and rules.watch(Progress(here, steps, jacobians)):
-                    reason = "callback"
-                elif status == Status.RUNNING and state[at.ratio] > 0.25 and not state[at.escape]:
-                    reason = rules.early(last.cost, here.cost, last.x, here.x)
-            if reason or places.error or status != Status.RUNNING or steps >= most:
-                break
-            x, steps = state[at.trial].copy(), steps + 1
-            trial = Sample(fit, x, fit.residuals(x))
-            if trial.cost <= state[at.ceiling]:
-                trial, jacobians = trial.linearised(), jacobians + 1
-    if status == Status.CONVERGED and rules.tol is not None and state[at.tol] < 0:
-        reason = reason or "rounding"
-    here = best if state[at.escape] and reason != "callback" else here
-    return Progress(here, steps, jacobians), rules.ending(reason, Status(status), steps)
+
+def _triangle(matrix: Any) -> np.ndarray:
+    """The rows of R in J = QR, above entries that mean nothing."""
+    return dgeqrf(dense(matrix))[0][: matrix.shape[1]].ravel()
 
 
 def _column_squares(matrix: Any) -> np.ndarray:

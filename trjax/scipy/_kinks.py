@@ -22,7 +22,7 @@ def past_kinks(
     search: Search, function: Callable[..., np.ndarray], x: np.ndarray, limits: Limits, rules: Rules
 ) -> tuple[Solution, Ending]:
     """Search, and again from any clearly lower point that SciPy's simplex finds from the answer.
-    A simplex takes the shape of a valley, even one with a sharp floor."""
+    A simplex can align itself with a kink, which fixed directions cannot."""
     steps = calls = 0
     length, budget = min(rules.tol or _USUAL_XATOL, _USUAL_XATOL), rules.max_evaluations
 

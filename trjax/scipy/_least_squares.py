@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg.blas
 import scipy.sparse
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from .. import steps
 from ..arrays import split_mask
@@ -22,7 +22,7 @@ from ..solvers.trust_region import TrustRegion
 from ._calls import EPSILON, Call, precision_of, read_vector, real_array, warn
 from ._checking import CUT_SHORT, Doubt, with_fallback
 from ._constraints import Limits, as_keywords, read_sides
-from ._fitting import Fit, Progress, Sample, run_fit
+from ._fitting import Fit, Progress, Sample, run_fit, scale_rows
 from ._lifting import checked_trace
 from ._running import Ending, Rules, run, watcher
 
@@ -71,9 +71,9 @@ def least_squares(
         warn(f"trjax does not use the option `{option}`.")
     rule = Differences("2-point" if callable(jac) else jac, diff_step, jac_sparsity)
     ftol, gtol = (tol if tol and tol > _DEFAULT else None for tol in (ftol, gtol))
-    small_fall = (lambda before, after: before - after < ftol * before) if ftol else None
+    small_decrease = (lambda before, after: before - after < ftol * before) if ftol else None
     watch = None if callback is None else watcher(callback, _progress_of, pair=False)
-    rules = Rules(gtol, 10_000, max_nfev and int(max_nfev), small_fall, xtol, watch, _DEFAULT)
+    rules = Rules(gtol, 10_000, max_nfev and int(max_nfev), small_decrease, xtol, watch, _DEFAULT)
 
     def attempt(traces: bool) -> tuple[OptimizeResult, Doubt]:
         # Differences are too slow for a large fit of unknown sparsity, so trace it if possible.
@@ -202,10 +202,9 @@ def _read_jacobian(matrix: Any, shape: tuple[int, int], missing: np.ndarray | No
         raise ValueError(f"`jac` must return shape {shape}, but returned shape {matrix.shape}.")
     if missing is None:
         return matrix
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, np.ndarray):  # a missing row may hold NaN
         return np.where(missing[:, None], 0, matrix)
-    kept = scipy.sparse.diags_array(1.0 * ~missing)
-    return (aslinearoperator(kept) if isinstance(matrix, LinearOperator) else kept) @ matrix
+    return scale_rows(matrix, 1.0 * ~missing)
 
 
 def _loss(loss: Any, scale: float) -> Callable[[np.ndarray], tuple[float, Any, Any]]:
@@ -255,10 +254,12 @@ def _progress_of(progress: Progress) -> OptimizeResult:
 def _result_of(found: Progress, ending: Ending, limits: Limits) -> OptimizeResult:
     """As in SciPy, `jac` is scaled so that J^T J is the Gauss-Newton Hessian under the loss."""
     sample, result, (lower, upper) = found.sample, _progress_of(found), limits
-    x, weights = sample.x, sample.weights
+    x, jacobian, weights = sample.x, sample.jacobian, sample.weights
     del result["nit"]
     result.update(
-        jac=sample.jacobian if weights is None else sample.weighted(np.maximum(weights, EPSILON)),
+        jac=jacobian
+        if weights is None
+        else scale_rows(jacobian, np.maximum(weights, EPSILON) ** 0.5),
         grad=sample.gradient,
         optimality=np.abs(np.minimum(np.maximum(-sample.gradient, lower - x), upper - x)).max(),
         active_mask=np.where(x <= lower, -1, x >= upper),

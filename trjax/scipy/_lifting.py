@@ -1,10 +1,10 @@
 """A SciPy user's functions as JAX functions, with the derivatives that go with them."""
 
 import contextvars
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,8 +17,8 @@ from ..linalg.arithmetic import matmul
 from ..problem.blackbox import blackbox
 from ..problem.differences import Differencer, Differences, Precision
 from ..problem.functions import Settled
-from ..tracing.packing import Packed
-from ._calls import EPSILON, Call, dense, part_of, precision_of, real_array
+from ..tracing.packing import Packed, Static
+from ._calls import Call, dense, part_of, precision_of, real_array
 from ._checking import Doubt, Function, are_close, doubt_at
 
 
@@ -95,7 +95,7 @@ class Lifter(Places):
 
     def __init__(self, bounds: tuple[Any, Any], traces: bool) -> None:
         super().__init__()
-        self.bounds, self.precision, self.traces = bounds, Precision(EPSILON, 0.0), traces
+        self.bounds, self.traces = bounds, traces
         self._trusted: list[tuple[Trace, bool]] = []  # and whether autodiff gives its derivative
 
     def lift(self, *calls: Call, pair: bool = False) -> list["Lifted"]:
@@ -127,23 +127,25 @@ class Lifter(Places):
         ]
         first = read(call.output)
         both = _Remembered(lambda *inputs: read(call(*inputs)), (call.first, first))
-        values = max(self.precision.values, precision_of(first[0]))
-        self.precision = self.precision._replace(values=values)
         one = lambda k: lambda *inputs: both(*inputs)[k]
-        return [self.host(one(k), first[k].shape, call) for k in range(len(parts))]
+        return [self.host(one(k), x.shape, precision_of(x), call) for k, x in enumerate(first)]
 
-    def host(self, function: Any, shape: tuple[int, ...], call: Call | None = None) -> "Lifted":
-        lifted = Lifted(blackbox(self.place(function, shape), shape=shape), shape)
-        return dataclasses.replace(lifted, host=_Hidden((function, call)))
+    def host(
+        self, function: Any, shape: tuple[int, ...], precision: float, call: Call | None = None
+    ) -> "Lifted":
+        box = blackbox(self.place(function, shape), shape=shape)
+        host = Static((function, call), None)  # with no key, no compiled program depends on it
+        return Lifted(box, shape, host, precision=Precision(precision, 0.0))
 
     def differenced(self, lifted: "Lifted", rule: Differences, evaluate: Any = map) -> "Lifted":
-        """A function on the host, with a derivative."""
+        """The derivative of a function on the host."""
         (function, call), size = lifted.host.value, len(self.bounds[0])
+        precision = lifted.precision.values
         rule.check((lifted.size, size))
         # Only the user's own function can take the complex numbers of a complex step.
         plain = call if call is not None and not isinstance(call.output, tuple) else function
         points = functools.partial(evaluate, plain)
-        differencer = Differencer(rule, points, self.bounds, self.precision.values)
+        differencer = Differencer(rule, points, self.bounds, precision)
 
         def jacobian(x: np.ndarray) -> np.ndarray:
             centre = function(x).ravel()
@@ -151,26 +153,13 @@ class Lifter(Places):
                 return np.full((lifted.size, size), np.nan)
             return dense(differencer(x, centre.astype(float)))
 
-        return self.host(_Remembered(jacobian), (lifted.size, size))
+        return self.host(_Remembered(jacobian), (lifted.size, size), precision)
 
     def with_differences(self, lifted: "Lifted", rule: Differences, evaluate: Any = map) -> Any:
         """The same, for a first derivative, whose error the stopping test must know."""
-        error = max(self.precision.slopes, rule.error(self.precision.values))
-        self.precision = self.precision._replace(slopes=error)
-        return self.differenced(lifted, rule, evaluate)
-
-
-class _Hidden:
-    """A value that no compiled program depends on."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hidden)
+        values = lifted.precision.values
+        derivative = self.differenced(lifted, rule, evaluate)
+        return replace(derivative, precision=Precision(values, rule.error(values)))
 
 
 class Lifted(Settled):
@@ -190,7 +179,7 @@ class Lifted(Settled):
         if self.size != math.prod(shape):
             wanted = f"an array of shape {shape}" if shape else "a scalar"
             raise ValueError(f"{name} must return {wanted}, but returned shape {self.shape}.")
-        return dataclasses.replace(self, shape=shape)
+        return replace(self, shape=shape)
 
     def given(self, derivative: "Lifted", name: str, size: int, by_products: bool = False) -> Any:
         shape = self.shape if by_products else (*self.shape, size)
@@ -198,7 +187,8 @@ class Lifted(Settled):
         if len(long(derivative.shape)) > 1 and long(derivative.shape) != long(shape):
             raise ValueError(f"{name} must return shape {shape}, not {derivative.shape}.")
         derivative = derivative.reshaped(shape, name)
-        return dataclasses.replace(self, derivative=derivative, by_products=by_products)
+        precision = self.precision and Precision(*map(max, self.precision, derivative.precision))
+        return replace(self, derivative=derivative, by_products=by_products, precision=precision)
 
     def plain(self, *inputs: Any) -> Any:
         return self.function(*inputs).reshape(self.shape)

@@ -58,9 +58,9 @@ def read_rules(options: dict[str, Any], tol: Any, name: str, searches: bool, row
     if rows:
         return rules
     ftol = take(options, "ftol")
-    small_fall = lambda before, after: before - after <= ftol * max(abs(before), abs(after), 1)
+    small_decrease = lambda before, after: before - after <= ftol * max(abs(before), abs(after), 1)
     xtol = take(options, "xtol", "xrtol")
-    return rules._replace(small_fall=small_fall if ftol else None, xtol=xtol)
+    return rules._replace(small_decrease=small_decrease if ftol else None, xtol=xtol)
 
 
 def _count(value: Any) -> int | None:

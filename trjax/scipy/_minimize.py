@@ -1,21 +1,19 @@
 """`minimize`, as SciPy spells it."""
 
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
-from ..options import with_fields
 from ..problem.blackbox import with_best
 from ..problem.differences import SCHEMES, Differences
 from ..problem.problem import Problem
 from ._calls import Call, read_vector, warn
 from ._checking import CUT_SHORT, Doubt, with_fallback
-from ._constraints import Limits, as_keywords, read_constraints, read_pairs
+from ._constraints import as_keywords, read_constraints, read_pairs
 from ._fields import Stated, progress_of, result_of
 from ._kinks import past_kinks
 from ._lifting import Lifted, Lifter
@@ -49,92 +47,68 @@ def minimize(
     _check(jac, hess)
     if isinstance(constraints, Iterator):
         constraints = list(constraints)
-    given = _Given(fun, args, jac, hess, hessp, limits, bounds is not None, constraints)
-    attempt = functools.partial(_attempt, given, x0, method, tol, callback, options or {})
-    result = with_fallback(attempt, "fun")
-    if any((options or {}).get(name) for name in _SHOWING):
-        print(
-            f"{result.message}\nValue {result.fun:g}, {result.nit} iterations, {result.nfev} calls."
-        )
-    return result
-
-
-class _Given(NamedTuple):
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
-    jac: Any
-    hess: Any
-    hessp: Any
-    limits: Limits
-    bounded: bool
-    constraints: Any
-
-
-def _attempt(
-    inputs: _Given,
-    x0: np.ndarray,
-    method: str | None,
-    tol: float | None,
-    callback: Callable[..., Any] | None,
-    options: dict[str, Any],
-    traces: bool,
-) -> tuple[OptimizeResult, Doubt]:
-    fun, args, jac, hess, hessp, limits, bounded, constraints = inputs
-    options = {name: value for name, value in options.items() if name not in _SHOWING}
     searches, paired = method in SEARCHES, not callable(jac) and jac in (True,)
     for option, given in {"jac": jac, "hess": hess, "hessp": hessp}.items():
         if (searches and callable(given)) or (option == "hessp" and given and callable(hess)):
             warn(f"trjax does not use `{option}` with this method and these functions.")
-    rule = None if searches else _read_differences(jac, options)
-    with jax.enable_x64(True), Lifter(limits, traces) as lifter:
-        x = np.clip(x0, *limits)
-        call = Call(fun, (x,), args)
-        if rule is None:
-            objective = lifter.lift(call, pair=paired)[0].reshaped((), "`fun`")
-        else:
-            evaluate = take(options, "workers") if callable(options.get("workers")) else map
-            objective = _read_objective(lifter, call, (jac, hess, hessp), rule, evaluate)
-        # The calls of `fun` at each point: a search counts its own.
-        is_differenced = lifter.precision.slopes > 0
-        calls = (
-            None if rule is None else 1 + is_differenced * len(x) * (1 + (rule.scheme == "3-point"))
+    settings, bounded = options or {}, bounds is not None
+
+    def attempt(traces: bool) -> tuple[OptimizeResult, Doubt]:
+        options = {name: value for name, value in settings.items() if name not in _SHOWING}
+        rule = None if searches else _read_differences(jac, options)
+        with jax.enable_x64(True), Lifter(limits, traces) as lifter:
+            x = np.clip(x0, *limits)
+            call = Call(fun, (x,), args)
+            if rule is None:
+                objective = lifter.lift(call, pair=paired)[0].reshaped((), "`fun`")
+            else:
+                evaluate = take(options, "workers") if callable(options.get("workers")) else map
+                objective = _read_objective(lifter, call, (jac, hess, hessp), rule, evaluate)
+            is_differenced = bool(objective.host) and objective.precision.slopes > 0
+            # The calls of `fun` at each point: a search counts its own.
+            calls: Any = rule and 1 + is_differenced * len(x) * (1 + (rule.scheme == "3-point"))
+            items = read_constraints(constraints, x, lifter, rule)
+            name = method or ("slsqp" if items else "l-bfgs-b" if bounded else "bfgs")
+            rows = any(item.function for item in items)
+            rules = read_rules(options, tol, name, searches, rows)
+            make = solver_maker(method, options, hess, searches, rows)
+            path = [x] if take(options, "return_all") else None
+            for option in (key for key, value in options.items() if value is not None):
+                warn(f"trjax does not use the option `{option}` here.")
+            describe = lambda solution: progress_of(solution, name)
+            watch = callback and watcher(callback, describe, pair=name == "trust-constr")
+
+            def record(solution: Any) -> bool:
+                if path is not None:
+                    path.append(np.array(solution.x))
+                return bool(lifter.error or (watch and watch(solution)))
+
+            listed = [item.constraint for item in items]
+            problem = Problem(objective, constraints=listed, **as_keywords(limits))
+            rules = rules._replace(watch=record if watch or path else None)
+            stated = Stated(name, objective, limits, bounded, items, is_differenced, callable(hess))
+            solve = lambda start, rules: run(problem, start, make, rules, calls)
+            if method == "nelder-mead" and not items:
+                solution, ending = past_kinks(solve, objective.at, x0, limits, rules)
+            else:
+                solution, ending = solve(x0, rules)
+            if lifter.error is not None:
+                raise with_best(lifter.error, solution.x, solution.value)
+            result = result_of(solution, ending, stated)
+            result.nfev = call.calls if objective.host else result.nfev
+            doubt = Doubt.NONE
+            if ending.reason != "callback":  # a run that the user ended is not begun again
+                doubt = lifter.doubt_at(result.x, not searches and ending.reason not in CUT_SHORT)
+        if path:
+            result.allvecs = path
+        return result, doubt
+
+    result = with_fallback(attempt, "fun")
+    if any(map(settings.get, _SHOWING)):
+        print(
+            f"{result.message}\nValue {result.fun:g}, {result.nit} iterations, {result.nfev} calls."
         )
-        items = read_constraints(constraints, x, lifter, rule)
-        name = method or ("slsqp" if items else "l-bfgs-b" if bounded else "bfgs")
-        rows = any(item.function for item in items)
-        rules = read_rules(options, tol, name, searches, rows)
-        make = solver_maker(method, options, hess, searches, rows)
-        path = [x] if take(options, "return_all") else None
-        for option in (key for key, value in options.items() if value is not None):
-            warn(f"trjax does not use the option `{option}` here.")
-        describe = lambda solution: progress_of(solution, name)
-        watch = callback and watcher(callback, describe, pair=name == "trust-constr")
-
-        def record(solution: Any) -> bool:
-            if path is not None:
-                path.append(np.array(solution.x))
-            return bool(lifter.error or (watch and watch(solution)))
-
-        listed = [item.constraint for item in items]
-        problem = Problem(objective, constraints=listed, **as_keywords(limits))
-        problem = with_fields(problem, _precision=lifter.precision if lifter.taken else None)
-        rules = rules._replace(watch=record if watch or path else None)
-        stated = Stated(name, objective, limits, bounded, items, is_differenced, callable(hess))
-        solve = lambda start, rules: run(problem, start, make, rules, calls)
-        if method == "nelder-mead" and not items:
-            solution, ending = past_kinks(solve, objective.at, x0, limits, rules)
-        else:
-            solution, ending = solve(x0, rules)
-        if lifter.error is not None:
-            raise with_best(lifter.error, solution.x, solution.value)
-        result = result_of(solution, ending, stated)
-        result.nfev = call.calls if objective.host else result.nfev
-        doubt = Doubt.NONE
-        if ending.reason != "callback":  # a run that the user ended is not begun again
-            doubt = lifter.doubt_at(result.x, not searches and ending.reason not in CUT_SHORT)
-    if path:
-        result.allvecs = path
-    return result, doubt
+    return result
 
 
 def _check(jac: Any, hess: Any) -> None:

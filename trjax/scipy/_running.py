@@ -11,11 +11,10 @@ from scipy.optimize import OptimizeResult
 from ..api.solve import solve
 from ..problem.problem import Problem
 from ..run.solution import Solution
+from ..run.stepper import Report, Stepper
 from ..status import Status
 
 Watch = Callable[[Any], bool]
-_COUNTS = ("steps", "evaluations")
-_MORE_STEPS = 50
 _MESSAGES = {
     "ftol": "`ftol` termination condition is satisfied.",
     "xtol": "`xtol` termination condition is satisfied.",
@@ -39,25 +38,30 @@ class Rules(NamedTuple):
     tol: float | None = None
     max_steps: int = 10_000
     max_evaluations: int | None = None
-    small_fall: Callable[[float, float], bool] | None = None  # of the values before and after
+    small_decrease: Callable[[float, float], bool] | None = None  # of the values before and after
     xtol: float | None = None
     watch: Watch | None = None  # called after each step; True stops the run
     least_xtol: float = 0.0  # up to here, `xtol` ends no run that makes progress
-    promised: float | None = None  # the optimality that a success should have, even with no `tol`
+    promised: float = np.inf  # the optimality that a success should have, even with no `tol`
 
-    def most_steps(self, calls: int) -> int:
-        """If each takes this many evaluations, as the start does."""
-        budget = self.max_evaluations
-        return (
-            self.max_steps if budget is None else min(self.max_steps, max(budget // calls - 1, 0))
-        )
+    def run(self, stepper: Stepper, calls: int | None) -> tuple[Report, str | None]:
+        """The start and each step take `calls` evaluations; or None, for a search, which keeps to
+        a budget by itself."""
+        steps, budget = self.max_steps, self.max_evaluations
+        if calls is not None and budget is not None:
+            steps = min(steps, max(budget // calls - 1, 0))
+        has_tests = self.watch or self.small_decrease or (self.xtol or 0) > self.least_xtol
+        return stepper.run(self.tol, steps, self._stop if has_tests else None, self.promised)
 
-    def early(self, before: float, after: float, old: np.ndarray, new: np.ndarray) -> str | None:
-        """The test that holds after a step. Only one that the model foresaw is evidence."""
-        if self.small_fall and self.small_fall(before, after):
+    def _stop(self, old: Report, new: Report) -> str | None:
+        if self.watch and new.is_iteration and self.watch(new.found):
+            return "callback"
+        if not new.ratio > 0.25:  # a small step is evidence only if the model predicted it well
+            return None
+        if self.small_decrease and self.small_decrease(old.value, new.value):
             return "ftol"
         xtol = self.xtol or 0.0
-        is_short = np.linalg.norm(new - old) < xtol * (xtol + np.linalg.norm(new))
+        is_short = np.linalg.norm(new.x - old.x) < xtol * (xtol + np.linalg.norm(new.x))
         return "xtol" if xtol > self.least_xtol and is_short else None
 
     def ending(self, reason: str | None, status: Status, steps: int, message: str = "") -> Ending:
@@ -94,47 +98,40 @@ def watcher(callback: Any, describe: Callable[[Any], OptimizeResult], pair: bool
 def run(
     problem: Problem, x0: np.ndarray, make: Callable[[Any], Any], rules: Rules, calls: int | None
 ) -> tuple[Solution, Ending]:
-    """`make(budget)` gives the solver. A step takes `calls` evaluations; or None, for a search,
-    which keeps to a budget by itself."""
-    steps, reason = rules.max_steps if calls is None else rules.most_steps(calls), None
-    solver = make(rules.max_evaluations)
-    if rules.watch or rules.small_fall or (rules.xtol or 0) > rules.least_xtol:
-        solution, reason = _step_by_step(problem, x0, make, rules, steps)
-    else:
-        solution = solve(problem, x0, solver, tol=rules.tol, max_steps=steps, diff="none")
-    if reason is None and solution.status == Status.STALLED:
-        # SciPy's users ask for tolerances below rounding, and mean "as far as it goes".
-        if rules.tol is not None and (last := _again(problem, solution, solver, None, steps)):
-            solution, reason = last, "rounding"
-    elif reason is None and solution.success and solution.optimality > (rules.promised or np.inf):
-        solution = _again(problem, solution, solver, rules.promised, steps) or solution
-    status = Status(int(solution.status))
-    return solution, rules.ending(reason, status, int(solution.steps), solution.message)
+    """`make(budget)` gives the solver."""
+    end, reason = rules.run(_Solving(problem, x0, make, rules.max_evaluations), calls)
+    return end.found, rules.ending(reason, end.status, end.steps, end.found.message)
 
 
-def _again(problem: Problem, last: Solution, solver: Any, tol: Any, steps: int) -> Solution | None:
-    """A few more steps under another tolerance, if they succeed."""
-    more = min(steps - int(last.steps), _MORE_STEPS)
-    solution = solve(problem, last.x, solver, tol=tol, max_steps=max(more, 0), diff="none")
-    counts = {name: getattr(last, name) + getattr(solution, name) for name in _COUNTS}
-    return dataclasses.replace(solution, **counts) if solution.success else None
+@dataclasses.dataclass
+class _Solving(Stepper):
+    """Any solver, which reaches functions in NumPy by callbacks."""
 
+    problem: Problem
+    x0: np.ndarray
+    make: Callable[[Any], Any]
+    budget: int | None
 
-def _step_by_step(
-    problem: Problem, x0: np.ndarray, make: Callable[[Any], Any], rules: Rules, steps: int
-) -> tuple[Solution, str | None]:
-    budget = rules.max_evaluations
-    solution = solve(problem, x0, make(budget), tol=rules.tol, max_steps=0, diff="none")
-    for _ in range(steps):
-        left = None if budget is None else budget - int(solution.evaluations)
-        if solution.status != Status.MAX_STEPS or (left is not None and left <= 0):
-            break
-        last = solution
-        solution = solve(problem, last.state, make(left), max_steps=1, diff="none")
-        if rules.watch and solution.steps > last.steps and rules.watch(solution):
-            return solution, "callback"
-        (before, old), (after, new) = ((float(s.value), np.asarray(s.x)) for s in (last, solution))
-        foreseen = after < before and solution.state.ratios[0] > 0.25 and not solution.success
-        if foreseen and (reason := rules.early(before, after, old, new)):
-            return solution, reason
-    return solution, None
+    def start(self, last: Report | None, tol: float | None, steps: int) -> Report:
+        x, solver = last.x if last else self.x0, self.make(self.budget)
+        found = solve(self.problem, x, solver, tol=tol, max_steps=steps, diff="none")
+        if last:
+            calls = last.found.evaluations + found.evaluations
+            found = dataclasses.replace(found, steps=last.steps + found.steps, evaluations=calls)
+        return self._report(found)
+
+    def advance(self, last: Report) -> Report:
+        left = None if self.budget is None else self.budget - int(last.found.evaluations)
+        if left is not None and left <= 0:
+            return last._replace(status=Status.MAX_STEPS, is_iteration=False, ratio=0.0)
+        found = solve(self.problem, last.found.state, self.make(left), max_steps=1, diff="none")
+        new = self._report(found)
+        fell = new.value < last.value and new.status != Status.CONVERGED
+        ratio = np.asarray(found.state.ratios)[0] if fell else 0.0
+        return new._replace(is_iteration=new.steps > last.steps, ratio=ratio)
+
+    def _report(self, found: Solution) -> Report:
+        # At the limit of one call of `solve`, the state is still running.
+        status = int(found.state.status if found.status == Status.MAX_STEPS else found.status)
+        measures = float(found.value), float(found.optimality)
+        return Report(found, np.asarray(found.x), *measures, Status(status), int(found.steps))
