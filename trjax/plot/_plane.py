@@ -15,7 +15,7 @@ from ..run.solution import Solution
 from ..solvers.base import check_state
 from ..solvers.method import prepare
 from ..solvers.search import GeneratingSetSearch
-from ..solvers.search.iteration import poll_at
+from ..solvers.search.poll import poll_at
 from ..solvers.state import State
 from ._common import BLUE, ORANGE, RED, SKY, axes, steps_of
 

@@ -24,18 +24,18 @@ class Constraints(NamedTuple):
     def is_box(self) -> bool:
         return len(self.normals) == len(self.projector)
 
-    def outward(self, reach: jax.Array) -> Matrix:
-        """The outward normals of the working set: the constraints within `reach`."""
-        near = jnp.concatenate([self.upper, -self.lower]) <= reach + jnp.tile(self.rounding, 2)
+    def outward(self, distance: jax.Array) -> Matrix:
+        """The outward normals of the working set: the constraints within `distance`."""
+        near = jnp.concatenate([self.upper, -self.lower]) <= distance + jnp.tile(self.rounding, 2)
         return jnp.where(near[:, None], jnp.concatenate([self.normals, -self.normals]), 0)
 
     def longest(self, steps: Matrix) -> Vector:
         """The largest feasible share of each step."""
-        climbs = steps if self.is_box else times(steps, self.normals.T)
-        room = jnp.maximum(jnp.where(climbs > 0, self.upper, -self.lower), 0)
-        slant = flatness(steps) * root(jnp.sum(steps**2, axis=1, keepdims=True))
-        blocks = jnp.abs(climbs) > room + (0 if self.is_box else slant)
-        return jnp.min(jnp.where(blocks, divide(room, jnp.abs(climbs)), 1), axis=1)
+        moves = steps if self.is_box else times(steps, self.normals.T)
+        room = jnp.maximum(jnp.where(moves > 0, self.upper, -self.lower), 0)
+        error = flatness(steps) * root(jnp.sum(steps**2, axis=1, keepdims=True))
+        blocks = jnp.abs(moves) > room + (0 if self.is_box else error)
+        return jnp.min(jnp.where(blocks, divide(room, jnp.abs(moves)), 1), axis=1)
 
 
 def constraints_at(problem: FlatProblem, x: Vector, sizes: Vector) -> Constraints:

@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Matrix, Scalar, Vector, largest
+from ...linalg.arithmetic import Scalar, Vector, largest
 from ...problem.problem import FlatProblem
 from ..common.constants import RECOMPUTED
 from ..common.scaling import sizes_of
-from .constants import BOOST, FAINT, LONG, OUTGROWN, SILENT_BOOST, TINY
+from .constants import GROWTH, LONG, NO_EFFECT_GROWTH, OUTGROWN, TINY, WEAK_EFFECT
+from .poll import Polled
+from .state import Rules, SearchState
 
 
 def _within_ranges(problem: FlatProblem, sizes: Vector) -> Vector:
@@ -23,31 +25,28 @@ def first_sizes(problem: FlatProblem, x: Vector) -> Vector:
     return _within_ranges(problem, sizes_of(sizes, known))
 
 
-def boosted(
-    problem: FlatProblem,
-    sizes: Vector,
-    steps: Matrix,
-    changes: Vector,
-    length: Scalar,
-    noise: Scalar,
+def next_sizes(
+    rules: Rules, problem: FlatProblem, state: SearchState, polled: Polled, x: Vector
+) -> Vector:
+    """They keep up with variables that have outgrown them, unless the user gave a first length."""
+    if rules.initial is not None:
+        return state.sizes
+    larger = _for_weak_effects(problem, state.sizes, polled, state.length)
+    sizes = jnp.where(polled.complete, larger, state.sizes)
+    return jnp.where(jnp.abs(x) > OUTGROWN * sizes, _within_ranges(problem, jnp.abs(x)), sizes)
+
+
+def _for_weak_effects(
+    problem: FlatProblem, sizes: Vector, polled: Polled, length: Scalar
 ) -> Vector:
     """Larger units for variables whose steps had almost no effect, as a tiny start causes."""
-    changes = jnp.where(jnp.isfinite(changes), jnp.abs(changes), jnp.inf)[:, None]
-    moved = jnp.abs(steps) > LONG * length
+    changes = jnp.where(jnp.isfinite(polled.changes), jnp.abs(polled.changes), jnp.inf)[:, None]
+    moved = jnp.abs(polled.steps) > LONG * length
     effects = jnp.max(jnp.where(moved, changes, 0), axis=0)
     strongest = jnp.max(jnp.where(jnp.isfinite(effects), effects, 0))
-    factor = jnp.where(effects < FAINT * jnp.minimum(length, 1) * strongest, BOOST, 1.0)
-    factor = jnp.where((effects <= noise) & (length > LONG), SILENT_BOOST, factor)
-    flat = (strongest <= noise) & (length > LONG)
-    cap = _within_ranges(
-        problem, jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > TINY)))
-    )
-    grown = jnp.where(
-        jnp.any(moved, axis=0), jnp.minimum(factor.astype(sizes.dtype) * sizes, cap), 0
-    )
-    return jnp.maximum(sizes, grown)
-
-
-def following(problem: FlatProblem, sizes: Vector, x: Vector) -> Vector:
-    """Units that keep up with variables that have outgrown them."""
-    return jnp.where(jnp.abs(x) > OUTGROWN * sizes, _within_ranges(problem, jnp.abs(x)), sizes)
+    factor = jnp.where(effects < WEAK_EFFECT * jnp.minimum(length, 1) * strongest, GROWTH, 1.0)
+    factor = jnp.where((effects <= polled.noise) & (length > LONG), NO_EFFECT_GROWTH, factor)
+    flat = (strongest <= polled.noise) & (length > LONG)
+    cap = jnp.full_like(sizes, jnp.maximum(jnp.max(sizes), flat | (jnp.max(sizes) > TINY)))
+    grown = jnp.minimum(factor.astype(sizes.dtype) * sizes, _within_ranges(problem, cap))
+    return jnp.maximum(sizes, jnp.where(jnp.any(moved, axis=0), grown, 0))

@@ -23,10 +23,13 @@ from ..common.constants import RECOMPUTED
 from ..method import refuse_rows
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from . import iteration
-from .constants import FIRST_LENGTH, FORCING, WARM_LENGTH
+from .constants import FIRST_LENGTH, FORCING, STREAK, WARM_LENGTH
+from .lengths import by_factor, safeguarded
 from .model import blank_model, curvature_of
 from .sizes import first_sizes
 from .state import Rules, SearchState
+
+_LINEAR = Polyhedron, Simplex, Ordered
 
 
 class GeneratingSetSearch(AbstractSolver):
@@ -74,9 +77,11 @@ class GeneratingSetSearch(AbstractSolver):
         if accept is not None and forcing is not None:
             raise TypeError("accept is another name for forcing. Give only one of them.")
         forcing = forcing if accept is None else real_scalar(accept, "accept")
-        if textbook and model:
-            raise ValueError("The textbook's search has no model. Leave out model or textbook.")
+        streak, contracted = STREAK, safeguarded
         if textbook:
+            if model:
+                raise ValueError("The textbook's search has no model. Leave out model or textbook.")
+            model, streak, contracted = False, 1, by_factor
             forcing = FORCING if forcing is None else forcing
             initial = 1.0 if initial is None else initial
         if poll not in (None, "complete", "sequential"):
@@ -91,19 +96,18 @@ class GeneratingSetSearch(AbstractSolver):
             step_count(np.inf if max_evaluations is None else max_evaluations, "max_evaluations"),
             function,
             None if poll is None else poll == "sequential",
-            not textbook if model is None else bool(model),
+            model is None or bool(model),
             bool(normals),
             None if capacity is None else whole_number(capacity, "capacity", 1),
-            bool(textbook),
+            streak,
+            contracted,
         )
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
         refuse_rows(problem, "GeneratingSetSearch")
         check_dense_size(len(x), "GeneratingSetSearch", "At this size, a solver needs derivatives.")
         for item in posed.items:
-            if isinstance(item, AbstractSet) and not isinstance(
-                item, Polyhedron | Simplex | Ordered
-            ):
+            if isinstance(item, AbstractSet) and not isinstance(item, _LINEAR):
                 raise ValueError(
                     f"GeneratingSetSearch keeps only bounds and linear sets, not "
                     f"{type(item).__name__}. State it as a trjax.Inequality, and use "
@@ -136,8 +140,8 @@ class GeneratingSetSearch(AbstractSolver):
         )
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SearchState:
-        reach = jnp.maximum(earlier.model.reach, 1)
-        model = earlier.model._replace(x=blank.point.x, pays=blank.model.pays, reach=reach)
+        radius = jnp.maximum(earlier.model.reach, 1)
+        model = earlier.model._replace(x=blank.point.x, pays=blank.model.pays, reach=radius)
         kept = {name: getattr(earlier, name) for name in ("sizes", "winner", "spread")}
         return replace(blank, **kept, length=jnp.maximum(earlier.length, WARM_LENGTH), model=model)
 
@@ -186,8 +190,8 @@ class GeneratingSetSearch(AbstractSolver):
         gradient, side = jnp.where(sound, gradient, 0), jnp.zeros_like(x)
         if problem.region is not None:
             lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
-            reach = jnp.where(state.status == Status.CONVERGED, state.length * state.sizes, 0)
-            near = jnp.where(gradient > 0, x - lower, upper - x) <= reach
+            step = jnp.where(state.status == Status.CONVERGED, state.length * state.sizes, 0)
+            near = jnp.where(gradient > 0, x - lower, upper - x) <= step
             active = sound & ((near & (gradient != 0)) | (lower == upper))
             side = jnp.where(active, jnp.where(gradient < 0, 1, -1), side)
         scale = jnp.sqrt(curvature_of(state.model)) / state.sizes

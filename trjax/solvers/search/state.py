@@ -13,7 +13,6 @@ from ...options import Checked, with_fields
 from ...tracing.traced import Traced
 from ...variables.layout import Layout
 from ..state import FlatState
-from .constants import STREAK
 
 
 class Rules(Checked):
@@ -28,12 +27,8 @@ class Rules(Checked):
     model: bool = eqx.field(static=True)
     normals: bool = eqx.field(static=True)
     capacity: int | None = eqx.field(static=True)
-    textbook: bool = eqx.field(static=True)
-
-    @property
-    def streak(self) -> int:
-        """The successful polls in a row after which the step length grows."""
-        return 1 if self.textbook else STREAK
+    streak: int = eqx.field(static=True)  # successful polls in a row before the length expands
+    contracted: Callable[..., Scalar] = eqx.field(static=True)  # from lengths.py
 
     def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> "Rules":
         if self.forcing_function is None:
@@ -56,13 +51,13 @@ class Rules(Checked):
 
 
 class Model(NamedTuple):
-    """A quadratic in the scaled variables, learnt from complete polls."""
+    """A quadratic in the scaled variables, fitted to complete polls."""
 
     matrix: Matrix  # zero until a poll gives it a size
     x: Vector  # where the last gradient was estimated
     gradient: Vector
     paired: Flag  # the matrix has been fitted to a change of gradient
-    reach: Scalar  # the longest step to try
+    reach: Scalar  # the radius: the longest step to try
     pays: Flag  # its last step was accepted
 
 
@@ -73,7 +68,7 @@ class SearchState(FlatState):
     winner: Int[Array, ""]  # of the last successful poll, where a sequential one begins
     spread: Scalar  # the largest change in the last complete poll
     spent: Int[Array, ""]  # evaluations since this solve began
-    shortfall: Scalar
+    shortfall: Scalar  # an estimate of the decrease that is left
     model: Model
     ended: Flag  # the last poll failed at the final length
     certified: Flag  # and had a value along every generator
