@@ -17,7 +17,7 @@ LAYERS = [
     {"solvers"},
     {"steps", "cauchy", "models", "radius"},
     {"problem"},
-    {"sets", "sparse"},
+    {"parts", "sets", "sparse"},
     {"variables"},
     {"tracing"},
     {"arrays", "callbacks", "control", "hints", "linalg", "options", "status"},

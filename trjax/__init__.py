@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import cauchy, models, radius, sets, steps
 from .api.batch import batch
+from .api.choice import default_solver
 from .api.covariance import covariance
 from .api.curve_fit import curve_fit
 from .api.explain import explain
@@ -49,6 +50,7 @@ __all__ = [
     "cauchy",
     "covariance",
     "curve_fit",
+    "default_solver",
     "explain",
     "least_squares",
     "load",

@@ -2,6 +2,9 @@
 
 import contextlib
 import copy
+import dataclasses
+import inspect
+import textwrap
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -22,6 +25,7 @@ DENSE_LIMIT = 10_000
 # slowly, so with them the dense ones pay for longer.
 LARGEST_DENSE_DEFAULT = 300
 LARGEST_DENSE_WITH_ROWS = 1000
+_WIDEST_REPR, _MOST_SHOWN = 80, 10  # in characters, and in entries of an array
 
 
 def check_dense_size(size: int, method: str, advice: str) -> None:
@@ -98,6 +102,35 @@ class Checked(eqx.Module):
     def _owner(self) -> str:
         """The name under which users give the options."""
         return type(self).__name__
+
+    def _name_in_states(self) -> str:
+        """That by which a stored state knows its solver."""
+        return self._owner()
+
+    def __repr__(self) -> str:
+        """As a call of its constructor, without the options that are at their defaults."""
+        module = type(self).__module__.split(".")
+        is_part = module[0] == "trjax" and module[1] in ("cauchy", "models", "radius", "steps")
+        name, options = f"{module[1]}." * is_part + self._owner(), list(self._options())
+        line = f"{name}({', '.join(options)})"
+        lines = "".join(textwrap.indent(f"{each},\n", "    ") for each in options)
+        return line if len(line) <= _WIDEST_REPR and "\n" not in line else f"{name}(\n{lines})"
+
+    def _options(self, defaults: Any = None) -> Iterator[str]:
+        defaults = defaults or inspect.signature(type(self).__init__).parameters
+        for field in dataclasses.fields(self):
+            name = field.name.lstrip("_")
+            value: Any = getattr(self, field.name, None)
+            if isinstance(value, Checked) and value._owner() == self._owner():
+                yield from value._options(defaults)  # a private group of its options
+                continue
+            value = value.unpack() if hasattr(value, "unpack") else value  # a user's function
+            if eqx.is_array(value) and not is_traced(value) and value.size <= _MOST_SHOWN:
+                value = value.tolist()
+            is_default = name in defaults and repr(value) == repr(defaults[name].default)
+            if field.repr and value is not None and not is_default:
+                text = repr(value) if isinstance(value, Checked) else eqx.tree_pformat(value)
+                yield f"{name}={text}"
 
     def _with_traced_code(self, layout: Any, args: tuple[Any, ...]) -> Any:
         """With any function of the user's traced as it is now, for variables of this layout."""

@@ -35,7 +35,7 @@ def view_of(lower, upper, ball=False):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def search(name, ball, gradient, matrix, lower, upper, radius):
-    view, quadratic = view_of(lower, upper, ball), Quadratic.dense(gradient, matrix)
+    view, quadratic = view_of(lower, upper, ball), Quadratic(gradient, matrix)
     descent = view.project(-gradient)
     return SEARCHES[name]._search(quadratic, view, descent, radius, radius > 0).step, descent
 

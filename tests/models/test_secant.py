@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 
 from trjax import models
-from trjax.models.base import Move
+from trjax.models import Move
+from trjax.steps import Quadratic
 
 from ..helpers import close, generators, random_symmetric
 
@@ -17,10 +18,10 @@ MODELS = {"bfgs": models.BFGS(), "sr1": models.SR1(), "lbfgs": models.LBFGS(3)}
 @functools.partial(jax.jit, static_argnums=0)
 def learn_with_diagonal(name, steps, changes):
     model, ones, yes = MODELS[name], jnp.ones(5), jnp.asarray(True)
-    memory = model._start(model._blank(ones, True), None, ones, ones, yes)
-    turn = lambda memory, pair: (model._update(memory, None, Move(ones, *pair, yes, yes)), 0)
-    quadratic, diagonal = model._quadratic(ones, jax.lax.scan(turn, memory, (steps, changes))[0])
-    return jax.vmap(quadratic.product)(jnp.eye(5)), diagonal
+    turn = lambda memory, pair: (model.update(memory, Move(ones, *pair, yes, yes)), 0)
+    memory = jax.lax.scan(turn, model.init(ones, ones), (steps, changes))[0]
+    quadratic = Quadratic(ones, model.curvature(None, ones, memory))
+    return quadratic.matrix(), quadratic.curvature.diagonal(ones)
 
 
 def learn(name, steps, changes):

@@ -31,7 +31,7 @@ def solve(name, gradient, matrix, length, preconditioned=False, guess=0.0):
     precondition = (lambda v: v / (0.1 + jnp.abs(jnp.diag(matrix)))) if preconditioned else None
     residual = 1e-10 * jnp.linalg.norm(gradient)
     request = Request(length, jnp.asarray(True), guess + 0 * length, residual, precondition)
-    return METHODS[name]._solve(Quadratic.dense(gradient, matrix), request).step
+    return METHODS[name]._solve(Quadratic(gradient, matrix), request).step
 
 
 def value(gradient, matrix, step):

@@ -1,19 +1,52 @@
 """The solver that a problem gets by default."""
 
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
 from ..linalg.arithmetic import Vector
-from ..options import LARGEST_DENSE_WITH_ROWS
-from ..problem.problem import FlatProblem, Posed
+from ..options import LARGEST_DENSE_WITH_ROWS, usual_promotion
+from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..solvers.augmented import AugmentedLagrangian
 from ..solvers.base import AbstractSolver
 from ..solvers.search import GeneratingSetSearch
+from ..solvers.sparsity import with_structure
 from ..solvers.sqp import SQP
 from ..solvers.sqp.program import has_rows
 from ..solvers.trust_region import TrustRegion
+from ..variables.layout import read_start
+from .shapes import with_shapes
 
 _SQP, _TRUST_REGION = SQP(), TrustRegion()
 
 
-def default_solver(problem: FlatProblem, x: Vector) -> AbstractSolver:
+@usual_promotion()
+def default_solver(problem: Problem, x0: PyTree) -> AbstractSolver:
+    """The solver that `trjax.solve` would choose, with all of its parts filled in.
+
+    It is made of public parts, and passing it gives the same iterates as leaving it out. So print
+    it, and change one part at a time.
+    """
+    start, chosen = read_start(x0), []
+    posed = with_shapes(pose(problem, start.layout), start)
+    posed = with_structure(posed, start.layout, sparse_default(posed))
+
+    def choose() -> None:
+        flat = posed.flatten(start.layout, x := start.vector())
+        solver = choose_solver(flat, x)
+        prepared: Any = solver._prepare(flat, posed, start.layout, x)
+        if not solver._needs_derivatives():  # a search has no parts
+            prepared = solver
+        elif isinstance(solver, AugmentedLagrangian):
+            prepared = AugmentedLagrangian(prepared._inner)
+        chosen.append(prepared)
+
+    jax.eval_shape(choose)
+    return chosen[0]
+
+
+def choose_solver(problem: FlatProblem, x: Vector) -> AbstractSolver:
     if problem.is_black_box and not problem.is_differentiable:
         search = GeneratingSetSearch()
         return search if problem.rows is None else AugmentedLagrangian(search)

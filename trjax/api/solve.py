@@ -31,7 +31,7 @@ from ..status import Status
 from ..tracing.packing import Packed
 from ..tracing.traced import is_compiling, on_each_device
 from ..variables.layout import Start, read_start
-from .choice import default_solver, sparse_default
+from .choice import choose_solver, sparse_default
 from .multipliers import present_multipliers
 from .shapes import with_shapes
 
@@ -127,7 +127,7 @@ def _solve(
         layout, origin = start.layout, start.vector()
         x = origin
     problem = posed.flatten(layout, x)
-    solver = prepare(packed.unpack() or default_solver(problem, x), problem, posed, layout, x)
+    solver = prepare(packed.unpack() or choose_solver(problem, x), problem, posed, layout, x)
     if isinstance(start, State) and structure_of(origin) not in (None, problem.structure):
         # Its matrices are of another pattern, so only its point and its tolerance hold.
         limit = jnp.where(tol.given, tol.limit, jnp.maximum(origin.tol, 0))

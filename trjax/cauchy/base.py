@@ -8,18 +8,33 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, divide, dot, largest, norm
 from ..linalg.quadratic import Quadratic
-from ..options import Checked
-from ..sets.views import Found, View
+from ..options import cast_options
+from ..parts import Part
+from ..sets.bounds import Bounds
+from ..sets.region import Region
+from ..sets.views import BoxView, Found, View
+from ..steps.base import cut_back
 
 # Halvings or doublings of a search before it settles for its best step.
 MOST_TRIALS = 60
 
 
-class AbstractCauchy(Checked):
-    """A search for a feasible step within the radius that gives a share of the best decrease."""
+class AbstractCauchy(Part):
+    """The base class of searches. [Your own](parts.md#a-cauchy-search) needs only `search`."""
 
-    _needs_projection: ClassVar[bool] = True
-    _is_flat: ClassVar[bool] = False  # whether its work has a small, fixed bound
+    _methods: ClassVar[tuple[str, ...]] = ("search",)
+
+    @abc.abstractmethod
+    def search(self, quadratic: Quadratic, feasible: View, radius: Scalar) -> Vector:
+        """A feasible step within `radius`, which gives a share of the best decrease."""
+
+    def _example(self, x: Vector) -> Vector:
+        box = BoxView(Region(Bounds(-x, x), None), x, x)
+        return self.search(Quadratic(x, lambda vector: x * vector), box, x[0])
+
+
+class BuiltInCauchy(AbstractCauchy):
+    """A search that also finds the constraints' force, and rests in a lane that needs no step."""
 
     @abc.abstractmethod
     def _search(
@@ -27,8 +42,29 @@ class AbstractCauchy(Checked):
     ) -> Found:
         """`descent` is the projection of minus the gradient."""
 
+    def search(self, quadratic: Quadratic, feasible: View, radius: Scalar) -> Vector:
+        descent, own = feasible.project(-quadratic.gradient), cast_options(self, radius.dtype)
+        return own._search(quadratic, feasible, descent, radius, jnp.asarray(True)).step
 
-class TwoSided(AbstractCauchy):
+
+def users_search(
+    part: AbstractCauchy,
+    quadratic: Quadratic,
+    view: View,
+    descent: Vector,
+    radius: Scalar,
+    wanted: Flag,
+) -> Found:
+    """The step of `part.search`, cut back and projected; or zero if it does not lower the model."""
+    asked = Quadratic(jnp.where(wanted, quadratic.gradient, 1), quadratic.curvature)
+    name = f"{type(part).__name__}.search"
+    step = view.project(cut_back(part.search(asked, view, radius), quadratic, radius, name))
+    step = jnp.where(wanted & (quadratic(step) < 0), step, 0)
+    normal = view.normal_at(step, quadratic.gradient + quadratic.product(step))
+    return Found(step, normal, jnp.ones((), jnp.int32))
+
+
+class TwoSided(BuiltInCauchy):
     """A step is long if it keeps under `decrease` of its slope, and short if over `curvature`."""
 
     decrease: Any = 0.1

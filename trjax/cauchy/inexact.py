@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -25,7 +25,6 @@ class _Bracket(NamedTuple):
 
 
 class _Inexact(TwoSided):
-    _needs_projection: ClassVar[bool] = False
     accuracy: Any = 0.5
 
     def __init__(

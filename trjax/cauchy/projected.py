@@ -1,8 +1,9 @@
 """Searches along the projected gradient path: Algorithms 1a and 1b of Sartenaer (1993)."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
@@ -13,7 +14,7 @@ from ..options import real_scalar
 from ..sets.views import Found, View
 from .base import (
     MOST_TRIALS,
-    AbstractCauchy,
+    BuiltInCauchy,
     TwoSided,
     is_long,
     is_outside,
@@ -27,18 +28,21 @@ def _first(initial: Scalar | None, quadratic: Quadratic, descent: Vector, radius
     return natural_parameter(quadratic, descent, radius) if initial is None else initial
 
 
-class Armijo(AbstractCauchy):
+class Armijo(BuiltInCauchy):
     """Backtracks along the projected gradient path until the model falls enough (Algorithm 1b).
 
     Args:
         decrease: the share of the slope's promise that the model must keep (mu_1).
         shrink: the factor of each backtrack (beta).
         initial: the first multiple of the gradient (gamma), or None to take it from the model.
+        chord: for bounds only. Cut the first trial back along its chord, in closed form, and then
+            visit at most two faces. That is [fixed work](methods.md#the-step), which suits a batch.
     """
 
     decrease: Scalar
     shrink: Scalar
     initial: Scalar | None
+    chord: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -46,8 +50,9 @@ class Armijo(AbstractCauchy):
         decrease: ArrayLike = 0.1,
         shrink: ArrayLike = 0.5,
         initial: ArrayLike | None = None,
+        chord: bool = False,
     ) -> None:
-        self.decrease = real_scalar(decrease, "decrease")
+        self.decrease, self.chord = real_scalar(decrease, "decrease"), bool(chord)
         self.shrink = real_scalar(shrink, "shrink")
         self.initial = None if initial is None else real_scalar(initial, "initial")
 
@@ -60,6 +65,12 @@ class Armijo(AbstractCauchy):
     def _search(
         self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
     ) -> Found:
+        first = _first(self.initial, quadratic, descent, radius)
+        if self.chord:
+            return self._along_chord(
+                quadratic, view, view.along_path(quadratic.gradient, first), radius
+            )
+
         def backtrack(carry: tuple[Scalar, Found, Flag]) -> tuple[Scalar, Found, Flag]:
             parameter, last, _ = carry
             found = view.along_path(quadratic.gradient, parameter)
@@ -69,23 +80,10 @@ class Armijo(AbstractCauchy):
             found = select(fails, last, found)._replace(calls=last.calls + 1)
             return self.shrink * parameter, found, fails
 
-        start = (_first(self.initial, quadratic, descent, radius), nowhere(quadratic), wanted)
+        start = (first, nowhere(quadratic), wanted)
         return loop(lambda carry: carry[2], backtrack, start, MOST_TRIALS)[1]
 
-
-class Chord(Armijo):
-    """The first trial of `Armijo`, cut back along its chord in closed form and not in a loop."""
-
-    _is_flat: ClassVar[bool] = True
-    __init__ = Armijo.__init__
-
-    def _owner(self) -> str:
-        return "Armijo"
-
-    def _search(
-        self, quadratic: Quadratic, view: View, descent: Vector, radius: Scalar, wanted: Flag
-    ) -> Found:
-        found = view.along_path(quadratic.gradient, natural_parameter(quadratic, descent, radius))
+    def _along_chord(self, quadratic: Quadratic, view: View, found: Found, radius: Scalar) -> Found:
         step = found.step
         slope, curvature = -dot(quadratic.gradient, step), dot(step, quadratic.product(step))
         share = jnp.where(curvature > 2 * (1 - self.decrease) * slope, divide(slope, curvature), 1)

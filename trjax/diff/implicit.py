@@ -11,6 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ..linalg.arithmetic import Matrix, Vector, matmul
+from ..linalg.curvature import face_matrix
 from ..linalg.gram import orthogonalise
 from ..linalg.minimum_residual import minimum_residual
 from ..linalg.symmetric import solve_by_products, solve_dense
@@ -21,7 +22,6 @@ from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
 from ..run.operation import as_constant
 from ..sets import Oracle
-from ..sets.views import face_matrix
 from ..tracing.varying import mesh_context
 from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
@@ -101,7 +101,10 @@ def _move_within_bounds(
     unit = free / conditions.scale
     right = jnp.where(free, -unit * force, 0)
     if is_dense:
-        data, rebase = (objective, x, unit), _whitened if objective.is_overdetermined(x) else None
+        data, rebase = (
+            (objective, x, unit),
+            _whitened if objective.is_overdetermined(len(x)) else None,
+        )
         move = unit * solve_dense(
             _free_hessian, data, right, conditions.rows, strict, as_constant, rebase
         )

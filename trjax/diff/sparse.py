@@ -6,7 +6,6 @@ The factor is of a slightly shifted matrix, and for a fit of J^T J, so it is not
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from ..control import when
 from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, finite_part, largest
@@ -16,9 +15,8 @@ from ..linalg.residuals import Effort, conjugate_residuals
 from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
 from ..run.operation import as_constant
-from ..sparse.host import has_host
 from ..sparse.matrix import scaled
-from ..sparse.system import unit_rows
+from ..sparse.system import if_available, unit_rows
 
 _SHIFT = 0.75  # as a power of the precision, and relative to the diagonal
 _REMEMBERED, _MOST_ITERATIONS = 8, 100
@@ -37,10 +35,8 @@ def solve_sparse(
         return found, solved | ~all_finite(right)
 
     attempt = lambda: as_constant(direct, (problem, both, unit, right))
-    if problem.structure.factoriser.is_portable:
-        found, solved = attempt()
-    else:
-        found, solved = lax.cond(has_host(), attempt, lambda: (right, jnp.asarray(False)))
+    unsolved = lambda: (right, jnp.asarray(False))
+    found, solved = if_available(problem.structure.factoriser, attempt, unsolved)
     # Where a singular system has no solution, this finds that of least squares.
     return when(~solved, lambda: minimum_residual(product, jnp.where(solved, 0, right)), found)
 
@@ -61,7 +57,7 @@ def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operato
     jacobian = structure.with_slacks(structure.values_and_jacobian(rows, x)[1])
     jacobian = jacobian.holding(finite_part(jacobian.values))
     jacobian, factors = unit_rows(scaled(jacobian, unit[size:], columns))
-    curvature, weight = system.on_null_space(structure.over_slacks(hessian), jacobian)
+    curvature, weight = system.on_null_space(system.over_slacks(hessian), jacobian)
     solve = curvature.plus(curvature.matrix.diagonal[: system.size] == 0).solver()[1]
 
     def precondition(right: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """Products at full precision, and arithmetic that makes no NaN in values or derivatives."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "rows columns"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
 
 # Up to this size, plain arithmetic that the compiler can fuse beats a call to a library.

@@ -28,17 +28,25 @@ from .arithmetic import (
 )
 
 
-class Cholesky(NamedTuple):
-    """A = L L^T. The solves mean nothing unless A is `definite`."""
+class Factorisation(NamedTuple):
+    """Of a symmetric A. The solve means nothing unless A is `definite`."""
 
     definite: Flag
+    solve: Callable[[Array], Array]
+    # If A is not definite, a unit vector and A's curvature along it; or zeros if none is known.
+    least_curved: Callable[[], tuple[Vector, Scalar]]
+
+
+class Cholesky(NamedTuple):
+    """A = L L^T. It begins as a `Factorisation`."""
+
+    definite: Flag
+    solve: Callable[[Array], Array]
+    least_curved: Callable[[], tuple[Vector, Scalar]]
     pivots: Vector  # the squares of L's diagonal
     lower: Callable[[], Matrix]
     forward: Callable[[Array], Array]  # by L^-1
     backward: Callable[[Array], Array]  # by L^-T
-    solve: Callable[[Array], Array]
-    # If A is not definite, a unit vector and A's curvature along it; or zeros if none is known.
-    least_curved: Callable[[], tuple[Vector, Scalar]]
 
 
 def cholesky(matrix: Matrix, compact: bool = False) -> Cholesky:
@@ -69,12 +77,12 @@ def _eliminate(matrix: Matrix, compact: bool) -> Cholesky:
 
     return Cholesky(
         definite,
+        lambda right: by_route(_solve, _solve_by_inverse, below, inverses, right),
+        least_curved,
         pivots,
         lower,
         lambda right: (forward(right).T * root(inverses)).T,
         lambda right: backward((right.T * root(inverses)).T),
-        lambda right: by_route(_solve, _solve_by_inverse, below, inverses, right),
-        least_curved,
     )
 
 
@@ -163,10 +171,10 @@ def _lapack(matrix: Matrix) -> Cholesky:
     substitute = functools.partial(_substitute, lower)
     return Cholesky(
         definite,
+        lambda right: substitute(substitute(right, False), True),
+        lambda: (jnp.zeros_like(matrix[0]), jnp.zeros((), matrix.dtype)),
         diagonal_of(lower) ** 2,
         lambda: lower,
         lambda right: substitute(right, False),
         lambda right: substitute(right, True),
-        lambda right: substitute(substitute(right, False), True),
-        lambda: (jnp.zeros_like(matrix[0]), jnp.zeros((), matrix.dtype)),
     )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from ..control import needs_care, when
 from .arithmetic import Flag, Matrix, Vector, diagonal_of, divide, dot, entry, epsilon, root, times
-from .cholesky import Cholesky, cholesky
+from .cholesky import Cholesky, Factorisation, cholesky
 
 # As powers of the machine epsilon:
 _WEAK = 0.5  # a pivot below this share of its diagonal entry has lost too many digits
@@ -93,7 +93,7 @@ def triangle(
     return when(_is_weak(factor, jnp.ones_like(unit)), careful, quick)
 
 
-def shifted(matrix: Matrix, rows: Matrix, added: Vector) -> Cholesky:
+def shifted(matrix: Matrix, rows: Matrix, added: Vector) -> Factorisation:
     """The factorisation of `matrix`, which holds the products of `rows`, plus a positive diagonal.
 
     Where a row is zero, `matrix` may have a diagonal entry all the same.
@@ -108,7 +108,5 @@ def shifted(matrix: Matrix, rows: Matrix, added: Vector) -> Cholesky:
 
     inverse = when(weak, carefully, jnp.zeros_like(matrix))
     solve = lambda right: times(inverse.T, times(inverse, right))
-    return quick._replace(
-        definite=jnp.ones_like(weak),
-        solve=lambda right: jnp.where(weak, solve(right), quick.solve(right)),
-    )
+    either = lambda right: jnp.where(weak, solve(right), quick.solve(right))
+    return Factorisation(jnp.ones_like(weak), either, quick.least_curved)

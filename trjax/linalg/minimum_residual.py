@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..control import while_loop
-from .arithmetic import Flag, Scalar, Vector, divide, dot, epsilon, largest, norm, select
-from .quadratic import Operator
+from .arithmetic import Flag, Operator, Scalar, Vector, divide, dot, epsilon, largest, norm, select
 
 _MOST_RUNS = 4
 

@@ -5,8 +5,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..control import loop
-from .arithmetic import Flag, Vector, divide, largest, root
-from .quadratic import Operator
+from .arithmetic import Flag, Operator, Vector, divide, largest, root
 
 _PROBES = 4
 _FIRST_SWEEPS = 5  # each halves the number of orders of magnitude by which an estimate is off

@@ -1,50 +1,45 @@
 """The quadratic model that steps and Cauchy searches work on."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from .arithmetic import Matrix, Scalar, Vector, dot, mirrored, times
+import jax.numpy as jnp
 
-Operator = Callable[[Vector], Vector]
+from ..options import check_dense_size
+from .arithmetic import Matrix, Operator, Scalar, Vector, dot
+from .curvature import Curvature, Dense, Products
 
 
-class Quadratic(NamedTuple):
-    """q(s) = gradient . s + s . product(s) / 2. `matrix` is None unless it is dense."""
+class Quadratic:
+    """`quadratic(step)` is `gradient @ step + step @ B @ step / 2`, for a flat vector `step`.
 
-    gradient: Vector
-    product: Operator
-    matrix: Matrix | None = None
-    # If it is known: matrix = factor factor^T, with half the digits of the condition number.
-    factor: Matrix | None = None
-    sparse: Any = None  # in place of `matrix`, a `sparse.system.Curvature`
+    Args:
+        gradient: the model's at a step of zero.
+        curvature: B, as a symmetric matrix or as a function that multiplies a vector by it.
+    """
 
-    @classmethod
-    def of_sparse(cls, gradient: Vector, curvature: Any) -> "Quadratic":
-        return cls(gradient, curvature.times, sparse=curvature)
-
-    @property
-    def is_explicit(self) -> bool:
-        return self.matrix is not None or self.sparse is not None
-
-    @classmethod
-    def dense(cls, gradient: Vector, matrix: Matrix) -> "Quadratic":
-        return cls(gradient, lambda vector: times(matrix, vector), matrix)
-
-    @classmethod
-    def factored(cls, gradient: Vector, factor: Matrix) -> "Quadratic":
-        product = lambda vector: times(factor, times(factor.T, vector))
-        return cls(gradient, product, mirrored(times(factor, factor.T)), factor)
+    def __init__(self, gradient: Vector, curvature: Matrix | Operator) -> None:
+        self.gradient = jnp.asarray(gradient)
+        self.curvature: Any = as_curvature(curvature)
 
     def __call__(self, step: Vector) -> Scalar:
         return dot(step, self.gradient + 0.5 * self.product(step))
 
+    def product(self, vector: Vector) -> Vector:
+        """B times `vector`."""
+        return self.curvature(vector)
+
+    def matrix(self) -> Matrix:
+        """B. For a matrix-free model, this takes a product for each variable."""
+        check_dense_size(len(self.gradient), "quadratic.matrix()", "Use quadratic.product.")
+        return self.curvature.dense(self.gradient).matrix
+
     def scaled(self, scale: Vector) -> "Quadratic":
-        """The same function of u = scale * s."""
+        """The same function of `scale * step`."""
         unit = 1 / scale
-        if self.sparse is not None:
-            return Quadratic.of_sparse(unit * self.gradient, self.sparse.scaled(unit))
-        if self.factor is not None:
-            return Quadratic.factored(unit * self.gradient, unit[:, None] * self.factor)
-        if self.matrix is not None:
-            return Quadratic.dense(unit * self.gradient, unit[:, None] * unit * self.matrix)
-        return Quadratic(unit * self.gradient, lambda u: unit * self.product(unit * u))
+        return Quadratic(unit * self.gradient, self.curvature.scaled(unit))
+
+
+def as_curvature(given: Matrix | Operator) -> Curvature:
+    if isinstance(given, Curvature):
+        return given
+    return Products(given) if callable(given) else Dense(jnp.asarray(given))

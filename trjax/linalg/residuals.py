@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..control import while_loop
-from .arithmetic import Flag, Vector, divide, dot, largest, norm
-from .quadratic import Operator
+from .arithmetic import Flag, Operator, Vector, divide, dot, largest, norm
 
 
 class Effort(NamedTuple):

@@ -15,6 +15,7 @@ from ..control import when
 from .arithmetic import (
     Flag,
     Matrix,
+    Operator,
     Tree,
     Vector,
     diagonal_of,
@@ -29,7 +30,6 @@ from .arithmetic import (
 from .cholesky import cholesky
 from .minimum_residual import minimum_residual
 from .probing import signs
-from .quadratic import Operator
 from .row_space import row_space
 
 _BACKWARD_ERROR = 100  # the units of rounding in the matrix that may explain a residual

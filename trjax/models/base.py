@@ -1,78 +1,64 @@
-"""What the solver asks of a quadratic model."""
+"""The interface of a model."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
-from ..linalg.arithmetic import Flag, Scalar, Vector
-from ..linalg.quadratic import Quadratic
-from ..options import Checked
+from ..linalg.arithmetic import Flag, Matrix, Operator, Scalar, Vector, dot
+from ..parts import Part
+from ..problem.autodiff import Directions
 from ..problem.objective import Objective
-from ..problem.problem import FlatProblem
 
 
 class Move(NamedTuple):
-    """A trial, as a model that learns from it sees it."""
+    """What a model knows of the step that was just tried. Its vectors are flat."""
 
-    x: Vector  # where it ended
+    x: Vector
+    """The trial point."""
     step: Vector
     gradient_change: Vector
-    informative: Flag  # it did not land far outside the model's validity
+    informative: Flag
+    """False if the trial was not finite, or far worse than predicted. The solver then ignores what
+    `update` returns."""
     accepted: Flag
 
 
-class Local(NamedTuple):
-    """The model at a point, and the sizes by which the solver judges what is small there."""
+class AbstractModel(Part):
+    """The base class of models. A [model of your own](parts.md#a-model) needs only `curvature`.
 
-    quadratic: Quadratic
-    diagonal: Vector  # about |H_ii|
-    # From the size of x and of the value, the size of the terms that each gradient entry sums.
-    terms: Callable[[Vector, Scalar], Vector]
+    What it keeps between steps is its memory, any pytree of arrays of fixed shapes.
+    """
 
+    _methods: ClassVar[tuple[str, ...]] = ("init", "update", "curvature")
 
-class AbstractModel(Checked):
-    """A source of curvature. What it keeps between steps is its memory, a pytree of arrays."""
+    def init(self, x: Vector, gradient: Vector) -> Any:
+        """The memory at a start."""
+        return None
 
-    _always_dense: ClassVar[bool] = False
-    # A secant model's small step proves nothing about the objective.
-    _is_secant: ClassVar[bool] = False
-    _sees_saddles: ClassVar[bool] = False
+    def update(self, memory: Any, move: Move) -> Any:
+        """The memory after a trial, whether that was accepted or not."""
+        return memory
 
-    def _as_printed(self) -> Self:
-        """The model of a textbook method."""
-        return self
-
-    def _as_sparse(self) -> Self:
-        """The model for a problem with a structure."""
-        return self
+    @abc.abstractmethod
+    def curvature(
+        self, objective: Callable[[Vector], Scalar], x: Vector, memory: Any
+    ) -> Matrix | Operator:
+        """The Hessian at the flat point `x`: a matrix, or a function that multiplies by one."""
 
     def _check(self, objective: Objective) -> None:
         """Refuse an objective that this model cannot serve."""
 
-    @abc.abstractmethod
-    def _blank(self, x: Vector, dense: bool) -> Any:
-        """The memory before the first evaluation."""
+    def _example(self, x: Vector) -> Any:
+        memory = self.update(self.init(x, x), Move(x, x, x, x[0] > 0, x[0] > 0))
+        found = self.curvature(_Example(Directions(), Directions()), x, memory)
+        return found(x) if callable(found) else found
 
-    @abc.abstractmethod
-    def _evaluate(
-        self, objective: Objective, x: Vector, memory: Any, first: Flag
-    ) -> tuple[Scalar, Vector, Any]:
-        """The value and gradient at a trial point, and whatever `update` needs from there."""
 
-    @abc.abstractmethod
-    def _start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Any:
-        """The memory at a start. Unless that is `cold`, what was learnt before is kept."""
+class _Example(Objective):
+    def programs(self) -> tuple[()]:
+        return ()
 
-    def _inherited(self, memory: Any) -> Any:
-        """What a warm start keeps of it."""
-        return memory
+    def value_and_aux(self, x: Vector) -> tuple[Scalar, None]:
+        return dot(x, x), None
 
-    @abc.abstractmethod
-    def _update(self, memory: Any, found: Any, move: Move) -> Any: ...
-
-    @abc.abstractmethod
-    def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local: ...
-
-    def _expect(self, memory: Any, local: Local, step: Vector) -> Any:
-        """The memory, once `step` has been proposed."""
-        return memory
+    gauss_newton_operator = Objective.hessian_operator

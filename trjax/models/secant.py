@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,13 +14,14 @@ from jaxtyping import Array, ArrayLike
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
+    Operator,
     Scalar,
     Vector,
-    all_finite,
     diagonal_of,
     divide,
     dot,
     epsilon,
+    finite_part,
     matmul,
     norm,
     root,
@@ -28,17 +29,15 @@ from ..linalg.arithmetic import (
     times,
 )
 from ..linalg.cholesky import cholesky
-from ..linalg.quadratic import Quadratic
+from ..linalg.curvature import Products
 from ..options import real_scalar, whole_number, with_fields
-from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
-from .base import AbstractModel, Local, Move
+from .base import AbstractModel, Move
 
 PROBES = 4
 
 
 class _Secant(AbstractModel):
-    _is_secant: ClassVar[bool] = True
     initial: Any = None
     _damps: bool = eqx.field(static=True, default=True, repr=False)
 
@@ -53,12 +52,6 @@ class _Secant(AbstractModel):
         """From the identity, and skipping the pairs whose curvature is not positive."""
         initial = real_scalar(1.0, "initial") if self.initial is None else self.initial
         return with_fields(self, initial=initial, _damps=False)
-
-    def _evaluate(
-        self, objective: Objective, x: Vector, memory: Any, first: Flag
-    ) -> tuple[Scalar, Vector, None]:
-        gradient, value = objective.gradient_and_value(x)
-        return value, gradient, None
 
     def _first_diagonal(self, x: Vector, gradient: Vector) -> Vector:
         """A guess that makes the first step as long as x, in units read off the start."""
@@ -76,14 +69,6 @@ class _Secant(AbstractModel):
         unit = jnp.exp(offsets - jnp.clip(offsets, -near, near))
         curvature = divide(norm(unit * gradient), norm(x / unit), norm(unit * gradient))
         return jnp.where(curvature > 0, curvature, 1) / unit**2
-
-    def _at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
-        quadratic, diagonal = self._quadratic(gradient, memory)
-        return Local(quadratic, diagonal, measured_terms(problem, x, gradient, diagonal))
-
-    @abc.abstractmethod
-    def _quadratic(self, gradient: Vector, memory: Any) -> tuple[Quadratic, Vector]:
-        """The model, and its diagonal."""
 
 
 def measured_terms(
@@ -103,7 +88,7 @@ def measured_terms(
                 reach = jnp.minimum(reach, jnp.maximum(size, 1) / length**0.5)
             points = jax.vmap(problem.project)(x + length * reach * probes.astype(x.dtype))
             changes = jnp.abs(jax.lax.map(problem.objective.gradient, points) - gradient)
-            measured = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0) / length
+            measured = jnp.max(finite_part(changes), axis=0) / length
             curvature = divide(measured, reach)
             own = curvature * size + root(curvature) * root(height)
             found = jnp.where(reach > 0, jnp.minimum(measured, own), measured)
@@ -139,31 +124,22 @@ class _Dense(NamedTuple):
     guessed: Flag  # no pair has set its size yet
 
 
-class _DenseSecant(_Secant):
-    _always_dense: ClassVar[bool] = True
-
-    def _blank(self, x: Vector, dense: bool) -> _Dense:
-        return _Dense(jnp.zeros_like(x, shape=x.shape * 2), jnp.zeros_like(x, bool, shape=()))
-
-    def _update(self, memory: _Dense, found: None, move: Move) -> _Dense:
-        factor = _rescaling(diagonal_of(memory.matrix), move.step, move.gradient_change)
-        matrix = jnp.where(memory.guessed, factor, 1) * memory.matrix
-        matrix, usable = self._learn(matrix, move)
-        learnt = _Dense(matrix, jnp.zeros_like(memory.guessed))
-        return select(move.informative & usable & all_finite(matrix), learnt, memory)
-
-    def _start(
-        self, memory: _Dense, found: None, x: Vector, gradient: Vector, cold: Flag
-    ) -> _Dense:
+class DenseSecant(_Secant):
+    def init(self, x: Vector, gradient: Vector) -> _Dense:
         first = jnp.eye(len(x), dtype=x.dtype) * self._first_diagonal(x, gradient)
-        return select(cold, _Dense(first, jnp.asarray(self.initial is None)), memory)
+        return _Dense(first, jnp.asarray(self.initial is None))
+
+    def update(self, memory: _Dense, move: Move) -> _Dense:
+        factor = _rescaling(diagonal_of(memory.matrix), move.step, move.gradient_change)
+        matrix, usable = self._learn(jnp.where(memory.guessed, factor, 1) * memory.matrix, move)
+        return select(usable, _Dense(matrix, jnp.zeros_like(memory.guessed)), memory)
+
+    def curvature(self, objective: Any, x: Vector, memory: _Dense) -> Matrix:
+        return memory.matrix
 
     @abc.abstractmethod
     def _learn(self, matrix: Matrix, move: Move) -> tuple[Matrix, Flag]:
         """The updated matrix, and whether to use it."""
-
-    def _quadratic(self, gradient: Vector, memory: _Dense) -> tuple[Quadratic, Vector]:
-        return Quadratic.dense(gradient, memory.matrix), jnp.abs(diagonal_of(memory.matrix))
 
 
 def _outer_over(vector: Vector, denominator: Scalar) -> Matrix:
@@ -177,7 +153,7 @@ def bfgs_update(matrix: Matrix, step: Vector, change: Vector, damps: bool = True
     return matrix + _outer_over(change, dot(step, change)) - _outer_over(image, dot(step, image))
 
 
-class BFGS(_DenseSecant):
+class BFGS(DenseSecant):
     """A dense, positive definite model from first derivatives.
 
     Args:
@@ -189,7 +165,7 @@ class BFGS(_DenseSecant):
         return bfgs_update(matrix, move.step, move.gradient_change, self._damps), usable
 
 
-class SR1(_DenseSecant):
+class SR1(DenseSecant):
     """A dense model from first derivatives, which may be indefinite and learns from rejections.
 
     Args:
@@ -232,30 +208,23 @@ class LBFGS(_Secant):
         super().__init__(initial=initial)
         self.memory = whole_number(memory, "memory", 1)
 
-    def _blank(self, x: Vector, dense: bool) -> _Pairs:
+    def init(self, x: Vector, gradient: Vector) -> _Pairs:
         rows = jnp.zeros_like(x, shape=(self.memory, len(x)))
-        return _Pairs(rows, rows, jnp.ones_like(x))
+        return _Pairs(rows, rows, self._first_diagonal(x, gradient))
 
-    def _update(self, memory: _Pairs, found: None, move: Move) -> _Pairs:
+    def update(self, memory: _Pairs, move: Move) -> _Pairs:
         step, change = move.step, move.gradient_change
         if self._damps:
-            change = damped(step, change, self._quadratic(step, memory)[0].product(step))
+            change = damped(step, change, LBFGS.curvature(self, None, move.x, memory)(step))
         unit = divide(1.0, root(dot(step, change)))
         learnt = _Pairs(
             jnp.concatenate([memory.steps[1:], unit * step[None]]),
             jnp.concatenate([memory.changes[1:], unit * change[None]]),
             _updated_diagonal(memory.diagonal, unit * step, unit * change),
         )
-        usable = move.informative & move.accepted & (unit > 0) & all_finite(learnt.diagonal)
-        return select(usable, learnt, memory)
+        return select(move.accepted & (unit > 0), learnt, memory)
 
-    def _start(
-        self, memory: _Pairs, found: None, x: Vector, gradient: Vector, cold: Flag
-    ) -> _Pairs:
-        first = self._blank(x, False)._replace(diagonal=self._first_diagonal(x, gradient))
-        return select(cold, first, memory)
-
-    def _quadratic(self, gradient: Vector, memory: _Pairs) -> tuple[Quadratic, Vector]:
+    def curvature(self, objective: Any, x: Vector, memory: _Pairs) -> Operator:
         steps, changes, diagonal = memory
         below = jnp.tril(matmul(steps, changes.T), -1)
         middle = matmul(steps * diagonal, steps.T) + matmul(below, below.T)
@@ -269,4 +238,4 @@ class LBFGS(_Secant):
             added = matmul(matmul(changes, vector), changes)
             return diagonal * vector + added - matmul(matmul(removed, vector), removed)
 
-        return Quadratic(gradient, product), diagonal
+        return Products(product, diagonal)

@@ -82,9 +82,12 @@ class Sum(Objective):
         value, aux = self.base.value_and_aux(x)
         return self.weight * value + self.term.value(x), aux
 
+    def with_constraints(self, x: Vector, product: Operator) -> Operator:
+        term = self.term.hessian_operator(x)
+        return lambda vector: self.weight * product(vector) + term(vector)
+
     def hessian_operator(self, x: Vector) -> Operator:
-        base, term = self.base.hessian_operator(x), self.term.hessian_operator(x)
-        return lambda vector: self.weight * base(vector) + term(vector)
+        return self.with_constraints(x, self.base.hessian_operator(x))
 
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         pairs = zip(self.base.gauss_newton(x), self.term.expansion(x), strict=True)
@@ -92,8 +95,7 @@ class Sum(Objective):
         return value, gradient, matrix
 
     def gauss_newton_operator(self, x: Vector) -> Operator:
-        base, term = self.base.gauss_newton_operator(x), self.term.hessian_operator(x)
-        return lambda vector: self.weight * base(vector) + term(vector)
+        return self.with_constraints(x, self.base.gauss_newton_operator(x))
 
 
 class Saddle(Objective):

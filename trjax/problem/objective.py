@@ -37,8 +37,8 @@ class Objective(eqx.Module):
         """Whether the two Gauss-Newton methods work."""
         return False
 
-    def is_overdetermined(self, x: Vector) -> bool:
-        """Whether it is a fit with at least as many residuals as variables."""
+    def is_overdetermined(self, size: int) -> bool:
+        """Whether it is a fit with at least as many residuals as its `size` variables."""
         return False
 
     @property
@@ -50,6 +50,10 @@ class Objective(eqx.Module):
         """At least |H_ii|, without probing."""
         raise TypeError("This objective has no elements.")
 
+    def with_constraints(self, x: Vector, product: Operator) -> Operator:
+        """Its Hessian, given the `product` with that of the user's objective within it."""
+        return product
+
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         raise TypeError("This objective has no residuals.")
 
@@ -58,6 +62,9 @@ class Objective(eqx.Module):
 
     def value(self, x: Vector) -> Scalar:
         return self.value_and_aux(x)[0]
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.value(x)
 
     def gradient_and_value(self, x: Vector) -> tuple[Vector, Scalar]:
         if self.first.reverse:
@@ -110,8 +117,8 @@ class SumOfLosses(Plain):
     def residuals(self, x: Vector) -> Vector:
         return self.function(x)[0]
 
-    def is_overdetermined(self, x: Vector) -> bool:
-        return self.count >= len(x)
+    def is_overdetermined(self, size: int) -> bool:
+        return self.count >= size
 
     @property
     def count(self) -> int:

@@ -17,7 +17,7 @@ from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
 from ..sparse.matrix import Pattern, Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
-from ..sparse.system import Budget, Curvature, System, choose_factoriser
+from ..sparse.system import Budget, SparseCurvature, System, choose_factoriser
 from ..tracing.fingerprint import value_key
 from ..tracing.packing import Static
 from ..variables.layout import Layout
@@ -43,6 +43,7 @@ class Structure(abc.ABC):
 
     key: tuple[Any, ...]
     factoriser: Any
+    system: Any = None  # with general constraints
     passes: int  # of autodiff, for the matrices at one point
 
     def __hash__(self) -> int:
@@ -58,8 +59,8 @@ class Structure(abc.ABC):
     def matrix(self, objective: Any, x: Vector, product: Operator) -> Symmetric:
         """That of the model whose `product` this is."""
 
-    def curvature(self, matrix: Symmetric) -> Curvature:
-        return Curvature(matrix, len(matrix.diagonal), self.factoriser)
+    def curvature(self, matrix: Symmetric) -> SparseCurvature:
+        return SparseCurvature(matrix, len(matrix.diagonal), self.factoriser, system=self.system)
 
 
 class OfFit(Structure):
@@ -123,9 +124,11 @@ class OfProgram(OfObjective):
         added = len(self.system.rows) - len(jacobian.values)
         return Sparse(jnp.pad(jacobian.values, (0, added), constant_values=-1), self.system.rows)
 
-    def over_slacks(self, hessian: Symmetric) -> Symmetric:
-        diagonal = jnp.pad(hessian.diagonal, (0, self.system.size - len(hessian.diagonal)))
-        return Symmetric(diagonal, Sparse(hessian.below.values, self.system.hessian))
+    def blank_jacobian(self, x: Vector) -> Sparse:
+        return Sparse(jnp.zeros_like(x, shape=len(self.jacobian.pattern)), self.jacobian.pattern)
+
+    def row_space(self, matrix: Sparse) -> Any:
+        return self.system.row_space(matrix)
 
 
 def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str | None:

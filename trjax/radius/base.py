@@ -2,50 +2,76 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..linalg.arithmetic import Flag, Scalar
-from ..options import Checked, cast_options, real_scalar, with_fields
-from ..tracing.traced import Traced
-from ..variables.layout import Layout
+from ..linalg.arithmetic import Flag, Scalar, Vector
+from ..options import real_scalar, with_fields
+from ..parts import Part
 
 
-class Trial(NamedTuple):
-    """What a radius rule knows of the step that was just tried."""
-
+class _Fields(NamedTuple):
     radius: Scalar
-    """The radius that limited it."""
     length: Scalar
-    """Its length, in the norm of the trust region."""
     accepted: Flag
     ratios: Float[Array, " memory"]
-    """Actual over predicted decrease, newest first, rejected steps included. Always finite."""
     steps: Int[Array, ""]
-    """The steps so far, this one included. Entries of `ratios` past that many are zero."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Trial(_Fields):
+    """What a radius rule knows of the step that was just tried. It unpacks into the first five.
+
+    Attributes:
+        radius: the radius that limited it.
+        length: its length, in the norm of the trust region.
+        accepted: whether the solver took it.
+        ratios: actual over predicted decrease, newest first, rejected steps included. All finite.
+        steps: the steps so far, this one included. Entries of `ratios` past that many are zero.
+        gradient_norm: the 2-norm of the gradient at the point from which the next step starts.
+            With bounds or sets it is that of P(x - g) - x. In `SQP` it is that of the Lagrangian's
+            gradient and the constraints' residual together, in the units of `length`.
+    """
+
+    gradient_norm: Any
+
+    def __new__(cls, *fields: Any, gradient_norm: Any = jnp.nan, **named: Any) -> Self:
+        trial = super().__new__(cls, *fields, **named)
+        trial.gradient_norm = gradient_norm
+        return trial
 
     @property
     def ratio(self) -> Scalar:
+        """The newest of `ratios`."""
         return self.ratios[0]
 
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | {"gradient_norm": self.gradient_norm} | changes)
 
-class AbstractRadius(Checked):
-    """The base class of radius rules. A rule of your own needs only `update`.
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (*self, self.gradient_norm), None
 
-    The solver decides acceptance, and after a rejection it caps the radius at half the step's
-    length, so no rule can make it try the same step twice.
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        return cls(*leaves[:-1], gradient_norm=leaves[-1])
+
+
+class AbstractRadius(Part):
+    """The base class of radius rules. [Your own](parts.md#a-radius-rule) needs only `update`.
+
+    The solver decides acceptance. After a rejection it caps the radius at half the step's length,
+    or with `textbook=True` only if the rule would otherwise try the same step again.
 
     Attributes:
         initial: the first radius, or None to choose it from the model.
     """
 
     initial: Any = eqx.field(default=None, kw_only=True)
-    # What a rule of the user's computes, so that a changed one compiles again.
-    _program: Any = eqx.field(default=None, init=False, static=True, repr=False)
+    _methods: ClassVar[tuple[str, ...]] = ("init", "update")
 
     @property
     def memory(self) -> int:
@@ -60,18 +86,10 @@ class AbstractRadius(Checked):
     def update(self, trial: Trial, carry: Any) -> tuple[Scalar, Any]:
         """The next radius and the next carry."""
 
-    def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> Self:
-        if type(self).update.__module__.startswith(__name__.rpartition(".")[0]):
-            return self
-
-        def first_update(ratios: Array, rule: AbstractRadius) -> Any:
-            rule, zero = cast_options(rule, ratios.dtype), ratios[0]
-            trial = Trial(zero, zero, zero > 0, ratios, zero.astype(jnp.int32))
-            return rule.update(trial, rule.init(zero))
-
-        ratios = jax.ShapeDtypeStruct((self.memory,), layout.dtype)
-        traced = Traced(first_update, (ratios,), (self,), lifts=False)
-        return with_fields(self, _program=traced.program)
+    def _example(self, x: Vector) -> Any:
+        zero, ratios = x[0], jnp.full(self.memory, x[0])
+        trial = Trial(zero, zero, zero > 0, ratios, zero.astype(jnp.int32), gradient_norm=zero)
+        return self.update(trial, self.init(zero))
 
     def _as_printed(self) -> Self:
         """The rule of a textbook method, which starts at a radius of one."""

@@ -69,7 +69,7 @@ class _Sample(Objective):
     def has_residuals(self) -> bool:
         return True
 
-    def is_overdetermined(self, x: Vector) -> bool:
+    def is_overdetermined(self, size: int) -> bool:
         return self.form.is_overdetermined
 
     def linearised(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:

@@ -4,17 +4,16 @@ That matrix squares the condition number. So a step is sought from J itself, and
 """
 
 import jax.numpy as jnp
-from jax import lax
 
 from ..control import when
-from ..linalg.arithmetic import Flag, Matrix, Scalar, Vector, huge, norm, root, times
+from ..linalg.arithmetic import Flag, Matrix, Operator, Scalar, Vector, huge, norm, root, times
 from ..linalg.gram import orthogonalise
-from ..linalg.quadratic import Operator, Quadratic
+from ..linalg.quadratic import Quadratic
 from ..problem.problem import FlatProblem
 from ..problem.structure import OfFit
 from ..solvers.common.noise import rounding_error
 from ..solvers.state import Outcome
-from ..sparse.host import has_host
+from ..sparse.system import if_available
 from ..steps import CG
 from ..steps.base import Request
 
@@ -56,12 +55,10 @@ def gains_by_products(problem: FlatProblem, outcome: Outcome, wanted: Flag) -> F
         return step_by(_WITHOUT_FACTOR, None, wanted & hidden)
 
     def gains() -> Flag:
-        if not isinstance(problem.structure, OfFit):
-            step = without_factor()
-        elif problem.structure.factoriser.is_portable:
-            step = with_factor()
+        if isinstance(problem.structure, OfFit):
+            step = if_available(problem.structure.factoriser, with_factor, without_factor)
         else:
-            step = lax.cond(has_host(), with_factor, without_factor)
+            step = without_factor()
         return _gains(problem, outcome, step, outcome.scale)
 
     return when(wanted, gains, wanted)

@@ -12,17 +12,18 @@ from ..control import loop
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
+    Operator,
     Scalar,
     Vector,
     divide,
     dot,
     epsilon,
     largest,
-    matmul,
     norm,
     times,
 )
-from ..linalg.quadratic import Operator, Quadratic
+from ..linalg.curvature import Curvature
+from ..linalg.quadratic import Quadratic
 from .bounds import clip
 from .custom import Oracle
 from .intersection import rows_of
@@ -33,7 +34,7 @@ class Face(NamedTuple):
     """The moves that keep a step on its face of the region."""
 
     tangent: Operator  # the derivative of the projection
-    model: Callable[[Quadratic, Vector], Quadratic]  # from the full model and its slope at the base
+    model: Callable[[Curvature, Vector], Quadratic]  # from the full model's, and its slope
 
 
 class Found(NamedTuple):
@@ -45,18 +46,24 @@ class Found(NamedTuple):
 
 
 class View(abc.ABC):
-    """Steps are `scale * (point - x)`."""
+    """The feasible steps from the current point, in the variables of the quadratic model.
+
+    Attributes:
+        below: the least step that the bounds allow for each variable.
+        above: the largest.
+    """
 
     flat: bool = True  # its faces are
 
     def __init__(self, region: Region, x: Vector, scale: Vector) -> None:
-        self.region, self.x, self.scale = region, x, scale
+        self.region, self.x, self.scale = region, x, scale  # a step is scale * (point - x)
         self.below, self.above = region.bounds.gaps(x, scale)
         # The error of a projected step.
         self.rounding = 4 * epsilon(x) * norm(scale * x)
 
     @abc.abstractmethod
-    def project(self, step: Vector) -> Vector: ...
+    def project(self, step: Vector) -> Vector:
+        """The nearest feasible step."""
 
     @abc.abstractmethod
     def restrict(self, step: Vector) -> Vector:
@@ -73,6 +80,13 @@ class View(abc.ABC):
         limit = jnp.where(direction > 0, self.above, self.below)
         reaches = jnp.isfinite(limit) & (direction != 0)
         return jnp.where(reaches, divide(jnp.where(reaches, limit, 0) - step, direction), jnp.inf)
+
+    def normal_at(self, step: Vector, slope: Vector) -> Vector:
+        """An estimate of the constraints' force at a feasible step, where the model has `slope`."""
+        reached = self.project(step - slope)
+        return jnp.where(
+            (reached == step) | (self.region.body is not None), step - slope - reached, 0
+        )
 
     def along_path(self, gradient: Vector, parameter: Scalar) -> Found:
         step = self.project(-parameter * gradient)
@@ -114,23 +128,7 @@ class BoxView(View):
     def face(self, target: Vector) -> Face:
         inside = (target >= self.below) & (target <= self.above) & (self.below < self.above)
         free = inside.astype(target.dtype)
-
-        def model(quadratic: Quadratic, slope: Vector) -> Quadratic:
-            product = lambda vector: free * quadratic.product(free * vector)
-            if quadratic.sparse is not None:
-                curvature = quadratic.sparse.scaled(free)
-                height = largest(curvature.bounds()[0])
-                filler = (1 - free) * jnp.where(height > 0, height, 1)
-                return Quadratic.of_sparse(free * slope, curvature.plus(filler))
-            if quadratic.matrix is None:
-                return Quadratic(free * slope, product)
-            matrix = free[:, None] * quadratic.matrix * free
-            filler = (1 - free) * jnp.where(largest(matrix) > 0, largest(matrix), 1)
-            matrix += filler * jnp.eye(len(free), dtype=free.dtype)
-            if quadratic.factor is None:
-                return Quadratic.dense(free * slope, matrix)
-            return Quadratic(free * slope, product, matrix, free[:, None] * quadratic.factor)
-
+        model = lambda curvature, slope: Quadratic(free * slope, curvature.restricted(free))
         return Face(lambda vector: free * vector, model)
 
 
@@ -174,11 +172,7 @@ class SetView(View):
         return step * loop(lambda carry: carry[0] < carry[1], bisect, (0 * high, high, high), 30)[0]
 
     def face(self, target: Vector) -> Face:
-        """With J the projection's derivative, a move u of `target` moves the step by J u.
-
-        The model of u has the Hessian J H J + J - J J: the last two terms are the curvature of
-        the boundary, times its multiplier.
-        """
+        """With J the projection's derivative, a move u of `target` moves the step by J u."""
         derivative = jax.linearize(
             lambda y: self.region.nearest(y, self.scale**2).x, self.x + target / self.scale
         )[1]
@@ -187,30 +181,8 @@ class SetView(View):
             image = self.scale * derivative(vector / self.scale)
             return jnp.where(jnp.isfinite(image), image, 0)
 
-        # Curvature for the moves that J ignores. On a curved face it also acts on the others.
-        filler = 1.0 if self.flat else epsilon(target) ** 0.5
-
-        def model(quadratic: Quadratic, slope: Vector) -> Quadratic:
-            if quadratic.matrix is None:
-
-                def product(vector: Vector) -> Vector:
-                    image = tangent(vector)
-                    rest = vector - image
-                    return tangent(quadratic.product(image) + rest) + filler * rest
-
-                return Quadratic(tangent(tangent(slope)) if self.flat else tangent(slope), product)
-            jacobian = jax.vmap(tangent)(jnp.eye(len(target), dtype=target.dtype))
-            matrix = face_matrix(jacobian, quadratic.matrix, filler)
-            return Quadratic.dense(times(jacobian, slope), matrix)
-
+        model = lambda curvature, slope: Quadratic(*curvature.on_face(tangent, slope, self.flat))
         return Face(tangent, model)
-
-
-def face_matrix(jacobian: Matrix, hessian: Matrix, filler: float) -> Matrix:
-    """J H J + J - J J, with the curvature `filler` for the moves that J ignores."""
-    rest = jnp.eye(len(jacobian), dtype=jacobian.dtype) - jacobian
-    matrix = matmul(jacobian, matmul(hessian, jacobian) + rest) + filler * rest
-    return (matrix + matrix.T) / 2
 
 
 class OracleView(View):

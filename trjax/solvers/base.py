@@ -69,7 +69,7 @@ def _names_in(tree: Any) -> list[str]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked))
     parts = [node for node in nodes if isinstance(node, Checked)]
     inside = (_names_in(eqx.tree_flatten_one_level(part)[0]) for part in parts)
-    return sorted({part._owner() for part in parts}.union(*inside))
+    return sorted({part._name_in_states() for part in parts}.union(*inside))
 
 
 def check_state(solver: Method, problem: FlatProblem, state: State) -> None:

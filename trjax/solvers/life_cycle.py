@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from ..control import reversible, when
+from ..control import loop, reversible, when
 from ..linalg.arithmetic import Flag, Vector, select
 from ..options import options_hold, real_scalar, require, usual_promotion
 from ..problem.problem import FlatProblem
 from ..status import Status
+from .common.constants import CHECKING_STEPS, SAME_ANSWER
 from .common.measurement import contradicts, is_close
 from .common.progress import Progress
 from .method import Method
@@ -125,6 +126,8 @@ def judge(solver: Method, problem: FlatProblem, state: Any, found: Evaluation) -
 def propose(solver: Method, problem: FlatProblem, state: Any) -> Any:
     running = state.status == Status.RUNNING
     state, verdict = solver._propose(problem, state)
+    if (checker := solver._checker(problem, state.point.x)) is not None:
+        state, verdict = _check_success(checker, problem, state, verdict)
     status, best = jnp.where(running, _status_of(verdict), state.status), state.best
     if best is not None:
         candidate = solver._candidate(state)
@@ -139,6 +142,30 @@ def propose(solver: Method, problem: FlatProblem, state: Any) -> Any:
         cold=jnp.zeros_like(state.cold),
         best=best,
     )
+
+
+def _check_success(
+    checker: Method, problem: FlatProblem, state: Any, verdict: Verdict
+) -> tuple[Any, Verdict]:
+    """The test of `tol=None` takes the end of progress as evidence, but a poor part ends it on the
+    floor of any narrow valley. So a success is a stall if `checker` gets further from there."""
+    wanted = verdict.converged & (state.tol < 0) & (state.status == Status.RUNNING)
+    checker, problem, here = lax.stop_gradient((checker, problem, state))
+    (x, value, _), precision = here.point, problem.precision
+
+    def gets_further() -> tuple[Flag, Int[Array, ""]]:
+        running = lambda run: wanted & run.is_live
+        turn = lambda run: advance(checker, problem, run, running(run))
+        end = loop(running, turn, checker._blank(problem, x, here.tol), CHECKING_STEPS)
+        noise = checker._evidence(problem, end)[0][1] + here.measured_noise + end.measured_noise
+        size = jnp.abs(x) + precision ** (1 / 3) * here.progress.extent
+        moved = jnp.any(jnp.abs(end.point.x - x) > precision**SAME_ANSWER * size)
+        return moved & (end.point.value < value - noise), end.evaluations
+
+    refuted, calls = when(wanted, gets_further, (wanted, 0 * state.evaluations))
+    verdict = verdict._replace(converged=verdict.converged & ~refuted)
+    state = replace(state, evaluations=state.evaluations + calls)
+    return state, verdict._replace(stalled=verdict.stalled | refuted)
 
 
 def _status_of(verdict: Verdict) -> Int[Array, ""]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..linalg.arithmetic import Flag, Scalar, Vector, dot
 from ..options import Checked, cast_options
+from ..parts import frozen
 from ..problem.problem import FlatProblem, Posed
 from ..problem.structure import Kind
 from ..variables.layout import Layout
@@ -45,7 +46,8 @@ class Method(Checked):
         """The state with its next trial and its optimality, and the reasons to stop there."""
 
     @abc.abstractmethod
-    def _evidence(self, problem: FlatProblem, state: Any) -> Evidence: ...
+    def _evidence(self, problem: FlatProblem, state: Any) -> Evidence:
+        """It begins with the value."""
 
     @abc.abstractmethod
     def _outcome(self, problem: FlatProblem, state: Any, candidate: Any) -> Outcome:
@@ -62,6 +64,10 @@ class Method(Checked):
     def _compare(self, problem: FlatProblem, state: Any, trial: Evaluation) -> Comparison:
         """For a state that has a measurement of noise."""
         return Comparison(state.point, trial.point, state.promise.noise.cancelled)
+
+    def _checker(self, problem: FlatProblem, x: Vector) -> "Method | None":
+        """If it has parts of the user's, a prepared solver without them."""
+        return None
 
     def _reopen(self, state: Any, spent: Any) -> Any:
         """`state`, as a new solve of its problem takes it over, after `spent` evaluations."""
@@ -97,7 +103,8 @@ class Method(Checked):
         return dot(descent, descent)
 
 
-def prepare(solver: Method, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Any:
+def prepare(solver: Method, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Any:
+    """Only a search reads `posed` and `layout`."""
     if solver._needs_derivatives() and not problem.is_differentiable:
         name = "a constraint" if any(problem.objective.first) else "the objective"
         raise TypeError(
@@ -105,7 +112,7 @@ def prepare(solver: Method, problem: FlatProblem, posed: Posed, layout: Layout, 
             "neither direction. Use trjax.GeneratingSetSearch(), or give its calls outside JAX a "
             "derivative with jax.custom_jvp or jax.custom_vjp."
         )
-    return cast_options(solver._prepare(problem, posed, layout, x), x.dtype)
+    return frozen(cast_options(solver._prepare(problem, posed, layout, x), x.dtype))
 
 
 def check_part(part: Any, kind: type, name: str, example: str) -> Any:

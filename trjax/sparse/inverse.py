@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..control import reversible
 from ..linalg.arithmetic import Flag, all_finite, divide, epsilon, norm, root, select
 from .matrix import Symmetric, take
-from .system import Curvature, Factoriser
+from .system import Factoriser, SparseCurvature
 
 _LEAST_EIGENVALUE = 100  # in units of the precision, with ones on the diagonal
 
@@ -21,7 +21,7 @@ def inverse_blocks(
     """A block for each row of `places`, among the `free` variables; and whether it is regular."""
     size, unit = len(free), jnp.where(free, divide(1.0, root(matrix.diagonal)), 0)
     matrix = matrix.scaled(unit).plus(~free)
-    definite, solve = Curvature(lax.stop_gradient(matrix), size, factoriser).solver()
+    definite, solve = SparseCurvature(lax.stop_gradient(matrix), size, factoriser).solver()
     image = solve(jnp.asarray(np.cos(np.arange(size) ** 1.5), unit.dtype))
     regular = norm(solve(image / norm(image))) * _LEAST_EIGENVALUE * epsilon(unit) < 1
     regular &= definite & all_finite(matrix)
@@ -37,7 +37,7 @@ def inverse_blocks(
         entries = jnp.append(slopes.diagonal, slopes.below.values / 2)
         blocks = take(entries, np.where(rows == columns, rows, size + below))
     else:
-        solve = Curvature(matrix, size, factoriser).solver()[1]
+        solve = SparseCurvature(matrix, size, factoriser).solver()[1]
         column = lambda pair: solve((jnp.arange(size) == pair[0]).astype(unit.dtype))[pair[1]]
         pairs = places.ravel(), columns.reshape(places.size, -1)
         blocks = lax.map(column, pairs).reshape(rows.shape)

@@ -1,7 +1,9 @@
 """Solves with a sparse Hessian, alone or on the null space of sparse rows."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +12,14 @@ import numpy as np
 from jax import lax
 
 from ..control import is_reversible
-from ..linalg.arithmetic import Flag, Scalar, Vector, divide, epsilon, largest, root, tiny
-from ..linalg.cholesky import Cholesky
+from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, divide, epsilon, largest, root, tiny
+from ..linalg.cholesky import Factorisation
+from ..linalg.curvature import Explicit
 from ..linalg.gram import rounding_floor
 from ..linalg.residuals import Effort, conjugate_residuals
 from .banded import Banded
 from .dependence import TooDense
-from .host import OnHost
+from .host import OnHost, has_host
 from .matrix import Pattern, Sparse, Symmetric, add_at, row_maxima, scaled
 from .ordering import factor_size, find_band
 from .squares import Squares, square_of
@@ -48,6 +51,13 @@ def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser
     if is_tangled or (entries := factor_size(pattern, most_work)) is None:
         raise TooDense("the factor of its pattern would cost too much")
     return OnHost(pattern, band, entries)
+
+
+def if_available(
+    factoriser: Factoriser, use: Callable[[], Tree], otherwise: Callable[[], Tree]
+) -> Tree:
+    """`use()`, unless the factoriser needs a host that the compiled program lacks."""
+    return use() if factoriser.is_portable else lax.cond(has_host(), use, otherwise)
 
 
 def _factorised(factoriser: Factoriser, matrix: Symmetric, size: int) -> Any:
@@ -88,43 +98,67 @@ def _solve(
     return solve(None, right)
 
 
-class Curvature(NamedTuple):
-    """What a step needs of [[H, A^T], [A, -D]], where H has `size` rows.
+@dataclasses.dataclass(frozen=True)
+class SparseCurvature(Explicit):
+    """From [[H, A^T], [A, -D]], where H has `size` rows.
 
     If it is `hard`, D is zero and steps stay in A's null space. Otherwise D is the identity, and
-    the curvature is H + A^T A.
+    the curvature is H + A^T A. A Lagrangian's Hessian has the `system` that adds its rows.
     """
 
     matrix: Symmetric
     size: int
     factoriser: Any = None
     hard: bool = False
+    system: Any = None
+
+    def _holding(self, matrix: Symmetric) -> Self:
+        return dataclasses.replace(self, matrix=matrix)
 
     def _padded(self, vector: Vector, filler: float = 0.0) -> Vector:
         return jnp.pad(vector, (0, len(self.matrix.diagonal) - self.size), constant_values=filler)
 
-    def times(self, vector: Vector) -> Vector:
+    def __call__(self, vector: Vector) -> Vector:
         image = self.matrix.times(self._padded(vector))
         if len(image) > self.size and not self.hard:
             image = self.matrix.times(jnp.concatenate([vector, image[self.size :]]))
         return image[: self.size]
 
-    def __abs__(self) -> "Curvature":
-        return self._replace(matrix=abs(self.matrix))
+    def __abs__(self) -> Self:
+        return self._holding(abs(self.matrix))
 
-    def scaled(self, unit: Vector) -> "Curvature":
-        return self._replace(matrix=self.matrix.scaled(self._padded(unit, 1.0)))
+    def __mul__(self, factor: Scalar) -> Self:
+        return self.scaled(jnp.full(self.size, jnp.sqrt(factor)))
 
-    def plus(self, diagonal: Vector) -> "Curvature":
-        return self._replace(matrix=self.matrix.plus(self._padded(diagonal)))
+    def scaled(self, unit: Vector) -> Self:
+        return self._holding(self.matrix.scaled(self._padded(unit, 1.0)))
+
+    def plus(self, diagonal: Vector) -> Self:
+        return self._holding(self.matrix.plus(self._padded(diagonal)))
+
+    def restricted(self, free: Vector) -> Self:
+        kept = self.scaled(free)
+        height = largest(kept.bounds()[0])
+        return kept.plus((1 - free) * jnp.where(height > 0, height, 1))
 
     def bounds(self) -> tuple[Vector, Vector]:
-        """Each row's sum of sizes, and its diagonal entry; or what can safely stand for them."""
         diagonal = self.matrix.diagonal[: self.size]
-        rows = abs(self).times(jnp.ones_like(diagonal))
+        rows = abs(self)(jnp.ones_like(diagonal))
         if len(self.matrix.diagonal) == self.size:
             return rows, diagonal
         return jnp.full_like(rows, jnp.max(rows)), jnp.zeros_like(diagonal)
+
+    def padded(self, size: int) -> Self:
+        return dataclasses.replace(self, matrix=self.system.over_slacks(self.matrix), size=size)
+
+    def with_squares(self, rows: Sparse, ridge: float) -> "SparseCurvature":
+        return self.system.with_squares(self.matrix.plus(ridge * squared_lengths(rows.T)), rows)
+
+    def on_null_space(self, space: "SparseRowSpace") -> "SparseCurvature":
+        return self.system.on_null_space(self.matrix, space.rows)[0]
+
+    def if_factorisable(self, use: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+        return if_available(self.factoriser, use, otherwise)
 
     def solver(self) -> tuple[Flag, Any]:
         """Whether the curvature is positive, by the inertia; and a solve with the matrix."""
@@ -137,12 +171,12 @@ class Curvature(NamedTuple):
         definite = regular & (jnp.sum(pivots > 0) == size)
         return definite, functools.partial(_solve, self.factoriser, matrix, factor, size)
 
-    def cholesky(self) -> Cholesky:
-        definite, whole = self.solver()
+    def factorise(self, shift: Vector) -> Factorisation:
+        definite, whole = self.plus(shift).solver()
         solve = lambda right: jnp.where(definite, whole(self._padded(right))[: self.size], 0)
-        zeros = jnp.zeros_like(self.matrix.diagonal, shape=self.size)
-        unused: Any = None
-        return Cholesky(definite, unused, unused, unused, unused, solve, lambda: (zeros, zeros[0]))
+        return Factorisation(
+            definite, solve, lambda: (jnp.zeros_like(shift), jnp.zeros_like(shift[0]))
+        )
 
 
 class System:
@@ -170,6 +204,10 @@ class System:
         key = lambda system: (system.rows, system.hessian, system.factoriser.is_portable)
         return isinstance(other, System) and key(self) == key(other)
 
+    def over_slacks(self, hessian: Symmetric) -> Symmetric:
+        diagonal = jnp.pad(hessian.diagonal, (0, self.size - len(hessian.diagonal)))
+        return Symmetric(diagonal, Sparse(hessian.below.values, self.hessian))
+
     def _joined(self, block: Symmetric, rows: Sparse, corner: Vector) -> Symmetric:
         values = jnp.concatenate([block.below.values, rows.values])
         return Symmetric(jnp.concatenate([block.diagonal, -corner]), Sparse(values, self._pattern))
@@ -179,21 +217,21 @@ class System:
         values = add_at(block.below.values, self._places, hessian.below.values)
         return Symmetric(block.diagonal, block.below.holding(values))
 
-    def with_squares(self, hessian: Symmetric, rows: Sparse) -> Curvature:
+    def with_squares(self, hessian: Symmetric, rows: Sparse) -> SparseCurvature:
         """H + A^T A."""
         full = rows.holding(rows.values * self.is_full[self.rows.rows])
         corner = jnp.ones_like(rows.values, shape=rows.shape[0])
         matrix = self._joined(self._with_squares(hessian, rows), full, corner)
-        return Curvature(matrix, self.size, self.factoriser)
+        return SparseCurvature(matrix, self.size, self.factoriser)
 
-    def on_null_space(self, hessian: Symmetric, rows: Sparse) -> tuple[Curvature, Scalar]:
+    def on_null_space(self, hessian: Symmetric, rows: Sparse) -> tuple[SparseCurvature, Scalar]:
         """For unit rows, and the factor that it gives them. Adding their square changes nothing
         there, but gives a variable without curvature a pivot."""
         height = jnp.maximum(largest(hessian.diagonal), largest(hessian.below.values))
         weight = jnp.sqrt(jnp.where(height > tiny(height) ** 0.5, height, 1))
         corner, rows = _empty(rows), rows.holding(weight * rows.values)
         matrix = self._joined(self._with_squares(hessian, rows), rows, corner)
-        return Curvature(matrix, self.size, self.factoriser, True), weight
+        return SparseCurvature(matrix, self.size, self.factoriser, True), weight
 
     def row_space(self, matrix: Sparse) -> "SparseRowSpace":
         rows, unit = unit_rows(matrix)

@@ -1,8 +1,10 @@
 """Solvers of the trust-region subproblem."""
 
+from ..linalg.quadratic import Quadratic
+from .base import AbstractStep
 from .cg import CG
 from .dogleg import Dogleg
 from .exact import Exact
 from .lanczos import Lanczos
 
-__all__ = ["CG", "Dogleg", "Exact", "Lanczos"]
+__all__ = ["CG", "AbstractStep", "Dogleg", "Exact", "Lanczos", "Quadratic"]

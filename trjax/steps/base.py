@@ -1,11 +1,29 @@
 """What a solver of the trust-region subproblem receives and returns."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from ..linalg.arithmetic import Flag, Scalar, Vector
-from ..linalg.quadratic import Operator, Quadratic
-from ..options import Checked
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..linalg.arithmetic import (
+    Flag,
+    Matrix,
+    Operator,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    largest,
+    norm,
+)
+from ..linalg.quadratic import Quadratic
+from ..options import cast_options, real_array, real_scalar, require, usual_promotion
+from ..parts import Part
+from ..variables.outputs import describe
+
+_ON_THE_BOUNDARY = 0.99  # the share of the radius from which a user's step counts as limited by it
 
 
 class Request(NamedTuple):
@@ -20,6 +38,10 @@ class Request(NamedTuple):
     # Or when its gain per iteration has fallen to this share of the average (Nash and Sofer 1990).
     fading: Scalar | float = 0.0
 
+    @classmethod
+    def within(cls, radius: Scalar, wanted: Flag) -> "Request":
+        return cls(radius, wanted, jnp.zeros_like(radius), jnp.zeros_like(radius))
+
 
 class Step(NamedTuple):
     step: Vector
@@ -28,12 +50,73 @@ class Step(NamedTuple):
     shift: Scalar
 
 
-class AbstractStep(Checked):
-    """A solver of the trust-region subproblem."""
+class AbstractStep(Part):
+    """The base class of steps. A [step of your own](parts.md#a-step) needs only `solve`."""
 
-    _dense: ClassVar[bool]  # whether it needs the model as a dense matrix
+    _methods: ClassVar[tuple[str, ...]] = ("solve",)
+
+    @abc.abstractmethod
+    def solve(self, quadratic: Quadratic, radius: Scalar) -> Vector:
+        """A flat vector that makes `quadratic` small, with a 2-norm of at most `radius`."""
+
+    @usual_promotion()
+    def __call__(self, matrix: Matrix | Operator, gradient: ArrayLike, radius: ArrayLike) -> Vector:
+        """`solve`, for a symmetric matrix or a function that multiplies by one."""
+        slope, radius = real_array(gradient, "gradient"), real_scalar(radius, "radius")
+        given: Any = matrix if callable(matrix) else real_array(matrix, "matrix")
+        if slope.ndim != 1 or not (callable(given) or given.shape == 2 * slope.shape):
+            raise ValueError(
+                "A step takes (matrix, gradient, radius), with shapes (n, n), (n,) and (), but "
+                f"the first two have {np.shape(given)} and {slope.shape}."
+            )
+        require((radius > 0) & (radius < np.inf), "radius must be positive and finite.")
+        dtype = jnp.result_type(slope, slope if callable(given) else given)
+        given = given if callable(given) else jnp.asarray(given, dtype)
+        quadratic = Quadratic(jnp.asarray(slope, dtype), given)
+        return cast_options(self, dtype).solve(quadratic, jnp.asarray(radius, dtype))
+
+    def _example(self, x: Vector) -> Vector:
+        return self.solve(Quadratic(x, lambda vector: x * vector), x[0])
+
+
+class BuiltInStep(AbstractStep):
+    """A step that heeds the whole `Request`, and reports on its result."""
+
     _is_direct: ClassVar[bool] = False  # whether it factorises the model
-    _is_flat: ClassVar[bool] = False  # whether its work has a small, fixed bound
 
     @abc.abstractmethod
     def _solve(self, quadratic: Quadratic, request: Request) -> Step: ...
+
+    def solve(self, quadratic: Quadratic, radius: Scalar) -> Vector:
+        gradient = quadratic.gradient
+        if self._is_direct:
+            quadratic = Quadratic(gradient, quadratic.curvature.dense(gradient))
+        request = Request.within(jnp.asarray(radius, gradient.dtype), jnp.asarray(True))
+        request = request._replace(residual=epsilon(gradient) ** 0.75 * norm(gradient))
+        return cast_options(self, gradient.dtype)._solve(quadratic, request).step
+
+
+def users_step(part: AbstractStep, quadratic: Quadratic, request: Request) -> Step:
+    """That of `part.solve`, cut back to the radius; or zero if it does not lower the model."""
+    # A lane that needs no step gets harmless numbers, as 0 / 0 would reach a derivative.
+    wanted = request.wanted & (request.radius > 0)
+    asked = Quadratic(jnp.where(wanted, quadratic.gradient, 1), quadratic.curvature)
+    step = part.solve(asked, jnp.where(wanted, request.radius, 1))
+    step = cut_back(step, quadratic, request.radius, f"{type(part).__name__}.solve")
+    step = jnp.where(wanted & (quadratic(step) < 0), step, 0)
+    interior = norm(step) < _ON_THE_BOUNDARY * request.radius
+    return Step(step, quadratic(step), interior, jnp.zeros_like(request.radius))
+
+
+def cut_back(step: Any, quadratic: Quadratic, radius: Scalar, name: str) -> Vector:
+    """What the user's method `name` returned, within the radius; or zero if it is not finite."""
+    like = quadratic.gradient
+    if getattr(step, "shape", None) != like.shape or jnp.iscomplexobj(step):
+        raise ValueError(
+            f"{name} must return a real vector of shape {like.shape}, as quadratic.gradient is, "
+            f"but it returned {describe(step)}."
+        )
+    step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0).astype(like.dtype)
+    direction = divide(step, largest(step))  # whose norm cannot overflow
+    limit = divide(radius, norm(direction))
+    return jnp.where(largest(step) > limit, limit * direction, step)

@@ -1,8 +1,7 @@
 """Truncated conjugate gradients (Steihaug 1983; Toint 1981)."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,18 +10,19 @@ from ..control import loop
 from ..linalg.arithmetic import Flag, Scalar, Vector, distance_to_sphere, divide, dot, huge
 from ..linalg.quadratic import Quadratic
 from ..options import whole_number, with_fields
+from ..parts import traced_on_vectors
+from ..problem.functions import accepts
 from ..tracing.packing import Packed
-from ..tracing.traced import Traced
 from ..variables.layout import Layout
-from .base import AbstractStep, Request, Step
+from ..variables.outputs import like_variables
+from .base import BuiltInStep, Request, Step
 
 _FEWEST_TO_FADE = 30
 
 
-class KrylovStep(AbstractStep):
+class KrylovStep(BuiltInStep):
     """The options that the matrix-free steps share."""
 
-    _dense: ClassVar[bool] = False
     preconditioner: Any = None
     max_iterations: int | None = eqx.field(static=True, default=None)
 
@@ -40,25 +40,32 @@ class KrylovStep(AbstractStep):
         self.max_iterations = max_iterations
 
     def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> Self:
-        """The preconditioner then takes (x, v)."""
+        """The preconditioner then takes the flat (x, v)."""
+        step = super()._with_traced_code(layout, args)
         if self.preconditioner is None:
-            return self
-        function, x = self.preconditioner.unpack(), layout.example()
-        if _takes_one(function):
-            function, args = (lambda x, vector, function: function(vector)), (function,)
-        return with_fields(self, preconditioner=Packed(Traced(function, (x, x), args)))
+            return step
+        traced = traced_on_vectors(_precondition, 2, layout, self.preconditioner.unpack(), *args)
+        return with_fields(step, preconditioner=traced)
+
+    def solve(self, quadratic: Quadratic, radius: Scalar) -> Vector:
+        if self.preconditioner is not None:
+            raise ValueError(
+                "A preconditioner acts on the variables of a solve, so a step that is called by "
+                "itself takes none. Scale the matrix instead."
+            )
+        return super().solve(quadratic, radius)
 
     def _limit(self, size: int) -> int:
         # Rounding spoils the finish in `size` iterations that exact arithmetic would give.
         return self.max_iterations or 2 * size + 10
 
 
-def _takes_one(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return False
-    return True
+def _precondition(x: Vector, vector: Vector, layout: Layout, function: Any, *args: Any) -> Vector:
+    given = layout.unflatten(vector)
+    output = (
+        function(given) if accepts(function, 1) else function(layout.unflatten(x), given, *args)
+    )
+    return like_variables(output, layout, "The preconditioner")
 
 
 class _Iteration(NamedTuple):

@@ -5,31 +5,26 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from ..control import when
-from ..linalg.arithmetic import diagonal_of, distance_to_sphere, divide, dot, largest, norm, root
-from ..linalg.cholesky import cholesky
-from ..linalg.gram import shifted
+from ..linalg.arithmetic import distance_to_sphere, divide, dot, largest, norm, root
 from ..linalg.quadratic import Quadratic
-from .base import AbstractStep, Request, Step
+from .base import BuiltInStep, Request, Step
 from .exact import Exact
 
 
-class Dogleg(AbstractStep):
+class Dogleg(BuiltInStep):
     """Goes from the steepest-descent minimiser towards the Newton step, with one factorisation.
 
     A model that is not positive definite has no such path, and gets `Exact`'s step.
     """
 
-    _dense: ClassVar[bool] = True
     _is_direct: ClassVar[bool] = True
 
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
-        assert quadratic.matrix is not None
-        unit = divide(1.0, root(diagonal_of(quadratic.matrix)))
-        matrix = unit[:, None] * quadratic.matrix * unit
-        if quadratic.factor is None:
-            factor = cholesky(matrix)
-        else:
-            factor = shifted(matrix, unit[:, None] * quadratic.factor, (unit == 0) + 0 * unit)
+        unit = divide(1.0, root(quadratic.curvature.bounds()[1]))
+        scaled = quadratic.curvature.scaled(unit)
+        # In a convex model, a variable without curvature has no slope either, and stays.
+        idle = (scaled.bounds()[1] == 0) & scaled.is_convex
+        factor = scaled.factorise(idle.astype(unit.dtype))
         radius = request.radius
         newton = -divide(unit * factor.solve(unit * quadratic.gradient), radius)
         # In units of the radius.

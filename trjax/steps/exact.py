@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -12,7 +13,6 @@ from ..linalg.arithmetic import (
     Flag,
     Scalar,
     Vector,
-    diagonal_of,
     divide,
     dot,
     epsilon,
@@ -22,82 +22,93 @@ from ..linalg.arithmetic import (
     select,
     tiny,
 )
-from ..linalg.cholesky import Cholesky, cholesky
-from ..linalg.gram import rounding_floor, shifted
+from ..linalg.cholesky import Factorisation
+from ..linalg.gram import rounding_floor
 from ..linalg.quadratic import Quadratic
-from ..options import real_scalar
-from .base import AbstractStep, Request, Step
+from ..options import real_scalar, whole_number
+from .base import BuiltInStep, Request, Step
+from .cg import CG
 
+_MOST_FACTORISATIONS = 60
 _PAST_FAILURE = 2  # the next shift, over the least one that a failed factorisation allows
 
 
-class Exact(AbstractStep):
+class Exact(BuiltInStep):
     """Solves the subproblem by Cholesky factorisations, the hard case included.
 
     Args:
         tolerance: the share of the best possible decrease that a step may give up. Zero solves
             to rounding; 0.1 needs far fewer factorisations and rarely more steps.
+        max_factorisations: the most in one step. A step that runs out is no worse than the Cauchy
+            point, and the next goes on from its multiplier. A limit of up to 4 gives a small
+            problem [fixed work](methods.md#the-step), which suits a batch.
+        sparse: beyond 300 variables, factorise a [sparse](sparse.md) matrix. Where that has no
+            cheap factor, the steps are those of `CG`, and `trjax.explain` says why.
     """
 
-    _dense: ClassVar[bool] = True
     _is_direct: ClassVar[bool] = True
-    _factorisations: ClassVar[int] = 60
     tolerance: Scalar
+    max_factorisations: int | None = eqx.field(static=True, default=None)
+    sparse: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, tolerance: ArrayLike = 0.0) -> None:
-        self.tolerance = real_scalar(tolerance, "tolerance")
+    def __init__(
+        self,
+        tolerance: ArrayLike = 0.0,
+        *,
+        max_factorisations: int | None = None,
+        sparse: bool = False,
+    ) -> None:
+        self.tolerance, self.sparse = real_scalar(tolerance, "tolerance"), bool(sparse)
+        if max_factorisations is not None:
+            self.max_factorisations = whole_number(max_factorisations, "max_factorisations", 1)
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield (self.tolerance >= 0) & (self.tolerance < 1), "0 <= tolerance < 1"
 
+    def _name_in_states(self) -> str:
+        """A sparse run has the state of a matrix-free one, so that it can go on as either."""
+        return "CG" if self.sparse else self._owner()
+
     def _solve(self, quadratic: Quadratic, request: Request) -> Step:
+        exact = lambda: self._factorised(quadratic, request)
+        iterative = lambda: CG()._solve(quadratic, request)
+        return quadratic.curvature.if_factorisable(exact, iterative) if self.sparse else exact()
+
+    def _factorised(self, quadratic: Quadratic, request: Request) -> Step:
         # On the unit ball, with entries of size one, nothing overflows in float32.
-        gradient = quadratic.gradient * divide(1.0, request.radius)
-        matrix: Any = quadratic.matrix
-        rows = quadratic.sparse.bounds()[0] if matrix is None else jnp.sum(jnp.abs(matrix), axis=1)
+        gradient, rows = (
+            quadratic.gradient * divide(1.0, request.radius),
+            quadratic.curvature.bounds()[0],
+        )
         size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
         unit = 1 / jnp.where(size > tiny(size), size, 1)
-        if matrix is None:
-            curvature = quadratic.sparse.scaled(jnp.full_like(gradient, jnp.sqrt(unit)))
-            model = Quadratic.of_sparse(unit * gradient, curvature)
-        else:
-            model = Quadratic.dense(unit * gradient, unit * matrix)
-        if quadratic.factor is not None:
-            product = lambda vector: unit * quadratic.product(vector)
-            model = model._replace(product=product, factor=jnp.sqrt(unit) * quadratic.factor)
-        found = self._on_unit_ball(
-            model,
-            unit * rows,
-            unit * request.shift,
-            request.wanted & (size > tiny(size)),
+        model = Quadratic(unit * gradient, quadratic.curvature * unit)
+        wanted = request.wanted & (size > tiny(size))
+        best, bracket, unfinished = self._on_unit_ball(
+            model, unit * rows, unit * request.shift, wanted
         )
-        step = request.radius * found.best.step
-        value = found.best.value * (size * request.radius) * request.radius
-        return Step(step, value, found.best.interior, size * found.bracket.shift)
+        if self.max_factorisations is not None:
+            best = when(unfinished, lambda: _or_cauchy_point(model, best), best)
+        value = best.value * (size * request.radius) * request.radius
+        return Step(request.radius * best.step, value, best.interior, size * bracket.shift)
 
     def _on_unit_ball(
         self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
     ) -> "_Search":
-        gradient, _, matrix, half, sparse = quadratic
-        size, precision = len(gradient), epsilon(gradient)
-        diagonal = sparse.bounds()[1] if matrix is None else diagonal_of(matrix)
+        gradient, curvature = quadratic.gradient, quadratic.curvature
+        diagonal, precision = curvature.bounds()[1], epsilon(gradient)
         tolerance = jnp.maximum(self.tolerance, 20 * precision)
         # Curvature within rounding of zero counts as positive, so that a singular model has an
         # interior minimiser. It is relative to each diagonal entry, to be free of units.
-        floor = rounding_floor(diagonal) * (half is None) + tiny(gradient) ** 0.5 * precision
+        floor = rounding_floor(diagonal) * (not curvature.is_convex)
+        floor += tiny(gradient) ** 0.5 * precision
 
         def factorise(search: _Search) -> _Search:
-            added = search.bracket.shift + floor
-            if half is None or matrix is None:
-                if matrix is None:
-                    factor = sparse.plus(added).cholesky()
-                else:
-                    factor = cholesky(matrix + jnp.where(np.eye(size, dtype=bool), added, 0))
-                found = _after_definite(search, factor, gradient, tolerance)
+            factor = curvature.factorise(search.bracket.shift + floor)
+            found = _after_definite(search, factor, gradient, tolerance)
+            if not curvature.is_convex:
                 failed = lambda: _after_failure(search, factor, gradient)
                 found = when(~factor.definite, failed, found)
-            else:
-                found = _after_definite(search, shifted(matrix, half, added), gradient, tolerance)
             low, high = found.bracket.low, found.bracket.high
             return found._replace(running=found.running & (high - low > precision * high))
 
@@ -105,40 +116,11 @@ class Exact(AbstractStep):
         high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
         shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
         # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
-        flattest = jnp.asarray(np.cos(np.arange(size) ** 1.5 * 2.4), gradient.dtype)
-        zero = jnp.zeros_like(low)
+        flattest = jnp.asarray(np.cos(np.arange(len(gradient)) ** 1.5 * 2.4), gradient.dtype)
+        zero, most = jnp.zeros_like(low), self.max_factorisations or _MOST_FACTORISATIONS
         nowhere = _Candidate(jnp.zeros_like(gradient), zero, zero == 0)
         start = _Search(nowhere, _Bracket(shift, low, high, flattest), wanted)
-        return loop(lambda search: search.running, factorise, start, self._factorisations)
-
-
-class Capped(Exact):
-    """A few factorisations, and no worse than the Cauchy point. The next step goes on from the
-    multiplier that they reach."""
-
-    _is_flat: ClassVar[bool] = True
-    _factorisations: ClassVar[int] = 2
-    __init__ = Exact.__init__
-
-    def _owner(self) -> str:
-        return "Exact"
-
-    def _on_unit_ball(
-        self, quadratic: Quadratic, rows: Vector, guess: Scalar, wanted: Flag
-    ) -> "_Search":
-        found = super()._on_unit_ball(quadratic, rows, guess, wanted)
-
-        def with_cauchy() -> _Candidate:
-            slope = norm(quadratic.gradient)
-            direction = -quadratic.gradient * divide(1.0, slope)
-            curvature = dot(direction, quadratic.product(direction))
-            length = jnp.where(curvature > slope, divide(slope, curvature), 1)
-            value = length * (length * curvature / 2 - slope)
-            cauchy = _Candidate(length * direction, value, found.best.interior)
-            best = select(value < found.best.value, cauchy, found.best)
-            return best._replace(interior=jnp.zeros_like(best.interior))
-
-        return found._replace(best=when(found.running, with_cauchy, found.best))
+        return loop(lambda search: search.running, factorise, start, most)
 
 
 class _Candidate(NamedTuple):
@@ -160,8 +142,18 @@ class _Search(NamedTuple):
     running: Flag
 
 
+def _or_cauchy_point(quadratic: Quadratic, found: _Candidate) -> _Candidate:
+    slope = norm(quadratic.gradient)
+    direction = -quadratic.gradient * divide(1.0, slope)
+    curvature = dot(direction, quadratic.product(direction))
+    length = jnp.where(curvature > slope, divide(slope, curvature), 1)
+    value = length * (length * curvature / 2 - slope)
+    step, value = select(value < found.value, (length * direction, value), found[:2])
+    return _Candidate(step, value, jnp.zeros_like(found.interior))
+
+
 def _after_definite(
-    search: _Search, factor: Cholesky, gradient: Vector, tolerance: Scalar
+    search: _Search, factor: Factorisation, gradient: Vector, tolerance: Scalar
 ) -> _Search:
     """A definite shift gives feasible steps and a lower bound: stop when the two are close."""
     shift = search.bracket.shift
@@ -193,7 +185,7 @@ def _after_definite(
     return _Search(best, bracket, ~close)
 
 
-def _inverse_iteration(factor: Cholesky, vector: Vector) -> tuple[Vector, Scalar]:
+def _inverse_iteration(factor: Factorisation, vector: Vector) -> tuple[Vector, Scalar]:
     """A flatter unit vector, and the shifted matrix's curvature along it."""
     image = factor.solve(vector)
     shrink = divide(1.0, largest(image))  # near a singular matrix, its square could overflow
@@ -203,7 +195,7 @@ def _inverse_iteration(factor: Cholesky, vector: Vector) -> tuple[Vector, Scalar
 
 
 def _narrow(
-    bracket: _Bracket, factor: Cholesky, step: Vector, length: Scalar, curvature: Scalar
+    bracket: _Bracket, factor: Factorisation, step: Vector, length: Scalar, curvature: Scalar
 ) -> _Bracket:
     """After a definite shift: Newton's method on 1 / length, safeguarded."""
     shift, inside = bracket.shift, length <= 1
@@ -216,7 +208,7 @@ def _narrow(
     return bracket._replace(shift=shift, low=low, high=high)
 
 
-def _after_failure(search: _Search, factor: Cholesky, gradient: Vector) -> _Search:
+def _after_failure(search: _Search, factor: Factorisation, gradient: Vector) -> _Search:
     """A shift that leaves the matrix indefinite shows a direction of negative curvature."""
     bracket, (direction, curvature) = search.bracket, factor.least_curved()
     slope, known = dot(gradient, direction), curvature < 0

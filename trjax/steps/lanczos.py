@@ -10,6 +10,7 @@ from ..control import loop
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
+    Operator,
     Vector,
     divide,
     dot,
@@ -19,7 +20,7 @@ from ..linalg.arithmetic import (
     norm,
     select,
 )
-from ..linalg.quadratic import Operator, Quadratic
+from ..linalg.quadratic import Quadratic
 from .base import Request, Step
 from .cg import CG, KrylovStep
 from .exact import Exact
@@ -59,7 +60,7 @@ class Lanczos(KrylovStep):
             # Slots without a vector get positive curvature and no slope, and so stay at zero.
             empty = jnp.sum(basis**2, axis=1) < 0.5
             matrix += jnp.diag(jnp.where(empty, largest(matrix), -shift))
-            small = Quadratic.dense(matmul(basis, quadratic.gradient), (matrix + matrix.T) / 2)
+            small = Quadratic(matmul(basis, quadratic.gradient), (matrix + matrix.T) / 2)
             best = exact._solve(small, request._replace(wanted=last.running, shift=shift))
             gain = last.found.value - best.value
             # Its residual is not known to be small, so even a short step is not called interior.

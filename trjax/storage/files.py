@@ -21,7 +21,7 @@ from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
-from .migration import STAMP, format_of, from_format_1, from_format_2, holds_state
+from .migration import STAMP, format_of, from_format_1, from_format_2, holds_state, renamed
 from .other_forms import without_sparsity
 
 FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
@@ -86,7 +86,7 @@ def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
                 f"{variables[place]}, where `like` has {names}."
             )
     try:
-        arrays = _in_current_format(arrays, like)
+        arrays = _in_current_format(renamed(arrays), like)
     except LookupError as error:
         raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
     if mismatch := _mismatch(arrays, fields):

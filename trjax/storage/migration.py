@@ -22,21 +22,27 @@ from .optax_state import TrustRegionState as OptaxState
 Arrays = dict[str, np.ndarray]
 STAMP = "._same_solver_and_variables"
 
-# The fields of format 1 in their order, by their names in format 2. One that is gone has a "-".
+# The fields of format 1 in their order, by today's names. One that is gone has a "-".
 _SHARED = "point optimality radius ratios reference accepted tol steps evaluations status fresh"
 _ORDER: dict[type, str] = {
     TrustRegionState: "trial promise.decrease length shift -slope promise.noise memory carry "
     "scale -shift earlier best progress renewing",
     StructuredState: "expansions overall trial promise.decrease -slope scale progress",
-    SQPState: "iterate trial proposal units limits memory carry reach weight margin penalty "
-    "earlier -bend restoring progress.origin progress.first_value -ceiling "
-    "feasibility.mark feasibility.since_mark progress.lowest_error progress.idle "
-    "progress.rejections feasibility.met current best",
+    SQPState: "iterate trial proposal units limits memory carry scaled_radius "
+    "barrier_parameter margin penalty earlier -bend restoring progress.origin "
+    "progress.first_value -ceiling feasibility.mark feasibility.since_mark "
+    "progress.lowest_error progress.idle progress.rejections feasibility.met current best",
     SearchState: "sizes length streak winner spread spent shortfall -floor model",
     AugmentedState: "inner outer values",
 }
-_NEW_MEMBERS = ("memory.squares", "memory.bend")
+_NEW_IN_A_FIT = ("memory.squares", "memory.damping")
 _NEW_IN_FORMAT_3 = re.compile(r"\._flat(\.inner)?\.(measurement|escape)\.")  # they begin as zero
+_RENAMED = {
+    "reach": "scaled_radius",
+    "weight": "barrier_parameter",
+    "memory.bend": "memory.damping",
+}
+_OLD_NAME = re.compile(rf"(\._flat(?:\.inner)?\.)({'|'.join(_RENAMED)})$")
 _OPTAX_EXTRAS = 4  # arrays that followed the solver's state
 
 
@@ -47,6 +53,12 @@ def holds_state(node: Any) -> bool:
 def format_of(stamp: np.ndarray) -> int:
     """From the first array of a state. Optax's had no stamp in format 1."""
     return stamp.shape[-2] if stamp.dtype == bool and stamp.ndim >= 3 else 1
+
+
+def renamed(arrays: Arrays) -> Arrays:
+    """With today's names for the fields that earlier files name otherwise."""
+    today = lambda match: match[1] + _RENAMED[match[2]]
+    return {_OLD_NAME.sub(today, name): each for name, each in arrays.items()}
 
 
 def from_format_2(arrays: Arrays, fields: dict[str, Any]) -> Arrays:
@@ -91,7 +103,8 @@ def _flat(old: Iterator[np.ndarray], like: Any) -> Arrays:
             found[group] = next(old)
         else:
             members = [x for x in fields if x == group or x.startswith((group + ".", group + "["))]
-            found |= {name: next(old) for name in members if name not in _NEW_MEMBERS}
+            new = _NEW_IN_A_FIT if "memory.squares" in fields else ()
+            found |= {name: next(old) for name in members if name not in new}
     # A fit's model was J^T J, and is now a factor of it.
     found |= {name: _factor(found[name]) for name in found if name == "memory.lower"}
     found = _added(found) | found

@@ -35,3 +35,7 @@ SECANT_FORCING = 1e-4  # the same for a secant model, whose products cost no der
 NEAR_FORCING = 30  # times the root of the gradient's share of its terms
 SHARE_OF_TOL = 0.7  # that each entry of the model's gradient may keep
 FADING = 0.15  # the share of the average gain at which iterations stop
+
+# Checking a success of the user's parts
+CHECKING_STEPS = 30  # that the built-in ones may take from there
+SAME_ANSWER = 0.4  # the share of x by which they may move it, as a power of the precision

@@ -35,7 +35,7 @@ class NextStep(NamedTuple):
     cut_short: Flag | bool  # exact steps still succeed at the region's edge
     idle: Flag | bool  # a few steps have brought no smaller error
     stuck: Flag | bool  # and no more will be tried
-    factored: bool = False  # it comes from a factor, which sees along any valley
+    convex: bool = False  # its model is, so only a real descent can cut it short
 
 
 def is_converged(error: Error, noise: ArrayLike, step: NextStep, problem: FlatProblem) -> Flag:
@@ -51,7 +51,7 @@ def is_converged(error: Error, noise: ArrayLike, step: NextStep, problem: FlatPr
     # A stiff problem's gradient can be large at its answer, where it is all rounding. It differs
     # widely between neighbouring points, so a few more steps often find one where it is small.
     settled = (arrived | wandering) & has_settled(error.small, within(rounded), step.idle)
-    least = (ROUNDINGS * rounded if step.factored else fine) + noise
+    least = (ROUNDINGS * rounded if step.convex else fine) + noise
     ended = step.stuck & (error.small | whole | within(least))
     feasible = is_feasible(error.violation, step.stuck, problem)
     return feasible & near & (settled | ended | within(0))

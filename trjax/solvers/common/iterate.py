@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Scalar, Vector, divide, huge, largest, norm, root, select
-from ...models.base import Local
+from ...models.evaluators import Local
 from ...problem.problem import FlatProblem
 from ...status import Status
 from ...steps.base import Request
@@ -54,7 +54,7 @@ class ScaledState(FlatState):
 
     @property
     def sound_point(self) -> Point:
-        """A lane that has failed goes through the motions on harmless numbers."""
+        """With a zero value and gradient in a lane that has ended, so that no NaN spreads."""
         x, zero = self.point.x, jnp.zeros_like(self.point.value)
         return select(self.status == Status.RUNNING, self.point, Point(x, zero, zero))
 
@@ -92,18 +92,16 @@ class Iterate(NamedTuple):
         return terms + self.scale**2 * self.size if self.coupled else terms
 
 
-def next_scale(
-    problem: FlatProblem, state: ScaledState, local: Local, fitted: bool, secant: bool
-) -> Vector:
+def next_scale(problem: FlatProblem, state: ScaledState, local: Local, fitted: bool) -> Vector:
     """`fitted` to each variable's unit, if the feasible set allows that."""
-    extent, dense = state.progress.extent, local.quadratic.matrix is not None
+    extent = state.progress.extent
     if not (fitted and (problem.region is None or problem.region.takes_weights)):
         scale = scaling.uniform_scale(local, extent)
-    elif secant and not dense:
+    elif local.axes == "diagonal":
         scale = scaling.diagonal_scale(local, extent)
     else:
         # A projection leaves variables at accidental sizes.
-        by_size = dense and not problem.is_coupled
+        by_size = local.axes != "evened" and not problem.is_coupled
         limits = None if problem.region is None else problem.region.bounds
         scale = scaling.fitted_scale(state.scale, local, state.progress, by_size, limits)
     if problem.is_coupled:
@@ -125,10 +123,10 @@ def iterate_at(
     return Iterate(point, local, scale, descent, optimality, size, noise, problem.is_coupled)
 
 
-def with_accuracy(request: Request, iterate: Iterate, state: FlatState, secant: bool) -> Request:
+def with_accuracy(request: Request, iterate: Iterate, state: FlatState, exact: bool) -> Request:
     """Iterative steps are loose far from the answer and tighter near it, but not past `tol`."""
     slope, tol = norm(iterate.descent / iterate.scale), state.tol
-    if secant:
+    if not exact:
         return request._replace(residual=SECANT_FORCING * slope)
     forcing = root(divide(slope, slope + root(state.progress.first_value - iterate.point.value)))
     # A run that starts near the answer has not fallen far.

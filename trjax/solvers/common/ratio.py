@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, divide, huge
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, huge, select
 from ...radius import AbstractRadius, Trial
-from .constants import RATIO_LIMIT
+from .constants import MOST_REJECTIONS, RATIO_LIMIT
+from .progress import Progress
 
 
 def reduction_ratio(actual: Scalar, predicted: Scalar, finite: Flag, clips: bool = True) -> Scalar:
@@ -22,8 +23,17 @@ def pushed(newest: Any, window: Any) -> Vector:
     return jnp.concatenate([newest[None], window])[:-1]
 
 
-def next_radius(rule: AbstractRadius, trial: Trial, carry: Any, most: float) -> tuple[Scalar, Any]:
-    """A rejection at least halves the step, so that no rule can try the same one twice."""
+def next_radius(
+    rule: AbstractRadius, trial: Trial, carry: Any, most: float, halves: bool
+) -> tuple[Scalar, Any]:
+    """No rule can try a rejected step again. If it `halves`, any rejection at least halves it."""
     radius, carry = rule.update(trial, carry)
-    radius = jnp.minimum(radius, jnp.where(trial.accepted, most, trial.length / 2))
+    limit = select(halves or ~(radius < trial.length), trial.length / 2, trial.length)
+    radius = jnp.minimum(radius, jnp.where(trial.accepted, most, limit))
     return radius.astype(trial.radius.dtype), carry
+
+
+def with_rejections(progress: Progress, radius: Scalar, trial: Trial) -> Progress:
+    """The limit on rejections in a row assumes that each halves the step. Milder ones go on."""
+    most = jnp.where(radius > trial.length / 2, MOST_REJECTIONS // 2, MOST_REJECTIONS)
+    return progress._replace(rejections=jnp.minimum(progress.rejections, most))

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, tiny
-from ...models.base import Local
+from ...models.evaluators import Local
 from ...sets.bounds import Bounds
 from .constants import DEAD_ZONE, FAINT, MOST_ROOM, SCALE_DECAY, SIZE_WEIGHTS
 from .progress import Progress
@@ -44,7 +44,7 @@ def fitted_scale(
     known, logs = local.diagonal > tiny(extent) ** 0.75, _exponent(local.diagonal) / 2
     typical = mean_of(logs, known, _exponent(_guess(local, extent)) / 2)
     logs = jnp.where(known, logs, typical)
-    is_fit = local.quadratic.factor is not None  # whose columns are never small by cancellation
+    is_fit = local.axes == "columns"  # which are never small by cancellation
     if by_size:
         mixed = mixed_with_sizes(logs, known, typical, extent, SIZE_WEIGHTS[is_fit])
         if is_fit:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, dot, root
-from ...models.base import AbstractModel, Local
+from ...models.evaluators import Evaluator
 from ...models.secant import PROBES
 from ...problem.problem import FlatProblem
 from ...status import Status
@@ -35,7 +35,7 @@ def with_gain(state: Scaled, value: Scalar, accepted: Flag) -> Scaled:
 
 
 def conclude(
-    state: Scaled, iterate: Iterate, step: Step, model: AbstractModel, problem: FlatProblem
+    state: Scaled, iterate: Iterate, step: Step, model: Evaluator, problem: FlatProblem
 ) -> tuple[Scaled, Verdict]:
     """The state that holds the promise of the next `step`, and whether to take it."""
     progress, tol = state.progress.with_error(iterate.optimality), state.tol
@@ -45,15 +45,15 @@ def conclude(
     possible = jnp.where(tol < 0, quiet, iterate.optimality <= tol)
 
     def converged() -> Flag:
-        known = (state, iterate, step, progress, stuck, not model._is_secant, problem)
+        known = (state, iterate, step, progress, stuck, model, problem)
         at_limit = lambda: is_converged(*_report(*known), problem)
         passes = when(possible & (tol < 0), at_limit, possible)
-        if model._sees_saddles and iterate.local.quadratic.is_explicit:
-            passes &= stuck | ~curves_down(iterate.local, step.step, precision)
+        if model.sees_saddles:
+            passes &= stuck | ~iterate.local.quadratic.curvature.curves_down(step.step, precision)
         return passes
 
     diverged = progress.has_diverged(iterate.point.x, iterate.point.value) & ~step.interior
-    probed = model._is_secant & possible & (tol < 0) & (state.status == Status.RUNNING)
+    probed = (not model.is_exact) & possible & (tol < 0) & (state.status == Status.RUNNING)
     concluded = dataclasses.replace(
         state,
         optimality=iterate.optimality,
@@ -71,10 +71,11 @@ def _report(
     step: Step,
     progress: Progress,
     stuck: Flag,
-    trusted: bool,
+    model: Evaluator,
     problem: FlatProblem,
 ) -> tuple[Error, Vector, NextStep]:
-    """For the test of `tol=None`. Only the steps of a `trusted` model are evidence."""
+    """For the test of `tol=None`. Only the steps of an exact model are evidence."""
+    trusted = model.is_exact
     precision, unit = problem.precision, slope_limits(problem)[0]
     terms, diagonal, level = iterate.terms(), iterate.local.diagonal, state.confirmed_noise
     # A secant model may be far too stiff, and only its terms are measured.
@@ -97,7 +98,7 @@ def _report(
         cut_short=trusted & ~step.interior & (progress.rejections == 0),
         idle=progress.idle >= FEW_IDLE,
         stuck=stuck,
-        factored=iterate.local.quadratic.factor is not None,
+        convex=model.is_fit,
     )
     return Error(shares_of(iterate.descent, terms), small, levelled), divide(blur, terms), next_step
 
@@ -123,9 +124,3 @@ def _has_levelled(
     return (slope <= jnp.where(plausible, LEVELLED * fall, error)) | (
         LEVELLED * fall <= noise.cancelled
     )
-
-
-def curves_down(local: Local, step: Vector, precision: float) -> Flag:
-    """Whether `step` follows clearly negative curvature."""
-    terms = dot(jnp.abs(step), local.terms(jnp.abs(step), jnp.zeros_like(step, shape=())))
-    return dot(step, local.quadratic.product(step)) < -(precision**0.5) * terms

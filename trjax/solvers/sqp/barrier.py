@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from ...linalg.arithmetic import Scalar, Vector, epsilon, huge
 from ...sets.bounds import Bounds
-from .constants import DAMPING, LEAST_WEIGHT, RESET_GAP
+from .constants import DAMPING, LEAST_BARRIER, RESET_GAP
 
 Sides = Float[Array, "2 n"]
 
 
-class Place(NamedTuple):
+class InteriorPoint(NamedTuple):
     z: Vector
     # The distances to the limits, or one where there is none. They are carried, and not found by
     # subtraction, so that they stay positive when z has reached a limit to rounding.
@@ -39,12 +39,12 @@ class Barrier:
         gaps = jnp.where(self.present, gaps, cap)
         return jnp.minimum(jnp.minimum(gaps[0], gaps[1]), cap)
 
-    def place(self, z: Vector, size: Vector) -> Place:
+    def place(self, z: Vector, size: Vector) -> InteriorPoint:
         """The nearest point within the limits, which may be on them."""
         z = self.limits.clip(z)
-        return Place(z, jnp.maximum(self.gaps_at(z), epsilon(z) ** LEAST_WEIGHT * size))
+        return InteriorPoint(z, jnp.maximum(self.gaps_at(z), epsilon(z) ** LEAST_BARRIER * size))
 
-    def move(self, place: Place, change: Vector, keep: Scalar | float) -> Place:
+    def move(self, place: InteriorPoint, change: Vector, keep: Scalar | float) -> InteriorPoint:
         """Each gap keeps at least the share `keep`."""
         carried = jnp.maximum(place.gaps + self.inward * change, keep * place.gaps)
         close = self.present & (2 * carried < jnp.maximum(jnp.abs(self.values), place.gaps))
@@ -52,20 +52,20 @@ class Barrier:
         z = jnp.where(close[1], anchors[1], place.z + change)
         z = jnp.where(close[0] & ~(close[1] & (carried[1] < carried[0])), anchors[0], z)
         z = self.limits.clip(z)
-        return Place(z, jnp.where(close, carried, self.gaps_at(z)))
+        return InteriorPoint(z, jnp.where(close, carried, self.gaps_at(z)))
 
-    def pushed(self, place: Place, share: Vector, size: Vector) -> Place:
+    def pushed(self, place: InteriorPoint, share: Vector, size: Vector) -> InteriorPoint:
         """At least `share` of `size`, or of the width between them, from each limit."""
         width = jnp.where(self.present[0] & self.present[1], place.gaps[0] + place.gaps[1], size)
         lacking = jnp.maximum(share * jnp.minimum(size, width) - place.gaps, 0)
         return self.move(place, self.net(lacking), 0.5)
 
-    def reset(self, place: Place, z: Vector, price: Vector) -> Place:
+    def reset(self, place: InteriorPoint, z: Vector, price: Vector) -> InteriorPoint:
         """Take each entry of `z` that raises the barrier by less than `price` per distance."""
         gaps = self.gaps_at(z)
         old, new = self.nearest(place.gaps, huge(z)), self.nearest(gaps, huge(z))
         inside = ((new >= old) | ((price * new >= 1) & (new >= RESET_GAP * old))) & ~self.fixed
-        return Place(jnp.where(inside, z, place.z), jnp.where(inside, gaps, place.gaps))
+        return InteriorPoint(jnp.where(inside, z, place.z), jnp.where(inside, gaps, place.gaps))
 
     def net(self, pushes: Sides) -> Vector:
         """The sum of pushes away from each limit."""
@@ -80,13 +80,13 @@ class Barrier:
         """With respect to z / widths."""
         return self.net(widths * (jnp.where(self.one_sided, DAMPING / unit, 0) - 1 / gaps))
 
-    def curvature(self, gaps: Sides, widths: Vector, force: Vector, weight: Scalar) -> Vector:
+    def curvature(self, gaps: Sides, widths: Vector, force: Vector, parameter: Scalar) -> Vector:
         """The primal-dual diagonal, with the Lagrangian's gradient `force` for the duals."""
-        products = jnp.maximum(self.inward * force * gaps, weight)
+        products = jnp.maximum(self.inward * force * gaps, parameter)
         terms = jnp.where(self.present, products * (widths / gaps) ** 2, 0)
         return terms[0] + terms[1]
 
     def box(self, gaps: Sides, widths: Vector) -> Bounds:
         """The moves of z / widths that reach the limits."""
-        reach = jnp.where(self.present, gaps / jnp.where(widths > 0, widths, 1), jnp.inf)
-        return Bounds(-reach[0], reach[1])
+        room = jnp.where(self.present, gaps / jnp.where(widths > 0, widths, 1), jnp.inf)
+        return Bounds(-room[0], room[1])

@@ -1,6 +1,7 @@
 """The composite step of Byrd and Omojokun: towards the constraints, then along them."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -8,7 +9,6 @@ from ...cauchy import Armijo
 from ...control import when
 from ...linalg.arithmetic import (
     Flag,
-    Matrix,
     Scalar,
     Vector,
     distance_to_sphere,
@@ -20,6 +20,7 @@ from ...linalg.arithmetic import (
     select,
     times,
 )
+from ...linalg.curvature import Explicit
 from ...linalg.quadratic import Quadratic
 from ...linalg.row_space import RowSpace
 from ...options import cast_options
@@ -40,56 +41,50 @@ def room(box: Bounds, start: Vector, direction: Vector) -> Scalar:
     return jnp.maximum(jnp.min(jnp.where(reaches, shares, 1), initial=1), 0)
 
 
-def normal_step(
-    residual: Vector,
-    matrix: Matrix,
-    space: RowSpace,
-    box: Bounds,
-    radius: Scalar,
-    wanted: Flag,
-    restoring: Flag,
-    squares: Callable[[Vector], Quadratic],
-) -> tuple[Vector, Scalar]:
-    """A step that lowers ||residual + matrix @ v||, and the change of half its square.
+class Normal(NamedTuple):
+    """Make ||residual + matrix @ v|| small, within the box and the radius."""
 
-    Usually that is Newton's step. Only where the radius, the box or the rank gets in its way is
-    the bounded problem solved, on the model that `squares` makes from a slope. While `restoring`,
-    it always is.
+    residual: Vector
+    matrix: Any
+    space: RowSpace
+    curvature: Callable[[], Explicit]  # of half its square
+    box: Bounds
+    radius: Scalar
+
+
+def normal_step(problem: Normal, wanted: Flag, in_full: Flag) -> tuple[Vector, Scalar]:
+    """The step, and the change of half the squared residual.
+
+    Usually that is Newton's step. The bounded problem is solved only `in_full`, or where the
+    radius, the box or the rank gets in Newton's way.
     """
+    residual, matrix, space, curvature, box, radius = problem
     newton = -space.least_norm(residual)
     newton *= jnp.minimum(room(box, 0 * newton, newton), divide(radius, norm(newton), 1.0))
     image = times(matrix, newton)
     cheap = (newton, dot(image, residual + image / 2))
     suffices = norm(residual + image) <= constants.NEWTON_SUFFICES * norm(residual)
+    wanted &= in_full | ~suffices
 
-    def in_full() -> tuple[Vector, Scalar]:
-        quadratic = squares(times(matrix.T, residual))
-        found = _within_box(quadratic, box, radius, wanted & (restoring | ~suffices))
-        return select(restoring | (found[1] < cheap[1]), found, cheap)
+    def within_box() -> tuple[Vector, Scalar]:
+        quadratic = Quadratic(gradient := times(matrix.T, residual), curvature())
+        search, exact = cast_options((Armijo(), Exact(constants.NORMAL_TOLERANCE)), radius.dtype)
+        view = BoxView(Region(box, None), jnp.zeros_like(gradient), jnp.ones_like(gradient))
+        start = search._search(quadratic, view, view.project(-gradient), radius, wanted)
+        request = Request.within(radius, wanted)
+        found = refine(exact._solve, quadratic, view, start, request, direct=True)
+        return select(in_full | (found.value < cheap[1]), found[:2], cheap)
 
-    return when(wanted & (restoring | ~suffices), in_full, cheap)
+    return when(wanted, within_box, cheap)
 
 
-def exact_normal_step(
-    residual: Vector, matrix: Matrix, space: RowSpace, radius: Scalar, wanted: Flag
-) -> Vector:
-    """The shortest of the steps within the radius that minimise ||residual + matrix @ v||."""
+def exact_normal_step(problem: Normal, wanted: Flag, in_full: Flag) -> tuple[Vector, Scalar]:
+    """The shortest of the minimisers, where there is no box."""
+    residual, matrix, space, *_, radius = problem
     square, spanned = times(matrix.T, matrix), times(space.basis.T, space.basis)
     square += largest(square) * (jnp.eye(len(square), dtype=square.dtype) - spanned)
-    quadratic = Quadratic.dense(times(matrix.T, residual), square)
-    request = Request(radius, wanted, 0 * radius, 0 * radius)
-    return cast_options(Exact(), radius.dtype)._solve(quadratic, request).step
-
-
-def _within_box(
-    quadratic: Quadratic, box: Bounds, radius: Scalar, wanted: Flag
-) -> tuple[Vector, Scalar]:
-    gradient = quadratic.gradient
-    search, exact = cast_options((Armijo(), Exact(constants.NORMAL_TOLERANCE)), gradient.dtype)
-    view = BoxView(Region(box, None), jnp.zeros_like(gradient), jnp.ones_like(gradient))
-    start = search._search(quadratic, view, view.project(-gradient), radius, wanted)
-    found = refine(exact, quadratic, view, start, Request(radius, wanted, 0 * radius, 0 * radius))
-    return found.step, found.value
+    quadratic = Quadratic(times(matrix.T, residual), square)
+    return cast_options(Exact(), radius.dtype)._solve(quadratic, Request.within(radius, wanted))[:2]
 
 
 def tangential_step(
@@ -104,7 +99,7 @@ def tangential_step(
     """A step from `normal` in the null space, and whether nothing limited it."""
     exact = cast_options(Exact(tolerance), normal.dtype)
     left = root(radius**2 - dot(normal, normal))
-    found = exact._solve(reduced, Request(left, wanted, 0 * radius, 0 * radius))
+    found = exact._solve(reduced, Request.within(left, wanted))
     step = space.null_part(found.step)
     outside = norm(normal + step) > (1 + constants.LEAST_SHARE) * radius
     share = jnp.where(outside, distance_to_sphere(normal, step, radius), 1)

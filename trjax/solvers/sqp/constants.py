@@ -18,16 +18,16 @@ UNCUT = 0.9  # a step that keeps this share counts as free
 
 # Units
 WIDEST = 100  # a function keeps the user's unit if its size in that unit is from 1 to this
-VARIABLE_REACH = 10  # a variable's unit, over the move that changes the functions by their size
+VARIABLE_UNIT = 10  # a variable's unit, over the move that changes the functions by their size
 SET_WEIGHT = 30  # of a set's rows, so that the iterates stay near it when the rows conflict
 WIDEST_SLACK = 1e4  # a slack far from its limits then barely counts in the step's length
-CROWD = 100  # variables; with more, the first radius grows and the first penalty falls
+MANY_VARIABLES = 100  # variables; with more, the first radius grows and the first penalty falls
 
-# The barrier
-FIRST_WEIGHT = 0.1
-LEAST_WARM_WEIGHT, LEAST_WEIGHT = 0.6, 1.5  # as powers of the precision
-WEIGHT_FALL = 0.2  # the factor by which it falls at least
-SOLVED = 10  # a barrier problem is solved at an error of this many times its weight
+# The barrier, and its parameter
+FIRST_BARRIER = 0.1
+LEAST_WARM_BARRIER, LEAST_BARRIER = 0.6, 1.5  # as powers of the precision
+BARRIER_FALL = 0.2  # the factor by which it falls at least
+SOLVED = 10  # a barrier problem is solved at an error of this many times its parameter
 LARGE_MULTIPLIERS = 100  # multipliers above this scale that error
 MOST_FALLS = 8  # in one step
 DAMPING = 1e-4  # a one-sided barrier alone would push a variable that nothing holds to infinity

@@ -1,7 +1,7 @@
 """The barrier method around the step, for inequalities, bounds and sets.
 
 It follows Byrd, Hribar and Nocedal (1999). The start inside the limits and the fall of the
-weight are those of Wächter and Biegler (2006).
+barrier parameter are those of Wächter and Biegler (2006).
 """
 
 from dataclasses import replace
@@ -21,29 +21,31 @@ from ...linalg.arithmetic import (
     select,
     times,
 )
-from ...models.base import Local
+from ...models.evaluators import Local
 from ...sets.bounds import Bounds
 from ..common.constants import RECOMPUTED
 from ..common.convergence import slope_noise
 from . import constants, restoration
-from .barrier import Barrier, Place
+from .barrier import Barrier, InteriorPoint
 from .iterate import slopes
 from .merit import forgotten
 from .optimality import Assessment
 from .program import Program, Sample
 from .scaling import Units
-from .state import SQPState
+from .state import Parts, SQPState
 
 
-def with_better_slacks(program: Program, state: SQPState, units: Units, sample: Sample) -> Place:
+def with_better_slacks(
+    parts: Parts, program: Program, state: SQPState, units: Units, sample: Sample
+) -> InteriorPoint:
     """The proposed place. Where there is no barrier yet, its slacks are the best ones."""
     barrier, x, place = Barrier(program.limits), sample.point.x, state.proposal.place
-    price = jnp.pad(divide(state.penalty, 2 * state.weight) / units.rows, (len(x), 0))
+    price = jnp.pad(divide(state.penalty, 2 * state.barrier_parameter) / units.rows, (len(x), 0))
     iterate = place.z[: program.size]
     values = sample.values_at(iterate) if program.problem.is_coupled else sample.values
     z = jnp.concatenate([iterate, values])
     best = barrier.place(z, units.size(x))
-    return select(state.fresh | state.restoring, best, barrier.reset(place, z, price))
+    return select(state.fresh | ~parts.mode.has_objective, best, barrier.reset(place, z, price))
 
 
 def _forces(state: SQPState, multipliers: Vector) -> Vector:
@@ -56,67 +58,65 @@ def curvature(program: Program, state: SQPState, multipliers: Vector) -> Vector:
     """The barrier's, which is diagonal."""
     gaps, widths = state.iterate.place.gaps, state.iterate.linear.widths
     forces = _forces(state, multipliers)
-    diagonal = Barrier(program.limits).curvature(gaps, widths, forces, state.weight)
+    diagonal = Barrier(program.limits).curvature(gaps, widths, forces, state.barrier_parameter)
     # Entries that cannot move get curvature, so that the model stays definite.
     return jnp.where(widths > 0, diagonal, state.units.objective)[: program.columns]
 
 
-def boxes(program: Program, state: SQPState) -> tuple[Scalar, Bounds, Bounds]:
-    """The share of each gap that a step must leave, and the room of its normal part and of all."""
-
-    def box(share: Scalar) -> Bounds:
-        gaps, widths = state.iterate.place.gaps, state.iterate.linear.widths
-        whole = Barrier(program.limits).box(share * gaps, widths)
-        return Bounds(whole.lower[: program.columns], whole.upper[: program.columns])
-
-    least = RECOMPUTED * program.problem.precision
-    keep = jnp.clip(state.weight / state.units.objective, least, constants.KEPT_GAP)
-    keep = jnp.where(state.restoring, 0, keep)
-    return keep, box(jnp.where(state.restoring, 1, constants.NORMAL_ROOM)), box(1 - keep)
+def box(program: Program, state: SQPState, share: Scalar) -> Bounds:
+    """The steps that close at most this share of each gap (the fraction to the boundary)."""
+    whole = Barrier(program.limits).box(
+        share * state.iterate.place.gaps, state.iterate.linear.widths
+    )
+    return Bounds(whole.lower[: program.columns], whole.upper[: program.columns])
 
 
-def lower_weight(
-    program: Program, state: SQPState, local: Local
+def lower_parameter(
+    parts: Parts, program: Program, state: SQPState, local: Local
 ) -> tuple[SQPState, Vector, Vector]:
-    """Lower the weight while its problem counts as solved. Also the gradient and multipliers."""
+    """Lower it while its barrier problem counts as solved. Also the gradient and multipliers."""
     sample, place, linear, space, multipliers, _ = state.iterate
     objective, barrier = slopes(program, state.units, sample, place, linear)
     if not program.has_barrier:
         return state, objective, multipliers
     unit, rounding = state.units.objective, RECOMPUTED * program.problem.precision
-    least = program.problem.precision**constants.LEAST_WEIGHT * unit
+    least = program.problem.precision**constants.LEAST_BARRIER * unit
     infeasibility = largest(jnp.maximum(jnp.abs(linear.residual) - rounding * linear.terms, 0))
     typical = jnp.sum(jnp.abs(multipliers)) / max(program.count, 1)
-    height = jnp.maximum(unit, typical / constants.LARGE_MULTIPLIERS)
+    dual_unit = jnp.maximum(unit, typical / constants.LARGE_MULTIPLIERS)
     own, pushed = space.null_part(objective), space.null_part(barrier)
     size = state.units.size(sample.point.x)[: program.size]
     errors = rounding * local.diagonal * size + slope_noise(state, local.diagonal, program.problem)
     errors = program.padded(linear.widths[: program.size] * errors)
     noise = rounding * jnp.abs(objective) + errors[: program.columns]
     noise += space.mixed(noise)
-    met = state.feasibility.met | (constants.SOLVED * infeasibility <= state.weight / unit)
+    met = state.feasibility.met | (
+        constants.SOLVED * infeasibility <= state.barrier_parameter / unit
+    )
 
-    def solved(weight: Scalar) -> Flag:
-        error = largest(jnp.maximum(jnp.abs(own + weight * pushed) - noise, 0)) / height
-        within = jnp.maximum(error, infeasibility) <= constants.SOLVED * weight / unit
-        return met & ~state.restoring & within & (weight > 2 * least)  # which may drift
+    def solved(parameter: Scalar) -> Flag:
+        error = largest(jnp.maximum(jnp.abs(own + parameter * pushed) - noise, 0)) / dual_unit
+        within = jnp.maximum(error, infeasibility) <= constants.SOLVED * parameter / unit
+        return met & parts.mode.has_objective & within & (parameter > 2 * least)  # which may drift
 
-    def lower(weight: Scalar) -> Scalar:
-        return jnp.maximum(weight * jnp.minimum(constants.WEIGHT_FALL, root(weight / unit)), least)
+    def lower(parameter: Scalar) -> Scalar:
+        return jnp.maximum(
+            parameter * jnp.minimum(constants.BARRIER_FALL, root(parameter / unit)), least
+        )
 
-    weight = loop(solved, lower, state.weight, constants.MOST_FALLS)
-    gradient = objective + weight * barrier
+    parameter = loop(solved, lower, state.barrier_parameter, constants.MOST_FALLS)
+    gradient = objective + parameter * barrier
     multipliers = -space.coefficients(gradient)
     penalty = jnp.minimum(state.penalty, 2 * norm(multipliers))
     lowered = replace(
         state,
-        weight=weight,
-        reach=jnp.maximum(state.reach, 1),
+        barrier_parameter=parameter,
+        scaled_radius=jnp.maximum(state.scaled_radius, 1),
         penalty=jnp.maximum(constants.LEAST_PENALTY * unit, penalty),
         earlier=forgotten(state.earlier),
         progress=state.progress._replace(idle=jnp.zeros_like(state.progress.idle)),
     )
-    return select(weight < state.weight, lowered, state), gradient, multipliers
+    return select(parameter < state.barrier_parameter, lowered, state), gradient, multipliers
 
 
 def push_inside(program: Program, state: SQPState, errors: Assessment, again: Flag) -> SQPState:
@@ -124,13 +124,15 @@ def push_inside(program: Program, state: SQPState, errors: Assessment, again: Fl
     (sample, place), unit = state.iterate[:2], state.units.objective
     size, warm = state.units.size(sample.point.x), state.fresh & ~state.cold
     # A warm start goes back inside only as far as its error warrants.
-    least = epsilon(size) ** constants.LEAST_WARM_WEIGHT
-    warranted = jnp.clip(errors.error**2, least, constants.FIRST_WEIGHT)
-    first = jnp.where(warm, warranted, constants.FIRST_WEIGHT) * unit
-    weight = jnp.where(state.fresh, first, state.weight)
-    margin = jnp.minimum(constants.MARGIN, root(weight / unit))
+    least = epsilon(size) ** constants.LEAST_WARM_BARRIER
+    warranted = jnp.clip(errors.error**2, least, constants.FIRST_BARRIER)
+    first = jnp.where(warm, warranted, constants.FIRST_BARRIER) * unit
+    parameter = jnp.where(state.fresh, first, state.barrier_parameter)
+    margin = jnp.minimum(constants.MARGIN, root(parameter / unit))
     margin = jnp.where(again, constants.MARGIN_FALL * state.margin, margin)
     held = jnp.abs(_forces(state, state.iterate.multipliers)) * size / unit
     margins = jnp.where(warm, margin / jnp.maximum(held / margin, 1), margin)
     inside = Barrier(program.limits).pushed(place, margins, jnp.maximum(size, jnp.abs(place.z)))
-    return replace(restoration.jump(state, inside, False), weight=weight, margin=margin)
+    return replace(
+        restoration.jump(state, inside, False), barrier_parameter=parameter, margin=margin
+    )

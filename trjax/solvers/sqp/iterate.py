@@ -2,24 +2,26 @@
 
 from typing import NamedTuple
 
-from ...linalg.arithmetic import Flag, Scalar, Vector
+import jax.numpy as jnp
+
+from ...linalg.arithmetic import Scalar, Vector, norm, times
 from ...linalg.row_space import RowSpace
-from .barrier import Barrier, Place
+from .barrier import Barrier, InteriorPoint
 from .program import Program, Sample
-from .scaling import Linearisation, Units, linearise
+from .scaling import Linearisation, Units
 
 
 class Iterate(NamedTuple):
     sample: Sample
-    place: Place
+    place: InteriorPoint
     linear: Linearisation
     space: RowSpace  # of `linear.matrix`
     multipliers: Vector  # by least squares (6), for the rows in their units
-    barrier: Scalar  # its value at a weight of one
+    barrier: Scalar  # its value at a barrier parameter of one
 
 
 def slopes(
-    program: Program, units: Units, sample: Sample, place: Place, linear: Linearisation
+    program: Program, units: Units, sample: Sample, place: InteriorPoint, linear: Linearisation
 ) -> tuple[Vector, Vector]:
     """The scaled gradients of the objective and of the barrier."""
     objective = linear.widths * program.padded(sample.point.gradient)
@@ -28,11 +30,22 @@ def slopes(
 
 
 def build_iterate(
-    program: Program, units: Units, sample: Sample, place: Place, weight: Scalar, restoring: Flag
+    program: Program,
+    units: Units,
+    sample: Sample,
+    place: InteriorPoint,
+    linear: Linearisation,
+    barrier_parameter: Scalar,
 ) -> Iterate:
-    linear = linearise(program, units, sample, place, restoring)
-    space = program.row_space(linear.matrix)
+    space = program.matrices.row_space(linear.matrix)
     objective, barrier = slopes(program, units, sample, place, linear)
-    multipliers = -space.coefficients(objective + weight * barrier)
-    height = Barrier(program.limits).value(place.gaps, units.start)
-    return Iterate(sample, place, linear, space, multipliers, height)
+    multipliers = -space.coefficients(objective + barrier_parameter * barrier)
+    value = Barrier(program.limits).value(place.gaps, units.start)
+    return Iterate(sample, place, linear, space, multipliers, value)
+
+
+def kkt_residual(program: Program, units: Units, at: Iterate, barrier_parameter: Scalar) -> Scalar:
+    """The 2-norm of the barrier problem's, in the scaled variables."""
+    objective, barrier = slopes(program, units, *at[:3])
+    slope = objective + barrier_parameter * barrier + times(at.linear.matrix.T, at.multipliers)
+    return norm(jnp.append(slope / units.objective, at.linear.residual))

@@ -1,7 +1,7 @@
 """One iteration, with the numbers of Algorithm 1 in Wu and Zhou (2015).
 
 A state holds the step that it will try, so an iteration runs from within Step 3 round to it.
-Lines that call `interior` or `restoration` are no part of that method.
+A jump is a trial that is no step: it moves inside the limits, or begins a mode.
 """
 
 from dataclasses import replace
@@ -12,15 +12,16 @@ from ...control import evaluate_guarded, when
 from ...linalg.arithmetic import Scalar, all_finite, huge, largest, norm, select
 from ...radius import Trial
 from ...status import Status
-from ..common.ratio import next_radius, pushed, reduction_ratio
+from ..common.ratio import next_radius, pushed, reduction_ratio, with_rejections
 from ..state import Evaluation, Verdict
-from . import curvature, interior, restoration, stopping, wu_zhou
+from . import interior, lagrangian, merit, restoration, stopping
 from .constants import LARGEST_RADIUS
-from .iterate import build_iterate
+from .iterate import build_iterate, kkt_residual
 from .optimality import assess
 from .program import Program
-from .scaling import measure_units
+from .scaling import linearise
 from .state import Parts, SQPState
+from .subproblem import solve_subproblem
 
 
 def evaluate(parts: Parts, program: Program, state: SQPState) -> Evaluation:
@@ -29,88 +30,94 @@ def evaluate(parts: Parts, program: Program, state: SQPState) -> Evaluation:
     found = evaluate_guarded(sample_at, program.problem, state.trial)
     finite = all_finite(found)
     sample = select(finite, found, state.iterate.sample)
-    units = when(state.cold, lambda: measure_units(program, sample), state.units)
-    place = interior.with_better_slacks(program, state, units, sample)
-    trial = build_iterate(program, units, sample, place, state.weight, state.restoring)
-    hessian = curvature.evaluate(parts, program, replace(state, iterate=trial, units=units))
+    units = when(state.cold, lambda: parts.safeguards.units(program, sample), state.units)
+    place = interior.with_better_slacks(parts, program, state, units, sample)
+    semi_axes = parts.safeguards.semi_axes(units, sample.point.x)
+    linear = linearise(program, units, sample, place, semi_axes, parts.mode.scaling)
+    trial = build_iterate(program, units, sample, place, linear, state.barrier_parameter)
+    hessian = lagrangian.evaluate(parts, program, replace(state, iterate=trial, units=units))
     return Evaluation(found.point, finite, (trial, hessian, units))
 
 
 def start(parts: Parts, program: Program, state: SQPState, found: Evaluation) -> SQPState:
     iterate, hessian, units = found.found
-    state = replace(state, iterate=iterate, units=units, feasibility=restoration.start(iterate))
-    state = curvature.start(parts, program, state, hessian)
-    return replace(state, reach=_first_reach(parts, program, state))
+    x, _, gradient = iterate.sample.point
+    memory = parts.model.start(state.memory, hessian, x, gradient, state.cold)
+    feasibility = restoration.start(iterate)
+    state = replace(state, iterate=iterate, units=units, memory=memory, feasibility=feasibility)
+    state = parts.safeguards.after_start(parts, program, state)
+    return replace(state, scaled_radius=_first_radius(parts, program, state))
 
 
 def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) -> SQPState:
-    (trial, hessian, _), proposal, here = found.found, state.proposal, state.iterate
+    (trial, hessian, _), jump, here = found.found, state.proposal.jump, state.iterate
 
-    # The rest of Step 3, the penalty (9), (10); and Step 4, the ratio to the reference (7).
-    penalty, reference, decrease = wu_zhou.decrease(parts, program, state, trial)
-    decrease = select(state.restoring, restoration.decrease(program, state, trial), decrease)
-    actual, from_reference, predicted, noise = decrease
-    ratio_of = lambda fall: reduction_ratio(fall + noise, predicted + noise, found.finite)
-    lenient = ratio_of(from_reference)
-    ratio = lenient if program.textbook else ratio_of(actual)  # which shows the model's accuracy
-
-    # Step 4: the next point.
-    accepted = jnp.where(proposal.jump, found.finite, lenient > parts.accept)
-    iterate, counts = select(accepted, trial, here), ~proposal.jump & (accepted | program.textbook)
+    # The rest of Step 3: the penalty (9), (10). Step 4: the ratio to the reference (7).
+    penalty, reference, decrease = parts.mode.merit(parts, program, state, trial)
+    predicted = decrease.predicted + decrease.noise
+    ratio_of = lambda fall: reduction_ratio(fall + decrease.noise, predicted, found.finite)
+    accepted = jnp.where(jump, found.finite, ratio_of(decrease.from_reference) > parts.accept)
+    iterate = select(accepted, trial, here)
 
     # Step 5: the radius (11).
-    tried = Trial(state.reach, proposal.length, accepted, pushed(ratio, state.ratios), state.steps)
-    resized = next_radius(parts.radius, tried, state.carry, huge(ratio) ** LARGEST_RADIUS)
-    reach, carry = select(proposal.jump, (state.reach, state.carry), resized)
+    ratios = pushed(ratio_of(parts.safeguards.for_radius(decrease)), state.ratios)
+    tried = Trial(state.scaled_radius, state.proposal.length, accepted, ratios, state.steps)
+    if parts.radius._is_users:
+        tried = tried._replace(
+            gradient_norm=kkt_residual(program, state.units, iterate, state.barrier_parameter)
+        )
+    limits = huge(ratios) ** LARGEST_RADIUS, parts.safeguards.halves_rejections
+    radius, carry = next_radius(parts.radius, tried, state.carry, *limits)
+    progress = stopping.with_gain(parts, program, state, decrease, accepted)
     judged = replace(
         state,
         point=iterate.sample.point,
-        ratios=jnp.where(proposal.jump, state.ratios, tried.ratios),
-        reference=jnp.where(proposal.jump, state.reference, reference),
+        ratios=jnp.where(jump, state.ratios, ratios),
+        reference=jnp.where(jump, state.reference, reference),
         accepted=accepted,
-        progress=stopping.with_gain(program, state, decrease, accepted),
+        progress=with_rejections(progress, radius, tried),
         iterate=iterate,
-        carry=carry,
-        penalty=jnp.where(counts, penalty, state.penalty),
-        earlier=wu_zhou.next_window(state, accepted),
+        carry=select(jump, state.carry, carry),
+        penalty=jnp.where(~jump & parts.safeguards.keeps_penalty(accepted), penalty, state.penalty),
+        earlier=merit.next_window(state, accepted),
         feasibility=restoration.after_step(state, iterate),
     )
 
     # Step 6: the model.
-    judged = curvature.update(parts, program, judged, here.sample, hessian)
-    return replace(judged, reach=select(proposal.jump, _first_reach(parts, program, judged), reach))
+    judged = replace(
+        judged, memory=lagrangian.updated(parts, program, judged, here.sample, hessian)
+    )
+    judged = parts.safeguards.after_step(parts, program, judged)
+    return replace(
+        judged, scaled_radius=select(jump, _first_radius(parts, program, judged), radius)
+    )
 
 
 def propose(parts: Parts, program: Program, state: SQPState) -> tuple[SQPState, Verdict]:
-    local = curvature.local_model(parts, program, state)
-    state, gradient, multipliers = interior.lower_weight(program, state, local)
+    local = lagrangian.local_model(parts, program, state)
+    state, gradient, multipliers = interior.lower_parameter(parts, program, state, local)
 
     # Step 3: the subproblem (4).
-    step = wu_zhou.solve_subproblem(parts, program, state, local, gradient, multipliers)
+    step = solve_subproblem(parts, program, state, local, gradient, multipliers)
 
     # Step 2: the test for stopping.
-    errors = assess(program, state, local, multipliers / state.units.rows, parts.model._is_secant)
+    errors = assess(program, state, local, multipliers / state.units.rows, parts.model.is_exact)
     state = replace(state, progress=state.progress.with_error(errors.error))
     verdict = stopping.verdict(parts, program, state, errors, step, local)
 
-    pushes = (state.fresh & program.has_barrier) | state.failed_to_jump
     proposed = replace(state, proposal=step.proposal, current=errors.candidate)
-    if not program.textbook:
-        proposed, verdict, restored = restoration.review(program, proposed, errors, verdict, pushes)
-        inside = lambda: interior.push_inside(program, proposed, errors, state.failed_to_jump)
-        proposed = when(pushes | restored, inside, proposed)
-
+    state, verdict = parts.safeguards.review(program, state, errors, proposed, verdict)
     x, moves = state.point.x, state.status == Status.RUNNING
-    trial = program.problem.project(jnp.where(moves, proposed.proposal.place.z[: len(x)], x))
-    radius = jnp.maximum(proposed.reach * _largest_size(program, state), norm(trial - x))
+    trial = program.problem.project(jnp.where(moves, state.proposal.place.z[: len(x)], x))
+    radius = jnp.maximum(state.scaled_radius * _longest_axis(parts, state), norm(trial - x))
     optimality = errors.candidate.outcome.optimality
-    return replace(proposed, trial=trial, radius=radius, optimality=optimality), verdict
+    return replace(state, trial=trial, radius=radius, optimality=optimality), verdict
 
 
-def _largest_size(program: Program, state: SQPState) -> Scalar:
-    return largest(state.units.region(program, state.iterate.sample.point.x))
+def _longest_axis(parts: Parts, state: SQPState) -> Scalar:
+    return largest(parts.safeguards.semi_axes(state.units, state.iterate.sample.point.x))
 
 
-def _first_reach(parts: Parts, program: Program, state: SQPState) -> Scalar:
-    initial, size = parts.radius.initial, _largest_size(program, state)
-    return jnp.full_like(size, program.crowding**0.5) if initial is None else initial / size
+def _first_radius(parts: Parts, program: Program, state: SQPState) -> Scalar:
+    initial, size = parts.radius.initial, _longest_axis(parts, state)
+    return jnp.full_like(size, program.size_ratio**0.5) if initial is None else initial / size

@@ -3,47 +3,79 @@
 It is smooth, so full steps pass near the answer without a second-order correction.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.arithmetic import Scalar, Vector, divide, dot, huge
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, dot, huge, times
+from ..common.measurement import unexplained
+from ..common.noise import rounding_error
+from ..common.ratio import pushed
+from ..state import Comparison, Point
 from .constants import PENALTY_MARGIN
 from .iterate import Iterate
-from .state import Proposal
+from .program import Program, Sample
+from .state import Decrease, Parts, SQPState
 
 
-class Prediction(NamedTuple):
-    """The merit is predicted to fall by penalty * gain - cost."""
+def decrease(
+    parts: Parts, program: Program, state: SQPState, trial: Iterate
+) -> tuple[Scalar, Scalar, Decrease]:
+    """The penalty, the reference, and the decrease of the merit function under them."""
+    here, proposal, precision = state.iterate, state.proposal, program.problem.precision
 
-    gain: Scalar
-    cost: Scalar
+    # The predicted fall is penalty * proposal.gain - cost.
+    cost = proposal.change + dot(trial.multipliers, proposal.residual)
+    cost -= dot(here.multipliers, here.linear.residual)
+
+    # (9), (10): a penalty at which half of that comes from the gain.
+    least = 2 * divide(cost, proposal.gain)
+    rises = (proposal.gain > 0) & (cost > proposal.noise) & (state.penalty < least)
+    penalty = jnp.where(rises, least + PENALTY_MARGIN * state.units.objective, state.penalty)
+
+    total = lambda terms: terms[..., 0] + penalty * terms[..., 1]
+    before, after = (total(_terms(each, state.barrier_parameter)) for each in (here, trial))
+    if state.measurement is not None:  # within the measured noise, gradients give the change
+        error = unexplained(*lagrangians(state, trial, precision)[:2])
+        after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
+    reference = parts.reference._reference(before, total(state.earlier))  # (7)
+
+    sensitivity = jnp.abs(here.multipliers) + 2 * penalty * jnp.abs(here.linear.residual)
+    terms = jnp.abs(before) + dot(sensitivity, here.linear.terms)
+    noise, predicted = (
+        proposal.noise + rounding_error(terms, precision),
+        penalty * proposal.gain - cost,
+    )
+    return penalty, reference, Decrease(before - after, reference - after, predicted, noise)
 
 
-def terms_of(iterate: Iterate, weight: Scalar) -> Vector:
+def _terms(iterate: Iterate, barrier_parameter: Scalar) -> Vector:
     """The part without the penalty, and the part that it multiplies."""
-    value, residual = iterate.linear.value + weight * iterate.barrier, iterate.linear.residual
+    value, residual = iterate.linear.value, iterate.linear.residual
+    value += barrier_parameter * iterate.barrier
     return jnp.stack([value + dot(iterate.multipliers, residual), dot(residual, residual)])
 
 
-def predict(current: Iterate, trial: Iterate, proposal: Proposal) -> Prediction:
-    before = dot(current.multipliers, current.linear.residual)
-    after = dot(trial.multipliers, proposal.residual)
-    return Prediction(proposal.gain, proposal.change + after - before)
-
-
-def raised(penalty: Scalar, prediction: Prediction, unit: Scalar) -> Scalar:
-    """A penalty at which half of the predicted fall comes from the gain."""
-    least = 2 * divide(prediction.cost, prediction.gain)
-    return jnp.where(penalty < least, least + PENALTY_MARGIN * unit, penalty)
-
-
-def sensitivity(iterate: Iterate, penalty: Scalar) -> Vector:
-    """How much an error in each residual changes the merit."""
-    return jnp.abs(iterate.multipliers) + 2 * penalty * jnp.abs(iterate.linear.residual)
+def next_window(state: SQPState, accepted: Flag) -> Array:
+    """The merits that the reference remembers. A jump changes the function that they are of."""
+    newest = _terms(state.iterate, state.barrier_parameter)
+    window = jnp.where(accepted, pushed(newest, state.earlier), state.earlier)
+    return jnp.where(state.proposal.jump, forgotten(window), window)
 
 
 def forgotten(window: Array) -> Array:
     """A window of merits that does not raise the reference."""
     return jnp.where(jnp.arange(2) == 0, -huge(window), jnp.zeros_like(window))
+
+
+def lagrangians(state: SQPState, trial: Iterate, precision: float) -> Comparison:
+    """The part of the merit function that noise in the objective or the constraints disturbs."""
+    here = state.iterate
+    multipliers = here.multipliers / state.units.rows
+
+    def at(sample: Sample) -> Point:
+        x, value, gradient = sample.point
+        rows = dot(multipliers, sample.values - here.sample.values)
+        return Point(x, value + rows, gradient + times(sample.jacobian.T, multipliers))
+
+    rounding = rounding_error(dot(jnp.abs(here.multipliers), here.linear.terms), precision)
+    return Comparison(at(here.sample), at(trial.sample), state.proposal.noise + rounding)

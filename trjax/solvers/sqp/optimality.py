@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ...control import when
 from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm, root, times
-from ...models.base import Local
+from ...models.evaluators import Local
 from ...sparse.matrix import row_maxima, scaled
 from ..common.convergence import shares_of, slope_noise
 from ..state import Outcome, Point
@@ -20,7 +20,7 @@ class Assessment(NamedTuple):
     candidate: Candidate
     complementarity: Scalar  # the largest product of a multiplier and its gap
     infeasibility: Scalar  # beside the size of the constraints' terms
-    violation: Scalar  # the same, or beside the terms at x itself if that is more
+    relative_violation: Scalar  # the same, or beside the terms at x itself if that is more
     shares: Vector  # of the terms, for each of the conditions
     noise: Vector  # the part of each that the functions' noise explains
     slope: Vector  # of the Lagrangian, less what active bounds hold back
@@ -32,7 +32,7 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    program: Program, state: SQPState, local: Local, multipliers: Vector, is_secant: bool
+    program: Program, state: SQPState, local: Local, multipliers: Vector, is_exact: bool
 ) -> Assessment:
     """`multipliers` are estimates for all rows. Those of inactive rows become zero."""
     sample, place, linear, space = state.iterate[:4]
@@ -67,7 +67,7 @@ def assess(
         jnp.where(side == 0, slope, 0),
         lambda: local.terms(size[:count], jnp.abs(value)),
     )
-    if is_secant:  # measuring takes gradients, and matters only near the end
+    if not is_exact:  # measuring takes gradients, and matters only near the end
         ending = largest(size[:count] * slope_left) <= NEARLY_OPTIMAL * units.objective
         terms = when(ending | (state.progress.idle > 1), measured, local.diagonal * size[:count])
     else:
@@ -113,9 +113,9 @@ def _outcome(
     multipliers: Vector,
 ) -> Outcome:
     size = state.units.size(point.x)[: program.size]
-    height = jnp.maximum(largest(size * point.gradient), largest(point.x**2 * local.diagonal))
+    change = jnp.maximum(largest(size * point.gradient), largest(point.x**2 * local.diagonal))
     # A tiny variable can be very stiff, as under an entropy, and must not set the others' scale.
-    scale = jnp.sqrt(jnp.maximum(height, LEAST_SHARE * state.units.objective)) / size
+    scale = jnp.sqrt(jnp.maximum(change, LEAST_SHARE * state.units.objective)) / size
     scale = jnp.maximum(scale, root(local.diagonal))
     if program.problem.rows is None:
         return Outcome(point, optimality, side, scale)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Scalar, Vector, times
-from ...linalg.row_space import row_space
+from ...linalg.arithmetic import Matrix, Scalar, Vector, times
+from ...linalg.row_space import RowSpace, row_space
 from ...problem.autodiff import Directions
 from ...problem.constraints import Rows
 from ...problem.lagrangian import Sum, Weighted
@@ -19,7 +19,7 @@ from ...sets.bounds import Bounds
 from ...sets.intersection import Group
 from ...tracing.closures import Closed
 from ..state import Point
-from .constants import CROWD
+from .constants import MANY_VARIABLES
 
 
 class Sample(NamedTuple):
@@ -33,10 +33,29 @@ class Sample(NamedTuple):
         return self.values + times(self.jacobian, x - self.point.x)
 
 
+class _DenseMatrices(NamedTuple):
+    """What `structure.OfProgram` offers for a sparse program."""
+
+    rows: int
+    slacks: int
+
+    def blank_jacobian(self, x: Vector) -> Matrix:
+        return jnp.zeros_like(x, shape=(self.rows, len(x)))
+
+    def values_and_jacobian(self, rows: Rows, x: Vector) -> tuple[Vector, Matrix]:
+        return rows.values_and_jacobian(x)
+
+    def with_slacks(self, jacobian: Matrix) -> Matrix:
+        """The derivative of c(x) - s."""
+        return jnp.hstack([jacobian, -jnp.eye(self.rows, self.slacks, dtype=jacobian.dtype)])
+
+    def row_space(self, matrix: Matrix) -> RowSpace:
+        return row_space(matrix)
+
+
 class Program:
-    def __init__(self, problem: FlatProblem, x: Vector, textbook: bool = False) -> None:
-        self.problem, self.size, self.textbook = problem, len(x), textbook
-        self.structure = problem.structure
+    def __init__(self, problem: FlatProblem, x: Vector) -> None:
+        self.problem, self.size = problem, len(x)
         self.rows = _with_sets(problem, x) if problem.is_coupled else problem.rows
         self.row_limits = Bounds.absent(x[:0]) if self.rows is None else self.rows.limits
         self.bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds
@@ -45,26 +64,15 @@ class Program:
         self.from_sets = self.count - (0 if problem.rows is None else len(problem.rows))
         # A step has entries for x and for the slacks that may move.
         self.columns = self.size + (0 if self.rows is None else self.rows.ranges)
-        self.crowding = 1 if textbook else max(self.size / CROWD, 1)
+        self.size_ratio = max(self.size / MANY_VARIABLES, 1)
+        self.matrices = problem.structure or _DenseMatrices(self.count, self.columns - self.size)
         self.has_barrier = problem.region is not None or self.columns > self.size
 
     def sample(self, x: Vector) -> Sample:
         gradient, value = self.problem.objective.gradient_and_value(x)
         if self.rows is None:
-            return Sample(Point(x, value, gradient), x[:0], jnp.zeros_like(x, shape=(0, len(x))))
-        if self.structure is None:
-            return Sample(Point(x, value, gradient), *self.rows.values_and_jacobian(x))
-        return Sample(Point(x, value, gradient), *self.structure.values_and_jacobian(self.rows, x))
-
-    def with_slacks(self, jacobian: Any) -> Any:
-        """The derivative of c(x) - s."""
-        if self.structure is not None:
-            return self.structure.with_slacks(jacobian)
-        selection = jnp.eye(self.count, self.columns - self.size, dtype=jacobian.dtype)
-        return jnp.concatenate([jacobian, -selection], axis=1)
-
-    def row_space(self, matrix: Any) -> Any:
-        return (row_space if self.structure is None else self.structure.system.row_space)(matrix)
+            return Sample(Point(x, value, gradient), x[:0], self.matrices.blank_jacobian(x))
+        return Sample(Point(x, value, gradient), *self.matrices.values_and_jacobian(self.rows, x))
 
     def lagrangian(self, multipliers: Vector, weight: Scalar | float) -> Objective:
         if self.rows is None:

@@ -12,11 +12,11 @@ from ..common.convergence import is_feasible
 from ..common.noise import rounding_error
 from ..state import Verdict
 from . import constants
-from .barrier import Place
+from .barrier import InteriorPoint
 from .iterate import Iterate
 from .optimality import Assessment
 from .program import Program
-from .state import Decrease, Feasibility, Proposal, SQPState
+from .state import Decrease, Feasibility, Parts, Proposal, SQPState
 
 
 def start(iterate: Iterate) -> Feasibility:
@@ -41,11 +41,14 @@ def _meets_constraints(state: SQPState) -> Flag:
     return left <= constants.NEARLY_MET * whole
 
 
-def decrease(program: Program, state: SQPState, trial: Iterate) -> Decrease:
-    """Of half the squared violation."""
+def decrease(
+    parts: Parts, program: Program, state: SQPState, trial: Iterate
+) -> tuple[Scalar, Scalar, Decrease]:
+    """As `merit.decrease`, where the merit function is half the squared violation."""
     old, new = state.iterate.linear.residual, trial.linear.residual
     actual = dot(old - new, old + new) / 2
-    return Decrease(actual, actual, -state.proposal.change, _noise(program, state))
+    found = Decrease(actual, actual, -state.proposal.change, _noise(program, state))
+    return state.penalty, state.reference, found
 
 
 def _noise(program: Program, state: SQPState) -> Scalar:
@@ -73,7 +76,7 @@ def review(
     restoring, last, residual = state.restoring, state.feasibility, state.iterate.linear.residual
     begins = ~restoring & ~pushes & is_needed(program, state)
     fell = errors.candidate.violation <= constants.RESTORED * last.mark
-    feasible = is_feasible(errors.violation, True, program.problem)
+    feasible = is_feasible(errors.relative_violation, True, program.problem)
     restored = restoring & state.accepted & (fell | feasible)
 
     promise = -state.proposal.change
@@ -89,14 +92,14 @@ def review(
     return select(begins, jump(state, state.iterate.place, True), state), verdict, restored
 
 
-def jump(state: SQPState, place: Place, restoring: bool) -> SQPState:
-    """Begin a phase at `place`."""
+def jump(state: SQPState, place: InteriorPoint, restoring: bool) -> SQPState:
+    """Begin a mode at `place`."""
     count, violation = jnp.zeros_like(state.progress.idle), state.current.violation
     return replace(
         state,
         progress=state.progress._replace(idle=count, rejections=count),
         proposal=Proposal.jumping(place, state.proposal.residual, state.proposal.noise),
-        reach=jnp.where(state.fresh, state.reach, 1),
+        scaled_radius=jnp.where(state.fresh, state.scaled_radius, 1),
         penalty=jnp.where(state.fresh, state.penalty, state.units.objective),
         restoring=jnp.full_like(state.restoring, restoring),
         feasibility=state.feasibility._replace(mark=violation, since_mark=count, met=count == 0),

@@ -1,5 +1,6 @@
 """The units in which the method works, and the constraints linearised in them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ from jaxtyping import Array
 from ...linalg.arithmetic import Scalar, Vector, divide, dot, times
 from ...sparse.matrix import mapped, row_maxima, scaled
 from ..common.scaling import distance_to_limits, unit_for
-from .barrier import Barrier, Place
-from .constants import SET_WEIGHT, VARIABLE_REACH, WIDEST, WIDEST_SLACK
+from .barrier import Barrier, InteriorPoint
+from .constants import SET_WEIGHT, VARIABLE_UNIT, WIDEST, WIDEST_SLACK
 from .program import Program, Sample
 
 
@@ -24,33 +25,28 @@ class Units(NamedTuple):
         """Of z."""
         return jnp.concatenate([jnp.maximum(jnp.abs(x), self.variables), self.rows])
 
-    def region(self, program: Program, x: Vector) -> Vector:
-        """The semi-axes of the trust region at a radius of one."""
-        return jnp.ones_like(x) if program.textbook else self.size(x)[: len(x)]
-
 
 def measure_units(program: Program, sample: Sample) -> Units:
     """The objective's unit is left to be set from its curvature."""
     x, _, gradient = sample.point
     distances = distance_to_limits(sample.values, program.row_limits)
 
-    def log_reach(matrix: Any, distances: Vector) -> Array:
+    def log_move(matrix: Any, distances: Vector) -> Array:
         """How far each variable must move to change each function as much as its largest term
         does: the sum of the logarithms, and their count."""
         each = jnp.ones_like(distances)
         terms = jnp.maximum(row_maxima(scaled(matrix, each, x)), distances)
-        reach = mapped(lambda slope, term, _: divide(term, jnp.abs(slope)), matrix, terms, x)
-        known = lambda reach: ((reach > 0) & (reach < jnp.inf)).astype(x.dtype)
-        logs = lambda reach: jnp.log(jnp.where(known(reach), reach, 1))
-        return jnp.stack([times(jax.tree.map(part, reach).T, each) for part in (logs, known)])
+        move = mapped(lambda slope, term, _: divide(term, jnp.abs(slope)), matrix, terms, x)
+        known = lambda move: ((move > 0) & (move < jnp.inf)).astype(x.dtype)
+        logs = lambda move: jnp.log(jnp.where(known(move), move, 1))
+        return jnp.stack([times(jax.tree.map(part, move).T, each) for part in (logs, known)])
 
-    total, count = log_reach(gradient[None], 0 * x[:1]) + log_reach(sample.jacobian, distances)
+    total, count = log_move(gradient[None], 0 * x[:1]) + log_move(sample.jacobian, distances)
     typical = jnp.where((count > 0) | (x == 0), jnp.exp(divide(total, count)), jnp.abs(x))
-    variables = jnp.minimum(VARIABLE_REACH * typical, 1)
+    variables = jnp.minimum(VARIABLE_UNIT * typical, 1)
     size = jnp.maximum(jnp.abs(x), variables)
     slopes = row_maxima(scaled(sample.jacobian, jnp.ones_like(distances), size))
     rows = unit_for(jnp.maximum(slopes, distances), WIDEST)
-    rows = jnp.ones_like(rows) if program.textbook else rows
     rows = jnp.where(jnp.arange(len(rows)) < program.from_sets, rows / SET_WEIGHT, rows)
     start = jnp.concatenate([size, jnp.maximum(rows, distances)])
     return Units(variables, rows, jnp.ones_like(sample.point.value), start)
@@ -67,9 +63,14 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    program: Program, units: Units, sample: Sample, place: Place, restoring: jax.Array
+    program: Program,
+    units: Units,
+    sample: Sample,
+    place: InteriorPoint,
+    semi_axes: Vector,
+    scaling: Callable[..., tuple[Vector, Any]],
 ) -> Linearisation:
-    """While `restoring`, the slacks stay out, and bounds do not narrow the region."""
+    """From limits on the widths, the mode's `scaling` gives them, and the rows that count."""
     barrier, (x, value, gradient), values = Barrier(program.limits), sample.point, sample.values
     iterate, slacks = jnp.split(place.z, [program.size])
     if program.problem.is_coupled:
@@ -77,11 +78,10 @@ def linearise(
     residual = (values - slacks) / units.rows
     terms = (jnp.abs(values) + times(abs(sample.jacobian), jnp.abs(x))) / units.rows
 
-    size = units.region(program, x)
-    cap = jnp.concatenate([size, WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
-    widths = jnp.where(restoring, program.padded(size), barrier.nearest(place.gaps, cap))
-    widths = jnp.where(barrier.fixed, 0, widths)
-    idle = restoring & (residual == 0) & ~barrier.fixed[program.size :]
-    weights = jnp.where(idle, 0, 1 / units.rows)
-    matrix = scaled(program.with_slacks(sample.jacobian), weights, widths[: program.columns])
+    widest = jnp.concatenate([semi_axes, WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
+    widths, counted = scaling(program, place.gaps, widest, residual)
+    widths, weights = jnp.where(barrier.fixed, 0, widths), jnp.where(counted, 1 / units.rows, 0)
+    matrix = scaled(
+        program.matrices.with_slacks(sample.jacobian), weights, widths[: program.columns]
+    )
     return Linearisation(value, residual, terms, widths, matrix)

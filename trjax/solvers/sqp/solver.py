@@ -10,27 +10,27 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, largest, norm, select
-from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
+from ...models.evaluators import is_exact, with_matrix
 from ...options import check_dense_size, real_scalar, with_fields
+from ...parts import thawed
 from ...problem.problem import FlatProblem, Posed
 from ...problem.structure import SMALL_PROGRAM, Kind
 from ...radius import AbstractRadius, Classic
-from ...sparse.matrix import Sparse, Symmetric, entries_of, mapped
+from ...sparse.matrix import entries_of, mapped
 from ...status import Status
-from ...variables.layout import Layout
 from ..base import AbstractSolver
 from ..common.constants import LEAST_RATIO, RECOMPUTED
-from ..method import check_part
+from ..method import Method, check_part, prepare
 from ..nonmonotone import Nonmonotone
 from ..state import Comparison, Evaluation, Evidence, FlatState, Outcome, Verdict
-from . import iteration, restoration, wu_zhou
-from .barrier import Place
+from . import iteration, merit, restoration
+from .barrier import InteriorPoint
 from .constants import RADIUS, TEXTBOOK_RADIUS, TEXTBOOK_RATIO
 from .iterate import Iterate
-from .merit import forgotten
 from .program import Program, Sample, has_rows
+from .safeguards import Safeguards, Textbook
 from .scaling import Linearisation, Units
 from .state import Candidate, Parts, Proposal, SQPState
 
@@ -43,7 +43,7 @@ class SQP(AbstractSolver):
     Hribar and Nocedal 1999).
 
     Args:
-        model: of the Lagrangian: `Newton` by default, or `GaussNewton`, `BFGS` or `SR1`.
+        model: of the Lagrangian: `Newton` by default, or any other that has a matrix.
         reference: a `trjax.Nonmonotone`; by default `Nonmonotone(5, 0.5)`.
         radius: from `trjax.radius`.
         accept: a step is accepted if its ratio exceeds this; by default 1e-4, or with `textbook`
@@ -85,18 +85,18 @@ class SQP(AbstractSolver):
         yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
-        is_exact = self._model is None or not self._model._is_secant
-        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and is_exact and not self._textbook
+        exact = self._model is None or is_exact(self._model)
+        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._textbook
         return "program" if suits else None
 
     def _is_matrix_free(self) -> bool:
         return False
 
-    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+    def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
         if problem.structure is not None:
             model = self._model or Newton()
             model._check(problem.objective)
-            return with_fields(self, _model=model._as_sparse())
+            return with_fields(self, _model=model)
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
         advice += f" It is not solved as sparse, as {problem.sparsity}." if problem.sparsity else ""
         check_dense_size(len(x) + (0 if problem.rows is None else len(problem.rows)), "SQP", advice)
@@ -118,12 +118,16 @@ class SQP(AbstractSolver):
         return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
-        program = Program(problem, x)
-        shared = FlatState.blank_fields(x, tol, self._radius.memory, not self._textbook)
+        program, model = Program(problem, x), with_matrix(thawed(self._model), problem.structure)
+        radius = thawed(self._radius)
+        shared = FlatState.blank_fields(x, tol, radius.memory, self._safeguards().measures_noise)
         zeros = lambda *shape: jnp.zeros_like(x, shape=shape)
         zero, point, rows, z = zeros(), shared["point"], zeros(program.count), program.padded(x)
-        jacobian, matrix, space, memory = self._blank_matrices(program, x)
-        place, sample = Place(z, zeros(2, len(z)) + 1), Sample(point, rows, jacobian)
+        jacobian = program.matrices.blank_jacobian(x)
+        matrix = jax.eval_shape(program.matrices.with_slacks, jacobian)
+        shapes = matrix, jax.eval_shape(program.matrices.row_space, matrix)
+        matrix, space = jax.tree.map(lambda each: zeros(*each.shape), shapes)
+        place, sample = InteriorPoint(z, zeros(2, len(z)) + 1), Sample(point, rows, jacobian)
         linear = Linearisation(zero, rows, rows, 0 * place.gaps[0], matrix)
         outcome = Outcome(point, zero, zeros(len(x)), jnp.ones_like(x))
         if problem.rows is not None:
@@ -137,51 +141,41 @@ class SQP(AbstractSolver):
             proposal=Proposal.jumping(place, rows, zero),
             units=Units(jnp.ones_like(x), rows + 1, zero + 1, place.gaps[0]),
             limits=program.limits,
-            memory=memory,
-            carry=self._radius.init(zero),
-            reach=zero + 1,
+            memory=model.blank(x),
+            carry=radius.init(zero),
+            scaled_radius=zero + 1,
             penalty=zero + 1,
-            earlier=forgotten(zeros(self._reference.memory, 2)),
+            earlier=merit.forgotten(zeros(self._reference.memory, 2)),
             current=candidate,
-            weight=zero,
+            barrier_parameter=zero,
             margin=zero + 1,
             restoring=zero > 0,
             feasibility=restoration.start(iterate),
-            structure=program.structure,
+            structure=problem.structure,
         )
 
-    def _blank_matrices(self, program: Program, x: Vector) -> tuple[Any, ...]:
-        """The Jacobian, the same with slacks, its row space and the model's memory."""
-        zeros, structure = lambda shape: jnp.zeros_like(x, shape=shape), program.structure
-        if structure is None:
-            count, memory = program.count, self._parts().model._blank(x, True)
-            matrix: Any = zeros((count, program.columns))
-            return zeros((count, len(x))), matrix, RowSpace(matrix, zeros((count, count))), memory
-        patterns = structure.jacobian.pattern, structure.system.rows
-        jacobian, matrix = (Sparse(zeros(len(each)), each) for each in patterns)
-        space = jax.tree.map(
-            lambda each: zeros(each.shape), jax.eval_shape(program.row_space, matrix)
-        )
-        return jacobian, matrix, space, Symmetric.zeros(structure.hessian.pattern, x.dtype)
+    def _checker(self, problem: FlatProblem, x: Vector) -> Method | None:
+        is_users = self._model is not None and self._model._is_users
+        return prepare(SQP(), problem, None, None, x) if is_users else None
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SQPState:
         return replace(blank, units=earlier.units, memory=earlier.memory, penalty=earlier.penalty)
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         state = replace(state, trial=problem.unless(jnp.logical_not(live), state.trial))
-        return iteration.evaluate(self._parts(), self._program(problem, state), state)
+        return iteration.evaluate(*self._bound(problem, state), state)
 
     def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> SQPState:
-        return iteration.start(self._parts(), self._program(problem, state), state, start)
+        return iteration.start(*self._bound(problem, state), state, start)
 
     def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> SQPState:
-        return iteration.judge(self._parts(), self._program(problem, state), state, trial)
+        return iteration.judge(*self._bound(problem, state), state, trial)
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[SQPState, Verdict]:
-        return iteration.propose(self._parts(), self._program(problem, state), state)
+        return iteration.propose(*self._bound(problem, state), state)
 
     def _compare(self, problem: FlatProblem, state: SQPState, trial: Evaluation) -> Comparison:
-        return wu_zhou.lagrangians(state, trial.found[0], problem.precision)
+        return merit.lagrangians(state, trial.found[0], problem.precision)
 
     def _evidence(self, problem: FlatProblem, state: SQPState) -> Evidence:
         (point, values, jacobian), units = state.iterate.sample, state.units
@@ -209,9 +203,11 @@ class SQP(AbstractSolver):
         failed, outcome = state.status == Status.NONFINITE, candidate.outcome
         return outcome._replace(point=select(failed, state.point, outcome.point))
 
-    def _program(self, problem: FlatProblem, state: SQPState) -> Program:
-        return Program(problem, state.point.x, self._textbook)
+    def _safeguards(self) -> Textbook:
+        return Textbook() if self._textbook else Safeguards()
 
-    def _parts(self) -> Parts:
-        assert self._model is not None
-        return Parts(self._model, self._radius, self._reference, self._accept)
+    def _bound(self, problem: FlatProblem, state: SQPState) -> tuple[Parts, Program]:
+        (model, radius), safeguards = thawed((self._model, self._radius)), self._safeguards()
+        options = self._reference, self._accept, safeguards, safeguards.mode(state)
+        parts = Parts(with_matrix(model, problem.structure), radius, *options)
+        return parts, Program(problem, state.point.x)

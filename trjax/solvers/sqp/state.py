@@ -7,27 +7,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...linalg.arithmetic import Flag, Scalar, Vector
-from ...models.base import AbstractModel
+from ...models.evaluators import Evaluator
 from ...radius import AbstractRadius
 from ...sets.bounds import Bounds
 from ..nonmonotone import Nonmonotone
 from ..state import FlatState, Outcome
-from .barrier import Place
+from .barrier import InteriorPoint
 from .iterate import Iterate
 from .scaling import Units
 
 
 class Parts(NamedTuple):
-    model: AbstractModel
+    """A prepared solver, bound to its problem and to the mode of a state."""
+
+    model: Evaluator
     radius: AbstractRadius
     reference: Nonmonotone
     accept: Scalar
+    safeguards: Any  # a `safeguards.Textbook`, or the default's
+    mode: Any  # a `modes.Mode`
 
 
 class Proposal(NamedTuple):
     """What is needed to judge a trial point."""
 
-    place: Place
+    place: InteriorPoint
     jump: Flag  # it is no step of the model's, and is taken if it is finite
     change: Scalar  # of the model
     residual: Vector  # the linearised constraints'
@@ -36,7 +40,7 @@ class Proposal(NamedTuple):
     noise: Scalar  # the rounding error of the value
 
     @classmethod
-    def jumping(cls, place: Place, residual: Vector, noise: Scalar) -> "Proposal":
+    def jumping(cls, place: InteriorPoint, residual: Vector, noise: Scalar) -> "Proposal":
         zero = jnp.zeros_like(noise)
         return cls(place, zero == 0, zero, jnp.zeros_like(residual), zero, zero, noise)
 
@@ -70,14 +74,12 @@ class SQPState(FlatState):
     limits: Bounds  # to tell whether a resumed problem is the same
     memory: Any  # the model's
     carry: Any  # the radius rule's
-    reach: Scalar  # the radius, in the scaled variables
+    scaled_radius: Scalar  # in the variables of the subproblem
     penalty: Scalar
     earlier: Float[Array, "memory 2"]  # the merit's two parts at accepted points, newest first
     current: Candidate
-    # The barrier's
-    weight: Scalar
+    barrier_parameter: Scalar
     margin: Scalar  # of the last jump away from the limits
-    # Restoration's
     restoring: Flag
     feasibility: Feasibility
     structure: Any = eqx.field(static=True)  # that of its matrices, if they are sparse

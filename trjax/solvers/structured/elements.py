@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, dot, huge, root, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, dot, finite_part, huge, select
 from ...linalg.probing import diagonal_size, row_sizes
 from ...linalg.quadratic import Quadratic
-from ...models.base import AbstractModel, Local, Move
+from ...models.base import AbstractModel, Move
+from ...models.evaluators import Local, exact_local, with_matrix
 from ...models.secant import measured_terms
 from ...problem.lagrangian import Sum
 from ...problem.objective import Objective
@@ -38,7 +39,8 @@ class Models:
     """Each method takes or returns one `Expansion` for each group, and then the penalty's."""
 
     def __init__(self, problem: FlatProblem, model: AbstractModel) -> None:
-        self.problem, self.model = problem, model
+        self.problem, self.model = problem, with_matrix(model)
+        self.model.sees_saddles = False  # their sum is matrix-free
         self.objective: Partitioned = split(problem.objective)[0]
         self.groups, self.penalty = self.objective.groups, split(problem.objective)[1]
 
@@ -47,19 +49,19 @@ class Models:
         return [group.gather(vector) for group in self.groups] + last
 
     def blank(self, x: Vector) -> list[Expansion]:
-        memory = jax.vmap(lambda x: self.model._blank(x, True), 1, -1)
+        memory = jax.vmap(self.model.blank, 1, -1)
         parts = [jnp.zeros_like(each) for each in self.gather(x)]
         blanks = [Expansion(each[0], each, memory(each)) for each in parts[: len(self.groups)]]
         return blanks + [Expansion(each[0], each, each[:, 0]) for each in parts[len(self.groups) :]]
 
     def evaluate(self, x: Vector, last: list[Expansion], first: Flag) -> list[Expansion]:
         """The memory of each is what its model found at x."""
-        evaluate = lambda element, x: self.model._evaluate(element, x, None, first)
+        evaluate = lambda element, x: self.model.evaluate(element, x, None, first)
         found = [Expansion(*self.objective.each_element(each, x, evaluate)) for each in self.groups]
         if self.penalty is not None:
             gradient, value = self.penalty.gradient_and_value(x)
             diagonal = diagonal_size(self.penalty.hessian_operator(x), last[-1].memory, first)
-            found.append(Expansion(value[None], gradient[:, None], _finite(diagonal)))
+            found.append(Expansion(value[None], gradient[:, None], finite_part(diagonal)))
         return found
 
     def point(self, x: Vector, expansions: list[Expansion]) -> Point:
@@ -70,12 +72,12 @@ class Models:
     def start(
         self, old: list[Expansion], new: list[Expansion], x: Vector, cold: Flag
     ) -> list[Expansion]:
-        if not self.model._is_secant:
+        if self.model.is_exact:
             return new
-        begin = lambda memory, x, gradient: self.model._start(memory, None, x, gradient, cold)
+        begin = lambda memory, x, gradient: self.model.start(memory, None, x, gradient, cold)
         started = [
             after._replace(
-                memory=jax.vmap(begin, -1, -1)(before.memory, x, _finite(after.gradients))
+                memory=jax.vmap(begin, -1, -1)(before.memory, x, finite_part(after.gradients))
             )
             for before, after, x in zip(self._own(old), new, self.gather(x), strict=False)
         ]
@@ -83,15 +85,15 @@ class Models:
 
     def update(self, old: list[Expansion], new: list[Expansion], move: Move) -> list[Expansion]:
         """Of `move`, the change of gradient is left to the elements."""
-        if not self.model._is_secant:
+        if self.model.is_exact:
             return select(move.accepted, new, old)
-        learn = lambda memory, *fields: self.model._update(
+        learn = lambda memory, *fields: self.model.update(
             memory, None, Move._make(fields + move[3:])
         )
         updated = []
         inputs = zip(self._own(old), new, self.gather(move.x), self.gather(move.step), strict=False)
         for before, after, x, step in inputs:
-            change = _finite(after.gradients) - before.gradients
+            change = finite_part(after.gradients) - before.gradients
             memory = jax.vmap(learn, -1, -1)(before.memory, x, step, change)
             updated.append(Expansion(*select(move.accepted, after[:2], before[:2]), memory))
         return updated + select(move.accepted, new[len(updated) :], old[len(updated) :])
@@ -106,15 +108,14 @@ class Models:
         if self.penalty is not None:
             own, own_magnitude, extra = product, magnitude, self.penalty.hessian_operator(x)
             diagonal += expansions[-1].memory
-            product = lambda vector: own(vector) + _finite(extra(vector))
+            product = lambda vector: own(vector) + finite_part(extra(vector))
             magnitude = lambda size: (
                 own_magnitude(size)
-                + jnp.maximum(expansions[-1].memory * size, _finite(row_sizes(extra, size, 1)))
+                + jnp.maximum(expansions[-1].memory * size, finite_part(row_sizes(extra, size, 1)))
             )
-        terms = lambda size, height: magnitude(size) + root(diagonal) * root(height)
-        if self.model._is_secant:
-            terms = measured_terms(self.problem, x, point.gradient, diagonal)
-        local = Local(Quadratic(point.gradient, product), diagonal, terms)
+        local = exact_local(Quadratic(point.gradient, product), diagonal, magnitude, "evened")
+        if not self.model.is_exact:
+            local = local._replace(terms=measured_terms(self.problem, x, point.gradient, diagonal))
         return local, jnp.max(magnitude(jnp.ones_like(x)))
 
     def decreases(
@@ -125,22 +126,20 @@ class Models:
         new: list[Expansion],
         height: Scalar,
         measured: Scalar | float,
-        exact: bool,
+        precision: float,
     ) -> Decreases:
         """No term that cancels within an element is taken to be larger than `height`, and the
-        `measured` noise of the sum may be that of any element.
-
-        If `exact`, the values are taken at their word.
-        """
+        `measured` noise of the sum may be that of any element. With a `precision` of zero,
+        the values count as exact."""
         steps, sizes = self.gather(step), self.gather(jnp.abs(x))
-        error = lambda terms: rounding_error(terms, 0.0 if exact else self.problem.precision)
+        error = lambda terms: rounding_error(terms, precision)
         hessians = self._hessians(old)
         images = list(map(times_each, hessians, steps))
         terms = [
             times_each(jnp.abs(each), size) for each, size in zip(hessians, sizes, strict=False)
         ]
         if self.penalty is not None:
-            images.append(_finite(self.penalty.hessian_operator(x)(step))[:, None])
+            images.append(finite_part(self.penalty.hessian_operator(x)(step))[:, None])
             terms.append(old[-1].memory[:, None] * sizes[-1])
         inner = jax.vmap(dot, 1)
 
@@ -173,9 +172,5 @@ class Models:
         return expansions[: len(self.groups)]
 
     def _hessians(self, expansions: list[Expansion]) -> list[Any]:
-        secant = self.model._is_secant
-        return [each.memory.matrix if secant else each.memory for each in self._own(expansions)]
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+        exact = self.model.is_exact
+        return [each.memory if exact else each.memory.matrix for each in self._own(expansions)]

@@ -40,13 +40,14 @@ def judge(
     rules, x, step = settings.rules, state.point.x, state.trial - state.point.x
 
     # Step 3: the test of the whole step (2.43).
-    height, exact = jnp.abs(state.progress.first_value), settings.textbook
+    height, rounds = jnp.abs(state.progress.first_value), settings.allows_for_noise
     # The rise is from the lowest value, so that a wrong derivative cannot creep uphill.
     rise = found.point.value - state.progress.lowest_value
     noise = jnp.where(rise <= state.measured_noise, state.measured_noise, 0 * height)
-    decreases = models.decreases(x, step, state.expansions, found.found, height, noise, exact)
+    errors = height, noise, rounds * models.problem.precision
+    decreases = models.decreases(x, step, state.expansions, found.found, *errors)
     actual, predicted = jnp.sum(decreases.actual), jnp.sum(decreases.predicted)
-    ratio = reduction_ratio(actual, predicted, found.finite, clips=not exact)
+    ratio = reduction_ratio(actual, predicted, found.finite, clips=rounds)
     accepted = found.finite & rules.succeeds(decreases)
     point = select(accepted, found.point, state.point)
 
@@ -76,15 +77,13 @@ def propose(
 ) -> tuple[StructuredState, Verdict]:
     problem, point = models.problem, state.sound_point
     local, curvature = models.local(point, state.expansions)
-    scale = next_scale(problem, state, local, fitted=True, secant=False)
+    scale = next_scale(problem, state, local, fitted=True)
     iterate = iterate_at(problem, point, local, scale, state)
 
     # Step 2: a step within all regions that gives the sufficient decrease (2.36).
     zero = jnp.zeros_like(curvature)
     wanted = (state.status == Status.RUNNING) & (iterate.optimality > state.tol)
-    request = with_accuracy(
-        Request(zero, wanted, zero, zero), iterate, state, models.model._is_secant
-    )
+    request = with_accuracy(Request.within(zero, wanted), iterate, state, models.model.is_exact)
     request = request._replace(residual=TIGHTER * request.residual)
     regions = settings.regions(models, scale)
     found = within_regions(problem, iterate, regions, state.radius, request)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Literal, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
@@ -52,6 +53,7 @@ class StructuredTrustRegion(AbstractSolver):
 
     _model: AbstractModel | None
     _settings: Settings
+    _textbook: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class StructuredTrustRegion(AbstractSolver):
         eta1 = next(each for each in (eta1, accept, 0.01) if each is not None)
         if textbook:
             norm, initial = 2 if norm is None else norm, 1.0 if initial is None else initial
-        if model is not None and not isinstance(model, Newton | SR1 | BFGS):
+        if model is not None and (not isinstance(model, Newton | SR1 | BFGS) or model._is_users):
             raise TypeError(
                 f"model must be trjax.models.Newton(), SR1() or BFGS(), but is {model!r}."
             )
@@ -93,9 +95,9 @@ class StructuredTrustRegion(AbstractSolver):
         )
         rules = Rules(*constants, meaningful_only=success == "meaningful")  # type: ignore[misc]
         initial = None if initial is None else real_scalar(initial, "initial")
-        self._model = model
+        self._model, self._textbook = model, bool(textbook)
         self._settings = Settings(
-            rules, initial, *map(bool, (hybrid, norm == 2, weak_decrease, textbook))
+            rules, initial, *map(bool, (hybrid, norm == 2, weak_decrease, not textbook))
         )
 
     def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
@@ -112,11 +114,11 @@ class StructuredTrustRegion(AbstractSolver):
         model._check(objective)
         if penalty is not None:
             Newton()._check(penalty)
-        return with_fields(self, _model=model._as_printed() if self._settings.textbook else model)
+        return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> StructuredState:
         expansions = self._models(problem).blank(x)
-        shared = FlatState.blank_fields(x, tol, measures=not self._settings.textbook)
+        shared = FlatState.blank_fields(x, tol, measures=self._settings.allows_for_noise)
         zero = shared["radius"]
         shared["radius"] = jnp.concatenate([each.values for each in expansions])
         return StructuredState(

@@ -20,7 +20,7 @@ class Settings(Checked):
     hybrid: bool = eqx.field(static=True)
     euclidean: bool = eqx.field(static=True)
     weak: bool = eqx.field(static=True)
-    textbook: bool = eqx.field(static=True)
+    allows_for_noise: bool = eqx.field(static=True)
 
     def _owner(self) -> str:
         return "StructuredTrustRegion"

@@ -42,7 +42,7 @@ def within_regions(
     request = request._replace(radius=radius, precondition=jacobi(iterate.local.diagonal, scale))
     descent = iterate.descent / scale
     start = _search(region, x)._search(quadratic, view, descent, radius, request.wanted)
-    found = refine(CG(), quadratic, view, start, request)
+    found = refine(CG()._solve, quadratic, view, start, request, direct=False)
     step, value = found.step, found.value
     if regions.euclidean:
         step, value = _retracted(quadratic, step, *regions.shares(step / scale, radii), problem)

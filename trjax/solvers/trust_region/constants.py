@@ -2,6 +2,8 @@
 
 # The defaults
 STEP_TOLERANCE = 0.2  # the share of the subproblem's best decrease that a dense step may give up
+FEW_FACTORISATIONS = 2  # in a step of fixed work
+MOST_FIXED_FACTORISATIONS = 4  # with more, a step does not count as one
 MOST_JACOBIAN_ENTRIES = 50_000_000  # beyond which a fit is matrix-free
 
 # The radius

@@ -2,72 +2,114 @@
 
 from typing import Any
 
-import equinox as eqx
-
-from ...cauchy import Armijo, Breakpoints, InexactArmijo
-from ...cauchy.base import AbstractCauchy
-from ...cauchy.projected import Chord
-from ...linalg.arithmetic import LARGEST_SMALL, Vector
-from ...models import BFGS, LBFGS, GaussNewton, Newton
-from ...models.base import AbstractModel
-from ...models.fit import DenseFit
-from ...options import LARGEST_DENSE_DEFAULT, check_dense_size
+from ...cauchy import AbstractCauchy, Armijo, Breakpoints, InexactArmijo, InexactBisection
+from ...linalg.arithmetic import LARGEST_SMALL
+from ...models import BFGS, LBFGS, AbstractModel, GaussNewton, Hessian, Newton
+from ...models.evaluators import (
+    Evaluator,
+    Learnt,
+    MatrixFree,
+    Sparse,
+    StoredFit,
+    StoredMatrix,
+    is_exact,
+)
+from ...models.secant import DenseSecant
+from ...options import LARGEST_DENSE_DEFAULT, check_dense_size, with_fields
+from ...problem.lagrangian import Sum
 from ...problem.objective import Objective, SumOfLosses
 from ...problem.problem import FlatProblem
 from ...sets import Oracle
-from ...steps import CG, Exact
-from ...steps.base import AbstractStep
-from ...steps.exact import Capped
-from ...steps.sparse import SparseExact
-from ...tracing.closures import Closed
-from ...variables.layout import Layout
-from ...variables.outputs import like_variables
+from ...steps import CG, AbstractStep, Exact
 from ..method import refuse_rows
-from .constants import MOST_JACOBIAN_ENTRIES, STEP_TOLERANCE
+from .constants import (
+    FEW_FACTORISATIONS,
+    MOST_FIXED_FACTORISATIONS,
+    MOST_JACOBIAN_ENTRIES,
+    STEP_TOLERANCE,
+)
 
 
 def choose_parts(
     model: AbstractModel | None,
-    step: AbstractStep | None,
+    step: Any,
     cauchy: AbstractCauchy | None,
     textbook: bool,
     problem: FlatProblem,
-    layout: Layout,
-    x: Vector,
+    size: int,
 ) -> tuple[AbstractModel, AbstractStep, AbstractCauchy]:
     refuse_rows(problem, "TrustRegion")
-    small = _is_small(problem.objective, x)
-    model = model or _default_model(problem.objective, small or (step is not None and step._dense))
+    small = _is_small(problem.objective, size)
+    is_dense = step is not None and is_direct(step, problem, size) and not is_sparse(step)
+    model = model or _default_model(problem.objective, small or is_dense)
     model._check(problem.objective)
+    has_matrix = isinstance(model, DenseSecant | Hessian)
+    dense = has_matrix or (small and not isinstance(model, LBFGS))
     if problem.structure is not None:
-        model = model._as_sparse()
-        step = SparseExact(STEP_TOLERANCE if step is None else step.tolerance)  # type: ignore[attr-defined]
-    if step is None:
-        dense = model._always_dense or (small and not isinstance(model, LBFGS))
-        # A secant model saves evaluations, which a rough step would spend.
-        flat = len(x) <= LARGEST_SMALL and not (model._is_secant or problem.is_coupled)
-        exact = Exact() if textbook else (Capped if flat else Exact)(STEP_TOLERANCE)
-        step = exact if dense else CG()
-    if model._always_dense:
-        check_dense_size(len(x), f"models.{type(model).__name__}", "Use trjax.models.LBFGS().")
-    if step._dense:
-        name, advice = f"steps.{type(step).__name__}", "Use the matrix-free trjax.steps.CG()."
+        step = with_fields(step or Exact(STEP_TOLERANCE), sparse=True)
+    elif is_sparse(step):
+        step = with_fields(step, sparse=False) if dense else CG()
+    elif step is None and dense:
+        # A learnt model saves evaluations, which a rough step would spend.
+        most = FEW_FACTORISATIONS if _may_be_fixed(model, problem, size) else None
+        step = Exact() if textbook else Exact(STEP_TOLERANCE, max_factorisations=most)
+    step = step or CG()
+    if has_matrix:
+        check_dense_size(size, f"models.{model._owner()}", "Use trjax.models.LBFGS().")
+    if not step._is_users and step._is_direct and problem.structure is None:
+        name, advice = f"steps.{step._owner()}", "Use the matrix-free trjax.steps.CG()."
         if isinstance(model, LBFGS):
             raise ValueError(f"{name} needs a matrix, which models.LBFGS never forms. {advice}")
-        check_dense_size(len(x), name, advice)
-    if type(model) is GaussNewton and step._dense and problem.structure is None:
-        model = DenseFit(problem.objective.is_overdetermined(x))
-    usual = Armijo(initial=1.0) if textbook else Chord() if step._is_flat else Armijo()
-    model, cauchy = model._as_printed() if textbook else model, _choose(cauchy, usual, problem)
-    return model, _trace_preconditioner(step, layout, x), cauchy
+        check_dense_size(size, name, advice)
+    chord = is_fixed_work(model, step, problem, size)
+    cauchy = _choose(cauchy, Armijo(initial=1.0) if textbook else Armijo(chord=chord), problem)
+    return model._as_printed() if textbook else model, step, cauchy
 
 
-def _is_small(objective: Objective, x: Vector) -> bool:
-    if len(x) > LARGEST_DENSE_DEFAULT:
+def is_direct(step: Any, problem: FlatProblem | None, size: int) -> bool:
+    """Whether it gets the model as a matrix, as a user's step does where the default would."""
+    if step._is_users:
+        return _is_small(problem and problem.objective, size)
+    return step._is_direct
+
+
+def is_sparse(step: Any) -> bool:
+    return isinstance(step, Exact) and step.sparse
+
+
+def is_chord(cauchy: Any) -> bool:
+    return isinstance(cauchy, Armijo) and cauchy.chord
+
+
+def is_fixed_work(model: Any, step: Any, problem: FlatProblem, size: int) -> bool:
+    most = step.max_factorisations if isinstance(step, Exact) and not step._is_users else None
+    few = most is not None and most <= MOST_FIXED_FACTORISATIONS
+    return few and _may_be_fixed(model, problem, size)
+
+
+def _may_be_fixed(model: Any, problem: FlatProblem, size: int) -> bool:
+    return size <= LARGEST_SMALL and is_exact(model) and not problem.is_coupled
+
+
+def evaluator_of(model: Any, direct: bool, damps: bool, problem: Any, size: int) -> Evaluator:
+    """`problem` is None while Optax makes a blank state."""
+    if not is_exact(model):
+        return Learnt(model, direct)
+    if problem is not None and problem.structure is not None:
+        return Sparse(model, problem.structure)
+    if not direct:
+        return MatrixFree(model, damps)
+    if isinstance(model, Newton) or problem is None or isinstance(problem.objective, Sum):
+        return StoredMatrix(model)
+    return StoredFit(model, problem.objective.is_overdetermined(size), damps)
+
+
+def _is_small(objective: Any, size: int) -> bool:
+    if size > LARGEST_DENSE_DEFAULT:
         return False
-    if len(x) <= LARGEST_SMALL or not isinstance(objective, SumOfLosses):
+    if size <= LARGEST_SMALL or not isinstance(objective, SumOfLosses):
         return True
-    return len(x) * objective.count <= MOST_JACOBIAN_ENTRIES
+    return size * objective.count <= MOST_JACOBIAN_ENTRIES
 
 
 def _default_model(objective: Objective, dense: bool) -> AbstractModel:
@@ -83,22 +125,11 @@ def _choose(cauchy: AbstractCauchy | None, usual: Armijo, problem: FlatProblem) 
     if cauchy is None:
         return InexactArmijo() if by_oracle else usual
     name = f"cauchy.{type(cauchy).__name__}"
-    if by_oracle and cauchy._needs_projection:
+    if by_oracle and (cauchy._is_users or not isinstance(cauchy, InexactArmijo | InexactBisection)):
         raise ValueError(
             f"{name} needs a projection, which an Oracle lacks. Use trjax.cauchy.InexactArmijo()."
         )
-    if isinstance(cauchy, Breakpoints) and problem.is_coupled:
+    if (isinstance(cauchy, Breakpoints) or is_chord(cauchy)) and problem.is_coupled:
+        name = repr(cauchy) if is_chord(cauchy) else name
         raise ValueError(f"{name} works only on bounds. On this set, use trjax.cauchy.Armijo().")
     return cauchy
-
-
-def _trace_preconditioner(step: AbstractStep, layout: Layout, x: Vector) -> Any:
-    if getattr(step, "preconditioner", None) is None:
-        return step
-    function = step.preconditioner.unpack()  # type: ignore[attr-defined]
-
-    def flat(x: Vector, vector: Vector) -> Vector:
-        output = function(layout.unflatten(x), layout.unflatten(vector))
-        return like_variables(output, layout, "The preconditioner")
-
-    return eqx.tree_at(lambda each: each.preconditioner, step, Closed(flat, x, x))

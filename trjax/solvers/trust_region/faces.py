@@ -1,5 +1,6 @@
 """Second-order steps on the faces of the feasible set, from the Cauchy point on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from ...linalg.arithmetic import (
 )
 from ...linalg.quadratic import Quadratic
 from ...sets.views import BoxView, Found, OracleView, SetView, View
-from ...steps.base import AbstractStep, Request, Step
+from ...steps.base import Request, Step
 from .constants import (
     CURVED_MISS,
     FLAT_FACES,
@@ -30,6 +31,8 @@ from .constants import (
     MOST_ORACLE_CALLS,
 )
 
+Solve = Callable[[Quadratic, Request], Step]
+
 
 class _Position(NamedTuple):
     found: Step
@@ -38,20 +41,21 @@ class _Position(NamedTuple):
 
 
 def refine(
-    solver: AbstractStep,
+    solve: Solve,
     quadratic: Quadratic,
     view: View,
     cauchy: Found,
     request: Request,
+    direct: bool,
     flat: bool = False,
 ) -> Step:
     """Minimise on the Cauchy point's face, and again on each smaller face that the step meets.
 
-    The model never rises above its value at the Cauchy point (Lin and Moré 1999). If `flat`, the
-    work has a small, fixed bound.
+    The model never rises above its value at the Cauchy point (Lin and Moré 1999). A `direct` step
+    may follow negative curvature. If `flat`, the work has a small, fixed bound.
     """
     if isinstance(view, OracleView):
-        return _refine_by_oracle(solver, quadratic, view, cauchy.step, request)
+        return _refine_by_oracle(solve, quadratic, view, cauchy.step, request)
     assert isinstance(view, BoxView | SetView)
 
     def on_face(position: _Position) -> _Position:
@@ -67,10 +71,10 @@ def refine(
         )
         # The face ignores the normal, so adding it only removes a large part of the slope.
         slope = quadratic.gradient + quadratic.product(base) + (position.target - step)
-        model = face.model(quadratic, slope)
-        found = solver._solve(model, inner)
+        model = face.model(quadratic.curvature, slope)
+        found = solve(model, inner)
         move = face.tangent(found.step) if view.flat else found.step
-        if model.is_explicit and quadratic.factor is None:
+        if direct and not quadratic.curvature.is_convex:
             # Negative curvature leads down both ways, and a constraint may block one of them.
             def better_way() -> Vector:
                 value = lambda move: quadratic(view.project(position.target + base - step + move))
@@ -98,42 +102,42 @@ def _search(
     radius: Scalar,
     halvings: int,
 ) -> _Position:
-    """Backtrack along the projection of `direction`. Go on to a new face if the path bends."""
+    """Backtrack along the projection of `direction`. If that meets a limit, go on to its face."""
     step, slopes = position.found.step, jnp.abs(quadratic.gradient)
     allowance = 8 * epsilon(step) * dot(slopes, jnp.abs(step)) + view.rounding * norm(slopes)
-    bend, shortest, blocked = jnp.ones_like(radius), jnp.full_like(radius, 0.5**halvings), None
+    first, shortest, blocked = jnp.ones_like(radius), jnp.full_like(radius, 0.5**halvings), None
     if isinstance(view, BoxView):
         breakpoints = view.breakpoints(step, direction)
-        bend = shortest = jnp.minimum(jnp.min(breakpoints), 1)
-        blocked = breakpoints <= bend * (1 + epsilon(step) ** 0.5)
+        first = shortest = jnp.minimum(jnp.min(breakpoints), 1)
+        blocked = breakpoints <= first * (1 + epsilon(step) ** 0.5)
 
     def backtrack(carry: tuple[Scalar, _Position, Flag]) -> tuple[Scalar, _Position, Flag]:
         fraction = jnp.maximum(jnp.where(carry[0] < 0.5**halvings, 0, carry[0]), shortest)
-        # What makes the first bend goes on past its bound, so that the next face holds it.
+        # The variables of the first breakpoint go past their bounds, so the next face holds them.
         shares = fraction if blocked is None else jnp.where(blocked, 1, fraction)
         target = position.target + shares * direction
         reached = view.project(target)
-        bent = bend < 1
+        new_face = first < 1
         if isinstance(view, SetView):
             missed = norm(reached - step - fraction * direction)
             share = epsilon(step) ** 0.5 if view.flat else CURVED_MISS
-            bent = (fraction < 1) | (missed > share * norm(direction) + view.rounding)
+            new_face = (fraction < 1) | (missed > share * norm(direction) + view.rounding)
             shrink = jnp.minimum(divide(radius, norm(reached), 1.0), 1)
-            reached, bent = shrink * reached, bent & (shrink == 1)
+            reached, new_face = shrink * reached, new_face & (shrink == 1)
         value = quadratic(reached)
         falls = value <= position.found.value + allowance
-        moved = _Position(found._replace(step=reached, value=value), target, bent)
+        moved = _Position(found._replace(step=reached, value=value), target, new_face)
         stayed = moved._replace(found=found._replace(step=step, value=position.found.value))
         if isinstance(view, SetView):
             stayed = stayed._replace(target=target + step - reached)
         return fraction / 2, select(falls, moved, stayed), ~falls & (fraction > shortest)
 
-    start = (jnp.ones_like(bend), position, position.running)
+    start = (jnp.ones_like(first), position, position.running)
     return loop(lambda carry: carry[2], backtrack, start, halvings + 2)[1]
 
 
 def _refine_by_oracle(
-    solver: AbstractStep, quadratic: Quadratic, view: OracleView, step: Vector, request: Request
+    solve: Solve, quadratic: Quadratic, view: OracleView, step: Vector, request: Request
 ) -> Step:
     """An oracle shows no faces. Go towards the free minimiser, then descend by its steps."""
 
@@ -145,7 +149,7 @@ def _refine_by_oracle(
         fraction = jnp.where(fraction * slope + fraction**2 * curvature / 2 < 0, fraction, 0)
         return step + jnp.maximum(fraction, 0) * direction, fraction
 
-    free = solver._solve(quadratic, request)
+    free = solve(quadratic, request)
     step, _ = go_along(step, view.from_step(step).restrict(free.step - step))
 
     def descend(carry: tuple[Vector, Scalar, Flag]) -> tuple[Vector, Scalar, Flag]:

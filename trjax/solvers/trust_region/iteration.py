@@ -8,22 +8,22 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from ...control import is_reversible, when
-from ...linalg.arithmetic import Flag, Scalar, huge, norm, select
+from ...linalg.arithmetic import Flag, Scalar, norm, select
 from ...linalg.probing import jacobi
 from ...models.base import Move
-from ...models.fit import DenseFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial
 from ...sets.views import SetView, view_from
 from ...status import Status
 from ...steps.base import Request, Step
+from ...steps.cg import KrylovStep
 from ..common.constants import WILD_RATIO
 from ..common.iterate import Iterate, iterate_at, next_scale, with_accuracy
-from ..common.ratio import next_radius, pushed, reduction_ratio
+from ..common.ratio import pushed
 from ..common.stopping import conclude, with_gain
 from ..state import Evaluation, Verdict
-from . import saddles, safeguards
-from .constants import LARGEST_RADIUS
+from . import safeguards
+from .defaults import is_chord
 from .faces import refine
 from .on_rows import Direct, minimise_on_rows
 from .state import Parts, TrustRegionState
@@ -35,21 +35,17 @@ def judge(
     here, trial = state.point, select(found.finite, found.point, state.point)
 
     # Step 3: the ratio (1.4), and the test (2.1).
-    actual, predicted = state.reference - trial.value, state.promise.decrease
-    if not parts.textbook:
-        actual, predicted = safeguards.through_noise(problem, state, trial, actual, predicted)
-    ratio = reduction_ratio(actual, predicted, found.finite, clips=not parts.textbook)
-    if state.escape is not None:
-        ratio = saddles.jump_ratio(state.escape, found, ratio)
+    ratio = parts.safeguards.ratio(problem, state, found._replace(point=trial))
     accepted = ratio > parts.accept
     point = select(accepted, trial, here)
     earlier = jnp.where(accepted, pushed(here.value, state.earlier), state.earlier)
 
     # Step 3: the radius (2.2), from the ratio or from an average (1.6).
     tried = Trial(state.radius, state.length, accepted, pushed(ratio, state.ratios), state.steps)
-    radius, carry = next_radius(parts.radius, tried, state.carry, huge(ratio) ** LARGEST_RADIUS)
-    if not parts.textbook:
-        radius = safeguards.overruled(parts, radius, tried, state.progress)
+    if parts.radius._is_users:  # on a set, this takes a projection
+        descent = problem.descent(point.x, point.gradient, jnp.ones_like(point.x))
+        tried = tried._replace(gradient_norm=norm(descent))
+    state = parts.safeguards.resized(parts, state, tried)
 
     # Step 4: the model.
     step, change = trial.x - here.x, trial.gradient - here.gradient
@@ -57,17 +53,13 @@ def judge(
     judged = replace(
         with_gain(state, point.value, accepted),
         point=point,
-        radius=radius,
         ratios=tried.ratios,
         reference=parts.reference._reference(point.value, earlier),
         accepted=accepted,
-        memory=parts.model._update(state.memory, found.found, move),
-        carry=carry,
+        memory=parts.model.update(state.memory, found.found, move),
         earlier=earlier,
     )
-    if state.escape is not None:
-        return saddles.after_jump(state.escape, judged)
-    return safeguards.renewed(parts, judged) if parts.model._is_secant else judged
+    return parts.safeguards.after_judging(parts, judged)
 
 
 def propose(
@@ -76,10 +68,10 @@ def propose(
     model, point = parts.model, state.sound_point
 
     # The model (1.2), and the region (1.3).
-    local = model._at(problem, point.x, point.gradient, state.memory)
-    scale = next_scale(problem, state, local, parts.scaling, model._is_secant)
+    local = model.at(problem, point.x, point.gradient, state.memory)
+    scale = next_scale(problem, state, local, parts.scaling)
     iterate = iterate_at(problem, point, local, scale, state)
-    direct = _on_rows(problem, iterate) if parts.by_rows and not is_reversible() else None
+    direct = _on_rows(problem, iterate) if parts.active_set and not is_reversible() else None
     radius = when(state.radius == 0, lambda: _first_radius(parts, iterate, direct), state.radius)
     radius = radius if parts.max_radius is None else jnp.minimum(radius, parts.max_radius)
 
@@ -87,15 +79,11 @@ def propose(
     step, trial = _solve_subproblem(parts, problem, state, iterate, radius * jnp.min(scale), direct)
     length, step = norm(step.step) / jnp.min(scale), step._replace(step=step.step * (1 / scale))
     state, verdict = conclude(state, iterate, step, model, problem)
-    memory = model._expect(state.memory, local, step.step)
+    memory = model.proposed(state.memory, local, step.step)
     state = replace(
         state, trial=trial, radius=radius, length=length, shift=step.shift, memory=memory
     )
-    if state.escape is not None:
-        return saddles.review(state.escape, problem, state, iterate, verdict)
-    if model._is_secant and not parts.textbook:
-        return safeguards.with_renewal(state, verdict)
-    return state, verdict
+    return parts.safeguards.review(parts, problem, iterate, state, verdict)
 
 
 def _on_rows(problem: FlatProblem, iterate: Iterate) -> Direct:
@@ -122,33 +110,29 @@ def _solve_subproblem(
     direct: Direct | None,
 ) -> tuple[Step, Scalar]:
     """The step in the scaled variables, and the point that it reaches."""
-    x, scale, solver, secant = iterate.point.x, iterate.scale, parts.step, parts.model._is_secant
-    seeks_saddles = solver._is_direct and parts.model._sees_saddles
+    x, scale, exact = iterate.point.x, iterate.scale, parts.model.is_exact
+    seeks_saddles = parts.is_direct and parts.model.sees_saddles
     wanted = (state.status == Status.RUNNING) & (seeks_saddles | (iterate.optimality > state.tol))
     request = Request(radius, wanted, state.shift, 0 * radius)
-    if not solver._dense:
-        request = with_accuracy(request, iterate, state, secant)
-        if (given := getattr(solver, "preconditioner", None)) is not None:
+    if not parts.is_direct or problem.structure is not None:  # a sparse step may fall back on CG
+        request = with_accuracy(request, iterate, state, exact)
+        if isinstance(parts.step, KrylovStep) and (given := parts.step.preconditioner) is not None:
             request = request._replace(precondition=lambda v: scale * given(x, scale * v))
-        elif problem.objective.knows_diagonal and not secant:
+        elif problem.objective.knows_diagonal and exact:
             request = request._replace(precondition=jacobi(iterate.local.diagonal, scale))
 
     quadratic = iterate.local.quadratic.scaled(scale)
     if problem.region is None:
-        found = solver._solve(quadratic, request)
+        found = parts.solve(quadratic, request)
         return found, x + found.step * (1 / scale)
-    region = problem.region
-    if isinstance(parts.model, DenseFit) and not (parts.textbook or problem.is_coupled):
-        region = safeguards.off_the_bounds(region, iterate, state.progress)
+    region = parts.safeguards.region(parts, problem.region, iterate, state.progress)
     view = view_from(region, x, scale)
 
     def search(wanted: Flag) -> Step:
         """Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse."""
-        cauchy = parts.cauchy._search(
-            quadratic, view, iterate.descent * (1 / scale), radius, wanted
-        )
-        asked = request._replace(wanted=wanted)
-        return refine(solver, quadratic, view, cauchy, asked, flat=parts.cauchy._is_flat)
+        cauchy = parts.search(quadratic, view, iterate.descent * (1 / scale), radius, wanted)
+        asked, flat = request._replace(wanted=wanted), is_chord(parts.cauchy)
+        return refine(parts.solve, quadratic, view, cauchy, asked, parts.is_direct, flat)
 
     if direct is None:
         found = search(wanted)

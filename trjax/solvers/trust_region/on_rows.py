@@ -19,8 +19,7 @@ class Direct(NamedTuple):
 
 def minimise_on_rows(quadratic: Quadratic, view: SetView) -> Direct:
     """With H = L L^T, it is a projection in the variables L^T s."""
-    assert quadratic.matrix is not None
-    gradient, matrix, size = quadratic.gradient, quadratic.matrix, len(quadratic.gradient)
+    gradient, matrix, size = quadratic.gradient, quadratic.matrix(), len(quadratic.gradient)
     rows, lower, upper = view.rows()
     height, loose = largest(diagonal_of(matrix)), epsilon(gradient) ** 0.5
     factor = cholesky(matrix * divide(1.0, height), compact=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ...control import when
-from ...linalg.arithmetic import Scalar, Vector, diagonal_of, largest, select
+from ...linalg.arithmetic import Scalar, Vector, largest, select
 from ...problem.problem import FlatProblem
 from ..common.iterate import Iterate
 from ..common.measurement import uneven, within_bounds
@@ -99,13 +99,11 @@ def _moved(
 def _classify(problem: FlatProblem, state: TrustRegionState, iterate: Iterate) -> tuple[Mask, Mask]:
     """The variables that J^T J does not determine, and those of them that have no effect at all.
     There are none if the fit is exact, or about to be."""
-    value, (quadratic, diagonal, _) = iterate.point.value, iterate.local
+    value, (quadratic, diagonal) = iterate.point.value, iterate.local[:2]
     size = jnp.maximum(state.progress.extent, 1)
     idle = undetermined = diagonal * size**2 <= problem.precision**0.5 * value
-    if quadratic.factor is not None:
-        undetermined |= diagonal_of(quadratic.factor) ** 2 <= problem.precision**0.75 * diagonal
-    elif not problem.objective.is_overdetermined(size):
-        undetermined = jnp.ones_like(idle)
+    undetermined |= quadratic.curvature.dependent(problem.precision**0.75 * diagonal)
+    undetermined |= not problem.objective.is_overdetermined(len(size))
     orthogonal = jnp.all(idle | (iterate.descent**2 <= ORTHOGONAL**2 * value * diagonal))
     remains = orthogonal & (value > iterate.noise.careful)
     return undetermined & remains, idle & remains

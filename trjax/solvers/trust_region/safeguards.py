@@ -1,12 +1,24 @@
 """What `TrustRegion` adds to the paper's iteration. The manual gives the worth of each."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 
 from ...control import when
-from ...linalg.arithmetic import Flag, Scalar, Vector, dot, epsilon, largest, norm, root, select
-from ...models.fit import DenseFit
+from ...linalg.arithmetic import (
+    Flag,
+    Scalar,
+    Vector,
+    dot,
+    epsilon,
+    huge,
+    largest,
+    norm,
+    root,
+    select,
+)
+from ...models.evaluators import StoredFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial
 from ...sets.bounds import Bounds
@@ -15,7 +27,9 @@ from ..common.constants import FEW_IDLE, MOST_IDLE
 from ..common.iterate import Iterate
 from ..common.noise import rounding_error
 from ..common.progress import Progress
-from ..state import Point, Verdict
+from ..common.ratio import next_radius, reduction_ratio, with_rejections
+from ..state import Evaluation, Point, Verdict
+from . import saddles
 from .constants import (
     CAUTION,
     CRAWL,
@@ -23,6 +37,7 @@ from .constants import (
     FIT_REACH,
     FIT_SIZE,
     KEPT_GAP,
+    LARGEST_RADIUS,
     LAST_SHRINK,
     LEAP,
     LEAP_PERIOD,
@@ -30,6 +45,75 @@ from .constants import (
     STEEPER,
 )
 from .state import Parts, TrustRegionState
+
+
+class Textbook:
+    """The paper's method, at each place where `Safeguards` departs from it."""
+
+    damps = False  # the model
+    explores = False  # trial points may measure noise, or leave a saddle
+
+    def ratio(self, problem: FlatProblem, state: TrustRegionState, found: Evaluation) -> Scalar:
+        actual = state.reference - found.point.value
+        return reduction_ratio(actual, state.promise.decrease, found.finite, clips=False)
+
+    def resized(self, parts: Parts, state: TrustRegionState, tried: Trial) -> TrustRegionState:
+        radius, carry = next_radius(parts.radius, tried, state.carry, _largest(tried), halves=False)
+        progress = with_rejections(state.progress, radius, tried)
+        return replace(state, radius=radius, carry=carry, progress=progress)
+
+    def region(self, parts: Parts, region: Region, iterate: Iterate, progress: Progress) -> Region:
+        """The feasible set of the next step."""
+        return region
+
+    def after_judging(self, parts: Parts, state: TrustRegionState) -> TrustRegionState:
+        return state
+
+    def review(
+        self, parts: Parts, problem: FlatProblem, iterate: Iterate, *proposed: Any
+    ) -> tuple[TrustRegionState, Verdict]:
+        """The state that was `proposed`, and the verdict on it."""
+        return proposed
+
+
+class Safeguards(Textbook):
+    damps = True
+
+    def __init__(self, explores: bool) -> None:
+        self.explores = explores
+
+    def ratio(self, problem: FlatProblem, state: TrustRegionState, found: Evaluation) -> Scalar:
+        decreases = state.reference - found.point.value, state.promise.decrease
+        ratio = reduction_ratio(
+            *through_noise(problem, state, found.point, *decreases), found.finite
+        )
+        return ratio if state.escape is None else saddles.jump_ratio(state.escape, found, ratio)
+
+    def resized(self, parts: Parts, state: TrustRegionState, tried: Trial) -> TrustRegionState:
+        radius, carry = next_radius(parts.radius, tried, state.carry, _largest(tried), halves=True)
+        radius = leap(radius, tried) if parts.scaling and parts.is_direct else radius
+        return replace(state, radius=last_shrinks(radius, tried, state.progress), carry=carry)
+
+    def region(self, parts: Parts, region: Region, iterate: Iterate, progress: Progress) -> Region:
+        narrows = isinstance(parts.model, StoredFit) and region.body is None
+        return off_the_bounds(region, iterate, progress) if narrows else region
+
+    def after_judging(self, parts: Parts, state: TrustRegionState) -> TrustRegionState:
+        if state.escape is not None:
+            return saddles.after_jump(state.escape, state)
+        return state if parts.model.is_exact else renewed(parts, state)
+
+    def review(
+        self, parts: Parts, problem: FlatProblem, iterate: Iterate, *proposed: Any
+    ) -> tuple[TrustRegionState, Verdict]:
+        state, verdict = proposed
+        if state.escape is not None:
+            return saddles.review(state.escape, problem, state, iterate, verdict)
+        return proposed if parts.model.is_exact else with_renewal(state, verdict)
+
+
+def _largest(tried: Trial) -> float:
+    return huge(tried.radius) ** LARGEST_RADIUS
 
 
 def through_noise(
@@ -50,12 +134,6 @@ def through_noise(
     return select(hidden, (estimate + allowance, predicted + allowance), (actual, predicted))
 
 
-def overruled(parts: Parts, radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
-    if parts.scaling and parts.step._is_direct:
-        radius = leap(radius, tried)
-    return last_shrinks(radius, tried, progress)
-
-
 def leap(radius: Scalar, tried: Trial) -> Scalar:
     """Ripples on a long slope hold the radius to their own size, though a leap would clear them."""
     leaps = tried.accepted & (tried.steps % LEAP_PERIOD == 0)
@@ -73,11 +151,11 @@ def first_radius(parts: Parts, iterate: Iterate) -> Scalar:
     scale = iterate.scale
     size, reach = norm(scale * iterate.point.x), norm(iterate.descent / scale)
     radius = (
-        near_start(size, reach) if isinstance(parts.model, DenseFit) else jnp.maximum(size, reach)
+        near_start(size, reach) if isinstance(parts.model, StoredFit) else jnp.maximum(size, reach)
     )
     radius = jnp.where(radius > 0, radius, root(jnp.abs(iterate.point.value)))
     radius = jnp.where(radius > 0, radius / jnp.min(scale), 1)
-    return cautious(radius) if parts.model._sees_saddles and parts.step._is_direct else radius
+    return cautious(radius) if parts.model.sees_saddles and parts.is_direct else radius
 
 
 def near_start(size: Scalar, reach: Scalar) -> Scalar:
@@ -131,6 +209,6 @@ def renewed(parts: Parts, state: TrustRegionState) -> TrustRegionState:
         progress=Progress.start(x, value, _has_vanished(state) * state.progress.extent),
         scale=jnp.zeros_like(x),
         shift=zero,
-        memory=parts.model._start(state.memory, None, x, gradient, state.renewing),
+        memory=parts.model.start(state.memory, None, x, gradient, state.renewing),
     )
     return select(state.renewing, afresh, state)

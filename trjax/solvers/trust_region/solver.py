@@ -13,23 +13,24 @@ from ...cauchy.base import AbstractCauchy
 from ...control import cut_derivatives, is_reversible
 from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, select
 from ...models.base import AbstractModel
-from ...models.fit import DenseFit
+from ...models.evaluators import StoredFit, is_exact
 from ...models.newton import GaussNewton, Newton
 from ...options import DENSE_LIMIT, LARGEST_DENSE_DEFAULT, real_scalar, with_fields
+from ...parts import thawed
 from ...problem.problem import FlatProblem, Posed
 from ...problem.structure import Kind
 from ...radius import AbstractRadius, Classic
 from ...steps import Exact
 from ...steps.base import AbstractStep
-from ...variables.layout import Layout
 from ..base import AbstractSolver
 from ..common.constants import LEAST_RATIO
 from ..common.iterate import Promise
-from ..method import check_part
+from ..method import Method, check_part, prepare
 from ..nonmonotone import Nonmonotone
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
-from .defaults import choose_parts
+from .defaults import choose_parts, evaluator_of, is_chord, is_direct, is_fixed_work, is_sparse
 from .iteration import judge, propose
+from .safeguards import Safeguards, Textbook
 from .state import Escape, Parts, TrustRegionState
 
 
@@ -47,6 +48,8 @@ class TrustRegion(AbstractSolver):
         scaling: whether the region is an ellipsoid that is fitted to the variables' units,
             rather than a ball. By default it is, unless the radius rule has an `initial` radius.
         accept: a step is accepted if its ratio exceeds this; by default 1e-4, or with `textbook` 0.
+        active_set: on a `Polyhedron`, first minimise a convex model over the rows directly. By
+            default it does, if `step` and `cauchy` are left out and the step is dense.
         textbook: run the method of Dai and Xu (2003), or with constraints that of Sartenaer
             (1993), [without any addition](methods.md#the-papers-as-printed).
     """
@@ -57,12 +60,13 @@ class TrustRegion(AbstractSolver):
     _reference: Nonmonotone
     _cauchy: AbstractCauchy | None
     _accept: Scalar
-    _max_radius: Scalar | None  # only Optax sets it
     _scaling: bool = eqx.field(static=True)
+    _active_set: bool | None = eqx.field(static=True)
     _textbook: bool = eqx.field(static=True)
-    # Optax owns the point, so it can neither measure noise nor move away and back.
+    # Only Optax sets these. It owns the point, so no trial can measure noise or leave a saddle.
+    _max_radius: Scalar | None = None
     _is_external: bool = eqx.field(static=True, default=False, repr=False)
-    _by_rows: bool = eqx.field(static=True, default=False, repr=False)
+    _size: int = eqx.field(static=True, default=0, repr=False)  # of x, once it is prepared
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class TrustRegion(AbstractSolver):
         *,
         scaling: bool | None = None,
         accept: ArrayLike | None = None,
+        active_set: bool | None = None,
         textbook: bool = False,
     ) -> None:
         self._model = check_part(model, AbstractModel, "model", "trjax.models.Newton()")
@@ -89,33 +94,47 @@ class TrustRegion(AbstractSolver):
         self._scaling = self._radius.initial is None if scaling is None else bool(scaling)
         usual = 0.0 if textbook else LEAST_RATIO
         self._accept = real_scalar(usual if accept is None else accept, "accept")
-        self._max_radius, self._textbook = None, bool(textbook)
+        self._active_set, self._textbook = active_set, bool(textbook)
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         yield (self._accept >= 0) & (self._accept < 1), "0 <= accept < 1"
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
-        most = {type(None): LARGEST_DENSE_DEFAULT, Exact: DENSE_LIMIT}.get(type(self._step), size)
-        if size <= most or self._textbook or posed.has_rows:
+        model, step = self._model or (Newton() if posed.loss is None else GaussNewton()), self._step
+        if size <= LARGEST_DENSE_DEFAULT or self._textbook or posed.has_rows or not is_exact(model):
             return None
-        if (model := self._model or (Newton() if posed.loss is None else GaussNewton()))._is_secant:
+        if step is None or (is_sparse(step) and not step._is_users):
+            kind: Kind = "cheap objective"
+        elif isinstance(step, Exact) and not step._is_users and size > DENSE_LIMIT:
+            kind = "objective"
+        else:
             return None
-        if isinstance(model, Newton):
-            return "cheap objective" if self._step is None else "objective"
-        return None if posed.loss is None else "fit"
+        return kind if isinstance(model, Newton) else None if posed.loss is None else "fit"
 
-    def _prepare(self, problem: FlatProblem, posed: Posed, layout: Layout, x: Vector) -> Self:
+    def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
         given = (self._model, self._step, self._cauchy, self._textbook)
-        model, step, cauchy = choose_parts(*given, problem, layout, x)
+        model, step, cauchy = choose_parts(*given, problem, len(x))
         is_own = self._step is None and self._cauchy is None and not self._textbook
-        body = problem.region and problem.region.body
-        by_rows = is_own and step._dense and getattr(body, "is_polyhedron", False)
-        return with_fields(self, _model=model, _step=step, _cauchy=cauchy, _by_rows=by_rows)
+        is_polyhedron = getattr(problem.region and problem.region.body, "is_polyhedron", False)
+        wanted = is_own if self._active_set is None else bool(self._active_set)
+        active_set = (wanted and is_direct(step, problem, len(x))) if is_polyhedron else None
+        parts = {"_model": model, "_step": step, "_cauchy": cauchy, "_active_set": active_set}
+        return with_fields(self, **parts, _size=len(x))
+
+    def _has_users_parts(self) -> bool:
+        parts = self._model, self._step, self._radius, self._cauchy
+        return any(each is not None and each._is_users for each in parts)
+
+    def _checker(self, problem: FlatProblem, x: Vector) -> Method | None:
+        if self._is_external or not self._has_users_parts():
+            return None
+        model = self._model if self._model is not None and not self._model._is_users else None
+        return prepare(TrustRegion(model), problem, None, None, x)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> TrustRegionState:
-        parts, explores = self._parts(), not (self._textbook or self._is_external)
-        shared = FlatState.blank_fields(x, tol, self._radius.memory, explores)
-        escapes = explores and isinstance(parts.model, GaussNewton)
+        parts = self._parts(problem, len(x))
+        shared = FlatState.blank_fields(x, tol, parts.radius.memory, parts.safeguards.explores)
+        escapes = parts.safeguards.explores and parts.model.is_fit
         zero, shared["best"] = shared["radius"], shared["point"] if self._reference.memory else None
         return TrustRegionState(
             **shared,
@@ -123,15 +142,17 @@ class TrustRegion(AbstractSolver):
             scale=jnp.zeros_like(x),
             length=zero,
             shift=zero,
-            memory=parts.model._blank(x, parts.step._dense),
-            carry=self._radius.init(zero),
+            memory=parts.model.blank(x),
+            carry=parts.radius.init(zero),
             earlier=jnp.zeros_like(x, shape=self._reference.memory),
             renewing=zero > 0,
             escape=Escape(shared["point"], shared["steps"]) if escapes else None,
         )
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> TrustRegionState:
-        return replace(blank, memory=self._parts().model._inherited(earlier.memory))
+        return replace(
+            blank, memory=self._parts(problem, len(blank.trial)).model.inherited(earlier.memory)
+        )
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         x = problem.unless(jnp.logical_not(live), state.trial)
@@ -139,7 +160,7 @@ class TrustRegion(AbstractSolver):
         if is_reversible():  # a rejected NaN would still reach the gradient, as 0 * NaN
             objective, x, _ = lax.stop_gradient(inputs)
             inputs = cut_derivatives(~all_finite((x, objective.gradient_and_value(x))), inputs)
-        value, gradient, found = self._parts().model._evaluate(*inputs, state.cold)
+        value, gradient, found = self._parts(problem, len(x)).model.evaluate(*inputs, state.cold)
         point = Point(state.trial, value, gradient)
         trial = Evaluation(point, all_finite(point), found)
         return cut_derivatives(~trial.finite, trial) if is_reversible() else trial
@@ -147,14 +168,16 @@ class TrustRegion(AbstractSolver):
     def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> TrustRegionState:
         x, value, gradient = start.point
         gradient = jnp.where(start.finite, gradient, 0)
-        memory = self._parts().model._start(state.memory, start.found, x, gradient, state.cold)
+        memory = self._parts(problem, len(x)).model.start(
+            state.memory, start.found, x, gradient, state.cold
+        )
         return replace(state, memory=memory, earlier=jnp.full_like(state.earlier, value))
 
     def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> TrustRegionState:
-        return judge(self._parts(), problem, state, trial)
+        return judge(self._parts(problem, len(state.trial)), problem, state, trial)
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[TrustRegionState, Verdict]:
-        return propose(self._parts(), problem, state)
+        return propose(self._parts(problem, len(state.trial)), problem, state)
 
     def _evidence(self, problem: FlatProblem, state: TrustRegionState) -> Evidence:
         return state.evidence(problem.precision)
@@ -171,13 +194,18 @@ class TrustRegion(AbstractSolver):
         return state.radius * jnp.min(state.scale) / state.positive_scale
 
     def _is_factored(self, problem: FlatProblem) -> bool:
-        return isinstance(self._model, DenseFit) and self._model.factors and not problem.is_coupled
+        model = self._parts(problem, self._size).model
+        return isinstance(model, StoredFit) and model.factors and not problem.is_coupled
 
     def _is_flat(self, problem: FlatProblem) -> bool:
-        parts = self._parts()
-        return parts.step._is_flat and (problem.region is None or parts.cauchy._is_flat)
+        has_few_faces = problem.region is None or is_chord(self._cauchy)
+        fixed = is_fixed_work(self._model, self._step, problem, self._size)
+        return fixed and has_few_faces and not self._has_users_parts()
 
-    def _parts(self) -> Parts:
-        assert self._model is not None and self._step is not None and self._cauchy is not None
-        options = (self._accept, self._max_radius, self._scaling, self._textbook, self._by_rows)
-        return Parts(self._model, self._step, self._radius, self._reference, self._cauchy, *options)
+    def _parts(self, problem: FlatProblem, size: int) -> Parts:
+        model, step, radius, cauchy = thawed((self._model, self._step, self._radius, self._cauchy))
+        safeguards = Textbook() if self._textbook else Safeguards(explores=not self._is_external)
+        direct = is_direct(step, problem, size)
+        bound = evaluator_of(model, direct, safeguards.damps, problem, size)
+        options = self._accept, self._max_radius, self._scaling, bool(self._active_set), direct
+        return Parts(bound, step, radius, self._reference, cauchy, safeguards, *options)

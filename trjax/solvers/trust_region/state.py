@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Int
 
-from ...cauchy.base import AbstractCauchy
+from ...cauchy.base import users_search
 from ...linalg.arithmetic import Flag, Scalar, Vector
-from ...models.base import AbstractModel
+from ...linalg.quadratic import Quadratic
+from ...models.evaluators import Evaluator
 from ...radius import AbstractRadius
-from ...steps.base import AbstractStep
+from ...sets.views import Found
+from ...steps.base import Request, Step, users_step
 from ..common.iterate import ScaledState
 from ..nonmonotone import Nonmonotone
 from ..state import Point
@@ -18,16 +20,29 @@ RETURNING, NUDGED, RESTORED = -1, 1, 2
 
 
 class Parts(NamedTuple):
-    model: AbstractModel
-    step: AbstractStep
+    """A prepared solver, bound to its problem."""
+
+    model: Evaluator
+    step: Any
     radius: AbstractRadius
     reference: Nonmonotone
-    cauchy: AbstractCauchy
+    cauchy: Any
+    safeguards: Any  # a `safeguards.Textbook`, or the default's
     accept: Scalar
     max_radius: Scalar | None
     scaling: bool
-    textbook: bool
-    by_rows: bool  # a convex model is minimised over the polyhedron directly
+    active_set: bool
+    is_direct: bool  # the step has the model as a matrix, and may follow negative curvature
+
+    def solve(self, quadratic: Quadratic, request: Request) -> Step:
+        if self.step._is_users:
+            return users_step(self.step, quadratic, request)
+        return self.step._solve(quadratic, request)
+
+    def search(self, *inputs: Any) -> Found:
+        if self.cauchy._is_users:
+            return users_search(self.cauchy, *inputs)
+        return self.cauchy._search(*inputs)
 
 
 class Escape(NamedTuple):
@@ -50,5 +65,5 @@ class TrustRegionState(ScaledState):
     memory: Any  # the model's
     carry: Any  # the radius rule's
     earlier: Vector  # accepted values before the current one, newest first
-    renewing: Flag  # a secant model has stalled, and the next step starts it afresh
+    renewing: Flag  # a learnt model has stalled, and the next step restarts it
     escape: Escape | None  # None unless it is a fit
