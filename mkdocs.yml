@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - Difficult fits: fits.md
   - Choosing a solver: solvers.md
+  - Parts of your own: parts.md
   - Convex sets: sets.md
   - General constraints: constraints.md
   - Large sparse problems: sparse.md

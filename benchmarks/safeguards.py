@@ -18,10 +18,11 @@ import numpy as np
 
 import trjax
 from trjax.linalg.arithmetic import select
-from trjax.models import newton
+from trjax.models import damping
 from trjax.options import LARGEST_DENSE_DEFAULT
 from trjax.solvers.common import convergence, scaling
-from trjax.solvers.sqp import barrier, curvature, restoration
+from trjax.solvers.sqp import barrier, restoration
+from trjax.solvers.sqp import safeguards as sqp
 from trjax.solvers.trust_region import safeguards
 
 from . import constrained, cutest, nist_problems
@@ -43,8 +44,8 @@ SAFEGUARDS = {
         (safeguards, "through_noise", lambda *arguments: arguments[-2:]),
         (convergence, "has_settled", lambda *arguments: jnp.asarray(True)),
         (safeguards, "last_shrinks", keeping(0)),
-        (safeguards, "leap", keeping(0)),
-        (safeguards, "cautious", keeping(0)),
+        (safeguards, "periodic_expansion", keeping(0)),
+        (safeguards, "cautious_start", keeping(0)),
         (safeguards, "near_start", jnp.maximum),
         (
             scaling,
@@ -55,12 +56,12 @@ SAFEGUARDS = {
         (scaling, "starts_too_small", never),
         (scaling, "decayed", keeping(0)),
     ],
-    "large": [(newton, "_next_damping", lambda last, move: last.damping)],
-    "bfgs": [(safeguards, "with_renewal", lambda *arguments: arguments)],
+    "large": [(damping, "of_overshoots", keeping(1))],
+    "bfgs": [(safeguards, "with_restart", lambda *arguments: arguments)],
     "sqp": [
         (restoration, "is_needed", never),
         (barrier.Barrier, "reset", keeping(1)),
-        (curvature, "with_lower_unit", keeping(-1)),
+        (sqp, "with_lower_unit", keeping(-1)),
     ],
 }
 SOLVERS = {

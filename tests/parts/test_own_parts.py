@@ -140,7 +140,7 @@ def test_constraints_add_their_curvature_to_a_hessian(make):
 
 class Proportional(radius.AbstractRadius):
     def update(self, trial, carry):
-        size, length, accepted, ratios, count = jax.tree.map(jnp.copy, trial._replace(steps=0))
+        assert len(trial) == 5  # as rules that unpack it expect
         return 1e-3 * jax.jit(lambda x: x._replace(steps=0).gradient_norm)(trial), carry
 
 

@@ -41,8 +41,8 @@ TABLE = [
     (CLOSE, "stuck cut_short", False),
     (CLOSE, "stuck cut_short small", True),
     (FINE, "stuck cut_short", True),
-    (FINE, "stuck cut_short factored", False),
-    (ROUNDED, "stuck cut_short factored", True),
+    (FINE, "stuck cut_short convex", False),
+    (ROUNDED, "stuck cut_short convex", True),
     (FAR, "stuck small idle slowed", False),  # a wrong derivative
     # Noise explains the error.
     (FAR, "noisy stuck", True),
@@ -59,5 +59,5 @@ def test_truth_table(share, words, expected):
     holds = lambda word: jnp.asarray(word in words.split())
     violation = 1e-9 * holds("violated") + 1e-11 * holds("barely_violated")
     error = Error(jnp.array([0, share]), holds("small"), ~holds("drifting"), violation)
-    step = NextStep(*map(holds, NextStep._fields[:-1]), "factored" in words)
+    step = NextStep(*map(holds, NextStep._fields[:-1]), "convex" in words)
     assert is_converged(error, 10 * FAR * holds("noisy"), step, PROBLEM) == expected

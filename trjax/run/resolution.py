@@ -74,5 +74,5 @@ def _gains(problem: FlatProblem, outcome: Outcome, step: Vector, lengths: Vector
 
 
 def _noise(problem: FlatProblem, value: Scalar, terms: Scalar) -> Scalar:
-    shaken = rounding_error(terms, problem.precision)
-    return problem.precision ** (1 / 3) * value + shaken * (root(value) + shaken)
+    error = rounding_error(terms, problem.precision)
+    return problem.precision ** (1 / 3) * value + error * (root(value) + error)

@@ -26,7 +26,7 @@ LEVELLED = 0.1  # the share of a run's average slope that may be left at its end
 FEASIBLE = (
     0.75  # the share of its terms by which a constraint may fail, as a power of the precision
 )
-MOST_BLURRED_GAIN = 0.01  # the share of the value that noisy finite differences may still promise
+MOST_NOISY_GAIN = 0.01  # the share of the value that noisy finite differences may still promise
 DIVERGED = 1e20  # a value this many times lower than the first means that there is no minimum
 
 # The accuracy of iterative steps

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from ...linalg.arithmetic import Flag, Vector, divide, root
 from ...problem.problem import FlatProblem
 from ..state import FlatState
-from .constants import FEASIBLE, MOST_BLURRED_GAIN, ROUNDINGS
+from .constants import FEASIBLE, MOST_NOISY_GAIN, ROUNDINGS
 from .noise import slope_limits
 
 
@@ -47,10 +47,10 @@ def is_converged(error: Error, noise: ArrayLike, step: NextStep, problem: FlatPr
     arrived = within(fine) & step.short & jnp.logical_not(step.gains)
     # While steps are cut short, a small gain shows nothing.
     whole = jnp.logical_not(step.cut_short)
-    wandering = step.slowed & (step.short | (within(rounded) & whole))
+    stagnant = step.slowed & (step.short | (within(rounded) & whole))
     # A stiff problem's gradient can be large at its answer, where it is all rounding. It differs
     # widely between neighbouring points, so a few more steps often find one where it is small.
-    settled = (arrived | wandering) & has_settled(error.small, within(rounded), step.idle)
+    settled = (arrived | stagnant) & has_settled(error.small, within(rounded), step.idle)
     least = (ROUNDINGS * rounded if step.convex else fine) + noise
     ended = step.stuck & (error.small | whole | within(least))
     feasible = is_feasible(error.violation, step.stuck, problem)
@@ -77,5 +77,5 @@ def slope_noise(state: FlatState, diagonal: Vector, problem: FlatProblem) -> Vec
         return root(level) * curvature
     # A finite difference divides the noise by its step. Beyond a point, that leaves no answer.
     differenced = level * (problem.slope_error / problem.precision) / jnp.maximum(jnp.abs(x), 1)
-    most = MOST_BLURRED_GAIN * jnp.minimum(jnp.abs(value), state.progress.first_value - value)
+    most = MOST_NOISY_GAIN * jnp.minimum(jnp.abs(value), state.progress.first_value - value)
     return root(level) * curvature + jnp.minimum(differenced, root(most) * curvature)

@@ -28,7 +28,7 @@ def slope_limits(problem: FlatProblem) -> tuple[float, float, float]:
     return error, max(error, precision ** (2 / 3)), ROUNDINGS * max(error, precision**0.5)
 
 
-def shake(size: Vector, diagonal: Vector, precision: float) -> Scalar:
+def residual_error(size: Vector, diagonal: Vector, precision: float) -> Scalar:
     """Squared, this is what rounding x adds to a minimum. In a fit it is the residuals' error."""
     return rounding_error(root(dot(diagonal * size, size)), precision)
 
@@ -37,9 +37,9 @@ def noise_at(
     point: Point, size: Vector, diagonal: Vector, progress: Progress, precision: float
 ) -> Noise:
     """Of the objective, at variables of `size` where the Hessian's diagonal is about `diagonal`."""
-    height, slope = jnp.abs(point.value), dot(jnp.abs(point.gradient), size)
-    shaken = shake(size, diagonal, precision)
-    careful = rounding_error(height + slope, precision) + shaken * (root(height) + shaken)
+    magnitude, slope = jnp.abs(point.value), dot(jnp.abs(point.gradient), size)
+    error = residual_error(size, diagonal, precision)
+    careful = rounding_error(magnitude + slope, precision) + error * (root(magnitude) + error)
     reach = jnp.maximum(size, progress.extent)
     cancelling = jnp.minimum(dot(diagonal * reach, reach), jnp.abs(progress.first_value))
     return Noise(careful, careful + rounding_error(cancelling, precision))

@@ -16,7 +16,7 @@ from ..state import Verdict
 from .constants import FEW_IDLE, LEVELLED, ROUNDINGS, SLOWED
 from .convergence import Error, NextStep, is_converged, shares_of, slope_noise
 from .iterate import Iterate, Promise, ScaledState
-from .noise import shake, slope_limits
+from .noise import residual_error, slope_limits
 from .progress import Progress
 
 Scaled = TypeVar("Scaled", bound=ScaledState)
@@ -80,17 +80,18 @@ def _report(
     terms, diagonal, level = iterate.terms(), iterate.local.diagonal, state.confirmed_noise
     # A secant model may be far too stiff, and only its terms are measured.
     believed = diagonal if trusted else jnp.minimum(diagonal, divide(terms, iterate.size))
-    blur, shaken = slope_noise(state, believed, problem), shake(iterate.size, believed, 1.0)
-    hidden = (level > 0) & jnp.all(jnp.abs(iterate.descent) <= blur)
+    noise = slope_noise(state, believed, problem)
+    of_x = residual_error(iterate.size, believed, 1.0)
+    hidden = (level > 0) & jnp.all(jnp.abs(iterate.descent) <= noise)
     # Rounding that is shared, as a fit's residuals are, reaches even a variable that is zero.
-    blur += root(believed) * precision * shaken
+    noise += root(believed) * precision * of_x
     if problem.slope_error:
-        blur += ROUNDINGS * unit * _differenced_terms(iterate, progress)
+        noise += ROUNDINGS * unit * _differenced_terms(iterate, progress)
 
     excess = (jnp.abs(step.step) - precision**0.5 * iterate.size) * diagonal
     short = step.interior & jnp.all(excess <= unit * terms)
     small = iterate.optimality <= precision ** (1 / 3)
-    levelled = _has_levelled(iterate, progress, small | short | hidden, shaken, problem)
+    levelled = _has_levelled(iterate, progress, small | short | hidden, of_x, problem)
     next_step = NextStep(
         short=short & trusted,
         gains=-step.value > iterate.noise.careful,
@@ -100,7 +101,11 @@ def _report(
         stuck=stuck,
         convex=model.is_fit,
     )
-    return Error(shares_of(iterate.descent, terms), small, levelled), divide(blur, terms), next_step
+    return (
+        Error(shares_of(iterate.descent, terms), small, levelled),
+        divide(noise, terms),
+        next_step,
+    )
 
 
 def _differenced_terms(iterate: Iterate, progress: Progress) -> Vector:
@@ -111,7 +116,7 @@ def _differenced_terms(iterate: Iterate, progress: Progress) -> Vector:
 
 
 def _has_levelled(
-    iterate: Iterate, progress: Progress, plausible: Flag, shaken: Scalar, problem: FlatProblem
+    iterate: Iterate, progress: Progress, plausible: Flag, of_x: Scalar, problem: FlatProblem
 ) -> Flag:
     """On the way to infinity or into a singularity, any gradient looks small beside its terms.
     But it is not small beside the run's average slope, and far less so than at a minimum. The
@@ -119,7 +124,7 @@ def _has_levelled(
     fine, (x, value, _), noise = slope_limits(problem)[1], iterate.point, iterate.noise
     # Along the way that the run came, the gradient's errors cancel, but for the rounding of x.
     slope, fall = jnp.abs(dot(iterate.descent, x - progress.origin)), progress.first_value - value
-    rounding = root(fall) * problem.slope_precision * shaken
+    rounding = root(fall) * problem.slope_precision * of_x
     error = jnp.minimum(fine * fall + noise.careful + rounding, LEVELLED * fall)
     return (slope <= jnp.where(plausible, LEVELLED * fall, error)) | (
         LEVELLED * fall <= noise.cancelled

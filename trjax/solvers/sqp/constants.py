@@ -41,7 +41,7 @@ PATIENCE = 15  # steps in which the violation must halve, or restoration begins
 HOPELESS = 1e-8  # it begins at once if a step promises this share of the squared violation
 RESTORED = 1e-3  # the share of the violation at which it ends
 GAUSS_NEWTON_STEPS = 200  # after which it adds the constraints' curvature
-CRAWL, CRAWL_REJECTIONS = 1e-4, 3  # or after a promise of this share, or that many rejections
+SLOW_GAIN, SLOW_REJECTIONS = 1e-4, 3  # or after a promise of this share, or that many rejections
 
 # Stopping
 FLAT_GAIN = 1e3  # near the answer, a gain within this many times the noise is none

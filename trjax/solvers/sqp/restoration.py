@@ -85,9 +85,11 @@ def review(
         stalled=~begins & ~restoring & verdict.stalled,
         infeasible=restoring & ~restored & is_curved(state) & ended,
     )
-    crawls = promise <= constants.CRAWL * dot(residual, residual)
-    crawls |= state.progress.rejections > constants.CRAWL_REJECTIONS
-    since_mark = jnp.maximum(last.since_mark, (restoring & crawls) * constants.GAUSS_NEWTON_STEPS)
+    slow_progress = promise <= constants.SLOW_GAIN * dot(residual, residual)
+    slow_progress |= state.progress.rejections > constants.SLOW_REJECTIONS
+    since_mark = jnp.maximum(
+        last.since_mark, (restoring & slow_progress) * constants.GAUSS_NEWTON_STEPS
+    )
     state = replace(state, feasibility=last._replace(since_mark=since_mark))
     return select(begins, jump(state, state.iterate.place, True), state), verdict, restored
 

@@ -8,12 +8,12 @@ MOST_JACOBIAN_ENTRIES = 50_000_000  # beyond which a fit is matrix-free
 
 # The radius
 CAUTION = 0.1  # the share of the first radius that a dense Newton model gets
-FIT_SIZE, FIT_REACH = 0.2, 0.06  # the shares of x, and of a diagonal step, that a dense fit gets
+FIT_SIZE, FIT_STEP = 0.2, 0.06  # the shares of x, and of a diagonal step, that a dense fit gets
 LARGEST_RADIUS = 0.8  # as a power of the largest number
-LEAP, LEAP_PERIOD = 100, 64  # the factor by which a step may grow, and how often
+EXPANSION, EXPANSION_PERIOD = 100, 64  # the factor by which a step may grow, and how often
 LAST_SHRINK = 0.25  # the factor of each of the last steps before a stall
 STEEPER = 2  # the factor by which the gradient may grow in a step that gradients judge
-CRAWL = 0.01  # a step crawls if it promises less than this share of the value
+SLOW = 0.01  # a step is slow if it promises less than this share of the value
 
 # A fit's approach to its bounds
 EARLY_GAIN = 1e-3  # it has far to go while one variable promises about this share of the cost
@@ -27,7 +27,7 @@ ESCAPE_STEPS = 25  # within which it must lead to a lower cost
 ORTHOGONAL = 0.01  # residuals at a larger cosine to a column of J are still on their way to zero
 
 # Steps on the faces of the feasible set
-MOST_FACES, FLAT_FACES = 10, 2  # in one step, and in one of fixed work
+MOST_FACES, FIXED_FACES = 10, 2  # in one step, and in one of fixed work
 MOST_HALVINGS = 12  # along one face
 CURVED_MISS = 0.1  # a projection that moves a step by this share has left a curved face
 MOST_ORACLE_CALLS = 50

@@ -24,7 +24,7 @@ from ...sets.views import BoxView, Found, OracleView, SetView, View
 from ...steps.base import Request, Step
 from .constants import (
     CURVED_MISS,
-    FLAT_FACES,
+    FIXED_FACES,
     LEAST_ORACLE_STEP,
     MOST_FACES,
     MOST_HALVINGS,
@@ -47,12 +47,12 @@ def refine(
     cauchy: Found,
     request: Request,
     direct: bool,
-    flat: bool = False,
+    fixed_work: bool = False,
 ) -> Step:
     """Minimise on the Cauchy point's face, and again on each smaller face that the step meets.
 
     The model never rises above its value at the Cauchy point (Lin and Moré 1999). A `direct` step
-    may follow negative curvature. If `flat`, the work has a small, fixed bound.
+    may follow negative curvature. With `fixed_work`, no loop is long.
     """
     if isinstance(view, OracleView):
         return _refine_by_oracle(solve, quadratic, view, cauchy.step, request)
@@ -80,16 +80,16 @@ def refine(
                 value = lambda move: quadratic(view.project(position.target + base - step + move))
                 ways = (move, -move)
                 # A loop compiles a set's projection only once.
-                ahead, back = map(value, ways) if flat else lax.map(value, jnp.stack(ways))
+                ahead, back = map(value, ways) if fixed_work else lax.map(value, jnp.stack(ways))
                 return jnp.where(back < jnp.minimum(ahead, position.found.value), -move, move)
 
             move = when(dot(move, model.product(move)) < 0, better_way, move)
-        direction, halvings = base - step + move, 0 if flat else MOST_HALVINGS
+        direction, halvings = base - step + move, 0 if fixed_work else MOST_HALVINGS
         return _search(quadratic, view, position, found, direction, request.radius, halvings)
 
     start = Step(cauchy.step, quadratic(cauchy.step), jnp.asarray(True), request.shift)
     position = _Position(start, cauchy.step + cauchy.normal, request.wanted)
-    faces = FLAT_FACES if flat else MOST_FACES
+    faces = FIXED_FACES if fixed_work else MOST_FACES
     return loop(lambda position: position.running, on_face, position, faces).found
 
 

@@ -131,8 +131,8 @@ def _solve_subproblem(
     def search(wanted: Flag) -> Step:
         """Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse."""
         cauchy = parts.search(quadratic, view, iterate.descent * (1 / scale), radius, wanted)
-        asked, flat = request._replace(wanted=wanted), is_chord(parts.cauchy)
-        return refine(parts.solve, quadratic, view, cauchy, asked, parts.is_direct, flat)
+        asked, fixed_work = request._replace(wanted=wanted), is_chord(parts.cauchy)
+        return refine(parts.solve, quadratic, view, cauchy, asked, parts.is_direct, fixed_work)
 
     if direct is None:
         found = search(wanted)

@@ -18,14 +18,16 @@ from ..common.measurement import uneven, within_bounds
 from ..common.scaling import sizes_of
 from ..state import Evaluation, Verdict
 from .constants import ESCAPE_LENGTH, ESCAPE_RISE, ESCAPE_STEPS, ESCAPE_TRIES, ORTHOGONAL
-from .state import NUDGED, RESTORED, RETURNING, Escape, TrustRegionState
+from .state import PERTURBED, RESTORED, RETURNING, Escape, TrustRegionState
 
 Mask = Bool[Array, " n"]
 
 
 def jump_ratio(escape: Escape, trial: Evaluation, ratio: Scalar) -> Scalar:
-    """A finite move away or back is taken, unless it is a nudge that changes the cost too much."""
-    too_far = (escape.steps == NUDGED) & (trial.point.value > (1 + ESCAPE_RISE) * escape.kept.value)
+    """A finite move away or back is taken, unless a small one raises the cost too much."""
+    too_far = (escape.steps == PERTURBED) & (
+        trial.point.value > (1 + ESCAPE_RISE) * escape.kept.value
+    )
     return jnp.where(escape.jumps, jnp.where(trial.finite & ~too_far, 1, -1), ratio)
 
 
@@ -93,7 +95,7 @@ def _moved(
     moved = problem.project(base + within_bounds(problem, base, move))
     moved = jnp.where(jnp.any(undetermined) & problem.holds(moved), moved, x)
     is_far = jnp.any(jnp.abs(base - x) > ESCAPE_LENGTH * size)
-    return moved, jnp.where(is_far, RESTORED, NUDGED).astype(tries.dtype)
+    return moved, jnp.where(is_far, RESTORED, PERTURBED).astype(tries.dtype)
 
 
 def _classify(problem: FlatProblem, state: TrustRegionState, iterate: Iterate) -> tuple[Mask, Mask]:

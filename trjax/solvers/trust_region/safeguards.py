@@ -32,16 +32,16 @@ from ..state import Evaluation, Point, Verdict
 from . import saddles
 from .constants import (
     CAUTION,
-    CRAWL,
     EARLY_GAIN,
-    FIT_REACH,
+    EXPANSION,
+    EXPANSION_PERIOD,
     FIT_SIZE,
+    FIT_STEP,
     KEPT_GAP,
     LARGEST_RADIUS,
     LAST_SHRINK,
-    LEAP,
-    LEAP_PERIOD,
     LEAST_GAP,
+    SLOW,
     STEEPER,
 )
 from .state import Parts, TrustRegionState
@@ -91,7 +91,7 @@ class Safeguards(Textbook):
 
     def resized(self, parts: Parts, state: TrustRegionState, tried: Trial) -> TrustRegionState:
         radius, carry = next_radius(parts.radius, tried, state.carry, _largest(tried), halves=True)
-        radius = leap(radius, tried) if parts.scaling and parts.is_direct else radius
+        radius = periodic_expansion(radius, tried) if parts.scaling and parts.is_direct else radius
         return replace(state, radius=last_shrinks(radius, tried, state.progress), carry=carry)
 
     def region(self, parts: Parts, region: Region, iterate: Iterate, progress: Progress) -> Region:
@@ -101,7 +101,7 @@ class Safeguards(Textbook):
     def after_judging(self, parts: Parts, state: TrustRegionState) -> TrustRegionState:
         if state.escape is not None:
             return saddles.after_jump(state.escape, state)
-        return state if parts.model.is_exact else renewed(parts, state)
+        return state if parts.model.is_exact else restarted(parts, state)
 
     def review(
         self, parts: Parts, problem: FlatProblem, iterate: Iterate, *proposed: Any
@@ -109,7 +109,7 @@ class Safeguards(Textbook):
         state, verdict = proposed
         if state.escape is not None:
             return saddles.review(state.escape, problem, state, iterate, verdict)
-        return proposed if parts.model.is_exact else with_renewal(state, verdict)
+        return proposed if parts.model.is_exact else with_restart(state, verdict)
 
 
 def _largest(tried: Trial) -> float:
@@ -134,10 +134,10 @@ def through_noise(
     return select(hidden, (estimate + allowance, predicted + allowance), (actual, predicted))
 
 
-def leap(radius: Scalar, tried: Trial) -> Scalar:
-    """Ripples on a long slope hold the radius to their own size, though a leap would clear them."""
-    leaps = tried.accepted & (tried.steps % LEAP_PERIOD == 0)
-    return jnp.where(leaps, jnp.maximum(radius, LEAP * tried.length), radius)
+def periodic_expansion(radius: Scalar, tried: Trial) -> Scalar:
+    """Ripples on a long slope hold the radius to their size, though a long step clears them."""
+    expands = tried.accepted & (tried.steps % EXPANSION_PERIOD == 0)
+    return jnp.where(expands, jnp.maximum(radius, EXPANSION * tried.length), radius)
 
 
 def last_shrinks(radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
@@ -149,21 +149,25 @@ def last_shrinks(radius: Scalar, tried: Trial, progress: Progress) -> Scalar:
 def first_radius(parts: Parts, iterate: Iterate) -> Scalar:
     """From the lengths of x, and of the step that the model's diagonal alone would take."""
     scale = iterate.scale
-    size, reach = norm(scale * iterate.point.x), norm(iterate.descent / scale)
+    size, diagonal_step = norm(scale * iterate.point.x), norm(iterate.descent / scale)
     radius = (
-        near_start(size, reach) if isinstance(parts.model, StoredFit) else jnp.maximum(size, reach)
+        near_start(size, diagonal_step)
+        if isinstance(parts.model, StoredFit)
+        else jnp.maximum(size, diagonal_step)
     )
     radius = jnp.where(radius > 0, radius, root(jnp.abs(iterate.point.value)))
     radius = jnp.where(radius > 0, radius / jnp.min(scale), 1)
-    return cautious(radius) if parts.model.sees_saddles and parts.is_direct else radius
+    return cautious_start(radius) if parts.model.sees_saddles and parts.is_direct else radius
 
 
-def near_start(size: Scalar, reach: Scalar) -> Scalar:
+def near_start(size: Scalar, diagonal_step: Scalar) -> Scalar:
     """A fit's start is a guess at one basin, and a long first step often leaves it."""
-    return jnp.where(size > 0, jnp.maximum(FIT_SIZE * size, FIT_REACH * reach), reach)
+    return jnp.where(
+        size > 0, jnp.maximum(FIT_SIZE * size, FIT_STEP * diagonal_step), diagonal_step
+    )
 
 
-def cautious(radius: Scalar) -> Scalar:
+def cautious_start(radius: Scalar) -> Scalar:
     """A Newton model may be indefinite, and then its step goes as far as it may, into any basin."""
     return CAUTION * radius
 
@@ -183,17 +187,15 @@ def off_the_bounds(region: Region, iterate: Iterate, progress: Progress) -> Regi
     return replace(region, bounds=bounds)
 
 
-def with_renewal(state: TrustRegionState, verdict: Verdict) -> tuple[TrustRegionState, Verdict]:
+def with_restart(state: TrustRegionState, verdict: Verdict) -> tuple[TrustRegionState, Verdict]:
     """A secant model that has become far too stiff stalls where a new one would not. It also
-    crawls once x has shrunk to the rounding error of the points that it learnt from."""
+    barely moves once x has shrunk to the rounding error of the points that it learnt from."""
     value = state.point.value
-    crawls = (
-        _has_vanished(state)
-        & ~verdict.converged
-        & (state.promise.decrease < CRAWL * jnp.abs(value))
+    slow = (
+        _has_vanished(state) & ~verdict.converged & (state.promise.decrease < SLOW * jnp.abs(value))
     )
     progressed = value < state.progress.first_value - state.promise.noise.careful
-    renewing = progressed & (verdict.stalled | crawls)
+    renewing = progressed & (verdict.stalled | slow)
     return replace(state, renewing=renewing), verdict._replace(stalled=~renewing & verdict.stalled)
 
 
@@ -201,7 +203,7 @@ def _has_vanished(state: TrustRegionState) -> Flag:
     return largest(state.point.x) < epsilon(state.radius) * largest(state.progress.origin)
 
 
-def renewed(parts: Parts, state: TrustRegionState) -> TrustRegionState:
+def restarted(parts: Parts, state: TrustRegionState) -> TrustRegionState:
     (x, value, gradient), zero = state.point, jnp.zeros_like(state.radius)
     afresh = replace(
         state,

@@ -16,7 +16,7 @@ from ..nonmonotone import Nonmonotone
 from ..state import Point
 
 # What an escape's trial is. Later ones are the model's steps, and count on from `RESTORED`.
-RETURNING, NUDGED, RESTORED = -1, 1, 2
+RETURNING, PERTURBED, RESTORED = -1, 1, 2
 
 
 class Parts(NamedTuple):
