@@ -101,9 +101,9 @@ class Differencer:
         share = self.precision ** (1 / 3) if rule.step is None else rule.step
         moving = left & (self.bounds[1] - self.bounds[0] > 32 * self.precision * np.abs(x))
         here = _Stencil(self, x, centre)
-        careful, used = here.careful(sizes, np.maximum(sizes, self.widths), share, moving)
+        found, used = here.three_point(sizes, np.maximum(sizes, self.widths), share, moving)
         self.widths = np.where(moving, used * (used > sizes), self.widths)
-        return columns.matrix(careful if slopes is None else columns.where(moving, careful, slopes))
+        return columns.matrix(found if slopes is None else columns.where(moving, found, slopes))
 
     def _forward(self, x: np.ndarray, centre: np.ndarray) -> tuple[Any, list[bool]]:
         """The slopes, and the variables that need more care. It works on Python's numbers: in a
@@ -160,7 +160,7 @@ class _Stencil:
         taken = self.columns.spread(np.where(moving, ends - self.x, np.inf))
         return changes / taken, taken
 
-    def careful(self, sizes: np.ndarray, used: np.ndarray, share: Any, moving: np.ndarray) -> Any:
+    def three_point(self, sizes: Any, used: np.ndarray, share: Any, moving: np.ndarray) -> Any:
         """The slopes by three points, and the sizes that they used. Of up to three steps, the one
         with the least error counts."""
         unusual = (_USUAL * sizes < 1) | (sizes > _USUAL) | ((self.x == 0) & self.adapts)
@@ -168,14 +168,14 @@ class _Stencil:
         other = np.where(self.x == 0, _FOR_ZERO, np.where(used == 1, sizes, 1.0))
         last = np.where(self.x == 0, _FOR_ZERO**2, np.sqrt(sizes))
         for side, tried in ((1, other), (-1, last)):
-            broken = np.isnan(errors)
+            failed = np.isnan(errors)
             least = self.precision * np.abs(self.centre).max() / (share * tried)
-            left &= broken | (unusual & (least < errors))
+            left &= failed | (unusual & (least < errors))
             if not left.any():
                 break
-            tried = np.where(broken, sizes, tried)
-            found, error, doubtful = self.second_order(tried, share, left, left, side * broken)
-            better = left & ((error < errors) | broken)
+            tried = np.where(failed, sizes, tried)
+            found, error, doubtful = self.second_order(tried, share, left, left, side * failed)
+            better = left & ((error < errors) | failed)
             slopes = self.columns.where(better, found, slopes)
             left &= (doubtful | ~better) & ~(np.isinf(errors) & np.isinf(error))
             errors, used = np.where(better, error, errors), np.where(better, tried, used)

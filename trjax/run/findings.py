@@ -85,9 +85,9 @@ def examine(
     lengths = root(jnp.sum(rows * rows, axis=1))
     if problem.rows is None and not problem.is_coupled:
         size = jnp.maximum(state.progress.extent, 1)
-        idle = lengths * size <= problem.precision**0.75 * norm(residuals)
+        no_effect = lengths * size <= problem.precision**0.75 * norm(residuals)
         dependent = triangle(rows, times(rows, rows.T), 0 * x, problem.precision)[1]
-        found = found._replace(undetermined=converged & free & (idle | dependent))
+        found = found._replace(undetermined=converged & free & (no_effect | dependent))
     if solver._is_factored(problem):
         return found
     return found._replace(unresolved=at_limit & gains_by_qr(problem, outcome, rows))

@@ -4,9 +4,9 @@
 GROWTH = 10  # of the penalty
 ENOUGH_FALL = 0.25  # the factor by which the violation must fall for the penalty to stay
 SOME_FALL = 0.9  # and for the multipliers to change
-SOLVED = 1e-4  # a subproblem ends when it has this share left of what new multipliers would give
-PATIENCE = 50  # or after this many steps, if the violation has not begun to fall
-CEILING = 1e3  # a violation of this many times the first means that the penalty is too weak
+SOLVED = 1e-4  # a subproblem ends when it can gain only this share of what new multipliers would
+MANY_STEPS = 50  # or after this many steps, if the violation has not begun to fall
+MOST_VIOLATION = 1e3  # a violation of this many times the first means that the penalty is too weak
 ROUGHLY_FEASIBLE = 1e-6  # unless it is within this share of the rows' terms
 
 # Units
@@ -18,4 +18,4 @@ CURVATURE_SHARE = 0.1  # of the objective's curvature, beside its slope
 SEARCH_PRECISION = 0.66  # the power of the precision to which values alone can meet the constraints
 MOST_FAILURES = 4  # subproblems in a row that stall without lowering the violation
 STAGNANT = 0.999  # a violation that keeps this share has reached its minimum
-BLURRED = 0.1  # x has run off once rounding it changes a row by this much
+LARGE_ROUNDING = 0.1  # x has diverged once rounding it changes a row by this much

@@ -25,8 +25,8 @@ from ..common.scaling import distance_to_limits, evened, mean_of, sizes_of, unit
 from ..method import Method
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from . import constants
-from .state import AugmentedState, Outer, first_outer, forget, penalty_of, subproblem_of
-from .stopping import is_feasible, is_lost, is_outweighed, unmet_by_rows, verdict
+from .state import AugmentedState, Outer, excess_of, first_outer, penalty_of, subproblem_of
+from .stopping import is_diverging, is_feasible, penalty_dominates, row_residual, verdict
 
 
 class AugmentedMethod(Method):
@@ -55,33 +55,35 @@ class AugmentedMethod(Method):
         return AugmentedState(**shared, inner=inner, outer=outer, values=outer.multipliers)
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> AugmentedState:
+        """A warm start keeps the multipliers, the penalty and the units."""
         x, subproblem = blank.point.x, subproblem_of(problem, earlier.outer)
         inner = life_cycle.restart(self._inner, subproblem, earlier.inner, x)
-        return replace(blank, inner=inner, outer=forget(earlier.outer, x))
+        history = {"violation": blank.outer.violation, "failures": blank.outer.failures}
+        return replace(blank, inner=inner, outer=earlier.outer._replace(anchor=x, **history))
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         """The inner solver's step, on a new subproblem if the last one is solved."""
-        turns = live & ~state.fresh & self._is_solved(problem, state)
-        outer = when(turns, lambda: self._next_outer(problem, state, turns), state.outer)
+        updates = live & ~state.fresh & self._is_solved(problem, state)
+        outer = when(updates, lambda: self._next_outer(problem, state, updates), state.outer)
         subproblem, last = subproblem_of(problem, outer), replace(state.inner, tol=state.tol)
-        last = select(turns, self._restart(subproblem, last, outer.anchor), last)
+        last = select(updates, self._restart(subproblem, last, outer.anchor), last)
         inner = life_cycle.advance(self._inner, subproblem, last, live)
         value, values = self._measure(problem, outer, inner, live)
         point, calls = inner.point._replace(value=value), inner.evaluations - last.evaluations
-        return Evaluation(point, all_finite(values), (inner, outer, values, turns), calls)
+        return Evaluation(point, all_finite(values), (inner, outer, values, updates), calls)
 
     def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> AugmentedState:
         return self._judge(problem, state, start)
 
     def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> AugmentedState:
-        inner, outer, values, turned = trial.found
+        inner, outer, values, updated = trial.found
         return replace(
             state,
             point=trial.point,
             radius=inner.radius,
             ratios=inner.ratios,
             reference=trial.point.value + (inner.reference - inner.point.value),
-            accepted=inner.accepted & ~turned,
+            accepted=inner.accepted & ~updated,
             inner=inner,
             outer=outer,
             values=values,
@@ -89,14 +91,13 @@ class AugmentedMethod(Method):
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[AugmentedState, Verdict]:
         multipliers = penalty_of(problem, state.outer).estimates(state.values)
-        unmet = unmet_by_rows(problem, state.values, multipliers)
-        optimality = jnp.maximum(state.inner.optimality, unmet)
+        residual = row_residual(problem, state.values, multipliers)
+        optimality = jnp.maximum(state.inner.optimality, residual)
         proposed = replace(state, trial=state.inner.trial, optimality=optimality)
-        return proposed, verdict(self._judged(problem), state)
+        return proposed, verdict(self._attainable(problem), state)
 
     def _evidence(self, problem: FlatProblem, state: AugmentedState) -> Evidence:
-        terms = jnp.abs(state.values) + state.outer.row_terms * largest(state.point.x)
-        rows = state.values, RECOMPUTED * problem.precision * terms
+        rows = state.values, RECOMPUTED * problem.precision * state.row_terms
         return [rows, *self._inner._evidence(subproblem_of(problem, state.outer), state.inner)]
 
     def _restart(self, subproblem: FlatProblem, inner: Any, x: Vector) -> Any:
@@ -106,7 +107,7 @@ class AugmentedMethod(Method):
         """The objective and the rows at the inner solver's point."""
         return evaluate_guarded(measure, problem, inner.point.x)
 
-    def _judged(self, problem: FlatProblem) -> FlatProblem:
+    def _attainable(self, problem: FlatProblem) -> FlatProblem:
         """The problem, with the precision that the inner solver can reach."""
         return problem
 
@@ -114,38 +115,40 @@ class AugmentedMethod(Method):
         return True
 
     def _is_solved(self, problem: FlatProblem, state: AugmentedState) -> Flag:
-        """Whether the subproblem has little left to give beside a change of the multipliers."""
+        """Whether the subproblem can gain little beside an update of the multipliers."""
         outer, subproblem = state.outer, subproblem_of(problem, state.outer)
-        excess = penalty_of(problem, outer).excess(state.values)
+        excess = excess_of(problem, state)
         violation = largest(excess / outer.row_units)
         gain = dot(outer.penalties * excess, excess) * jnp.minimum(violation, 1)
         left = self._inner._shortfall(subproblem, state.inner)
         early = (left <= constants.SOLVED * gain) & (state.inner.steps > 0)
         # A long way from the constraints, a subproblem may never be worth finishing.
-        early |= (state.inner.steps >= constants.PATIENCE) & (violation >= outer.violation)
-        judged = self._judged(problem)
-        early &= ~is_feasible(judged, state) & ~is_outweighed(judged, state)
+        early |= (state.inner.steps >= constants.MANY_STEPS) & (violation >= outer.violation)
+        attainable = self._attainable(problem)
+        early &= ~is_feasible(attainable, state) & ~penalty_dominates(attainable, state)
         ended = state.inner.status != Status.RUNNING
-        solved = ended | early | is_lost(problem, state)
+        solved = ended | early | is_diverging(problem, state)
         return jnp.where(outer.penalty == 0, self._has_units(state), solved)
 
     def _next_outer(self, problem: FlatProblem, state: AugmentedState, live: Flag) -> Outer:
         outer, penalty = state.outer, penalty_of(problem, state.outer)
-        violation = largest(penalty.excess(state.values) / outer.row_units)
+        violation = largest(excess_of(problem, state) / outer.row_units)
         fell = violation <= constants.ENOUGH_FALL * outer.violation
-        helped = violation <= constants.SOME_FALL * outer.violation
+        fell_a_little = violation <= constants.SOME_FALL * outer.violation
         stalled = state.inner.status == Status.STALLED
+        keeps = fell | is_feasible(self._attainable(problem), state)
         moved = outer._replace(
-            # If nothing helps, the multipliers would run off with the penalty.
-            multipliers=jnp.where(helped, penalty.estimates(state.values), outer.multipliers),
-            penalty=jnp.where(fell | is_feasible(self._judged(problem), state), 1, constants.GROWTH)
-            * outer.penalty,
+            # Without progress, the multipliers would diverge with the penalty.
+            multipliers=jnp.where(
+                fell_a_little, penalty.estimates(state.values), outer.multipliers
+            ),
+            penalty=jnp.where(keeps, 1, constants.GROWTH) * outer.penalty,
             anchor=state.point.x,
             violation=violation,
-            failures=jnp.where(stalled & ~(helped & (violation > 0)), outer.failures + 1, 0),
+            failures=jnp.where(stalled & ~(fell_a_little & (violation > 0)), outer.failures + 1, 0),
         )
-        retreat = outer._replace(penalty=constants.GROWTH**2 * outer.penalty)
-        moved = select(is_lost(problem, state), retreat, moved)
+        repeated = outer._replace(penalty=constants.GROWTH**2 * outer.penalty)
+        moved = select(is_diverging(problem, state), repeated, moved)
         first = live & (outer.penalty == 0)
         return when(first, lambda: self._with_units(problem, state, first), moved)
 
@@ -161,36 +164,35 @@ class AugmentedMethod(Method):
             change = jnp.abs(rows.function(point) - state.values)
             return jnp.where(jnp.isfinite(change), change, 0) / length
 
-        terms = jnp.max(
-            lax.stop_gradient(lax.map(slopes, jnp.arange(2 * constants.PROBES))), axis=0
-        )
+        probes = jnp.arange(2 * constants.PROBES)
+        terms = jnp.max(lax.stop_gradient(lax.map(slopes, probes)), axis=0)
         sizes = jnp.maximum(terms, distance_to_limits(state.values, rows.limits))
-        row_units = unit_for(
-            jnp.concatenate([*map(_evened, rows.by_array(sizes))]), constants.WIDEST
-        )
+        sizes = jnp.concatenate([*map(_evened, rows.by_array(sizes))])
+        row_units = unit_for(sizes, constants.WIDEST)
         violation = largest((state.values - rows.limits.clip(state.values)) / row_units)
         return state.outer._replace(
             penalty=self._penalty,
             row_units=row_units,
             row_terms=terms / largest(size),
-            unit=unit_for(self._height(problem, state, size), constants.WIDEST),
+            unit=unit_for(self._objective_change(problem, state, size), constants.WIDEST),
             violation=violation,
-            ceiling=constants.CEILING * jnp.maximum(violation, 1),
+            ceiling=constants.MOST_VIOLATION * jnp.maximum(violation, 1),
         )
 
-    def _height(self, problem: FlatProblem, state: AugmentedState, size: Vector) -> Scalar:
+    def _objective_change(
+        self, problem: FlatProblem, state: AugmentedState, size: Vector
+    ) -> Scalar:
         """How much the objective changes over a move of `size`."""
-        scale = life_cycle.outcome(
-            self._inner, subproblem_of(problem, state.outer), state.inner
-        ).scale
+        subproblem = subproblem_of(problem, state.outer)
+        scale = life_cycle.outcome(self._inner, subproblem, state.inner).scale
         slope = dot(jnp.abs(state.point.gradient), size)
         return jnp.maximum(slope, constants.CURVATURE_SHARE * largest(scale * size) ** 2)
 
     def _final_measure(self, problem: FlatProblem, state: AugmentedState, outcome: Outcome) -> Any:
         """The value, the rows and the optimality at the point that the inner solver returns."""
         value, values = evaluate_guarded(measure, problem, outcome.point.x)
-        unmet = unmet_by_rows(problem, values, penalty_of(problem, state.outer).estimates(values))
-        return value, values, jnp.maximum(outcome.optimality, unmet)
+        residual = row_residual(problem, values, penalty_of(problem, state.outer).estimates(values))
+        return value, values, jnp.maximum(outcome.optimality, residual)
 
     def _outcome(self, problem: FlatProblem, state: AugmentedState, candidate: Point) -> Outcome:
         outer = state.outer

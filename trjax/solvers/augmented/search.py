@@ -11,7 +11,7 @@ from ...status import Status
 from ..state import Outcome, Verdict
 from .constants import SEARCH_PRECISION
 from .method import AugmentedMethod
-from .state import AugmentedState, Outer, penalty_of
+from .state import AugmentedState, Outer, excess_of, penalty_of
 
 
 class AugmentedSearch(AugmentedMethod):
@@ -37,17 +37,19 @@ class AugmentedSearch(AugmentedMethod):
         """The objective's unit comes from the first complete poll."""
         return (state.inner.spread > 0) | (state.inner.status != Status.RUNNING)
 
-    def _height(self, problem: FlatProblem, state: AugmentedState, size: Vector) -> Scalar:
+    def _objective_change(
+        self, problem: FlatProblem, state: AugmentedState, size: Vector
+    ) -> Scalar:
         inner = state.inner
         return jnp.maximum(dot(jnp.abs(inner.point.gradient), size), inner.spread / inner.length)
 
-    def _judged(self, problem: FlatProblem) -> FlatProblem:
+    def _attainable(self, problem: FlatProblem) -> FlatProblem:
         """Values locate x to half the digits, and so the constraints hold to about as many."""
         return replace(problem, precision=problem.precision**SEARCH_PRECISION)
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[AugmentedState, Verdict]:
         state, verdict = super()._propose(problem, state)
-        excess = largest(penalty_of(problem, state.outer).excess(state.values))
+        excess = largest(excess_of(problem, state))
         exhausted = state.inner.spent >= self._inner._rules.budget  # type: ignore[attr-defined]
         state = replace(state, optimality=jnp.maximum(state.inner.optimality, excess))
         return state, verdict._replace(exhausted=exhausted)

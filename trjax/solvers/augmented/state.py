@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ...linalg.arithmetic import (
-    Scalar,
-    Vector,
-    huge,
-)
+from ...linalg.arithmetic import Scalar, Vector, huge, largest
 from ...problem.lagrangian import Penalty, Sum
 from ...problem.problem import FlatProblem
 from ..state import FlatState
@@ -39,6 +35,11 @@ class AugmentedState(FlatState):
     outer: Outer
     values: Vector  # of the rows
 
+    @property
+    def row_terms(self) -> Vector:
+        """The size of the terms that each row sums."""
+        return jnp.abs(self.values) + self.outer.row_terms * largest(self.point.x)
+
 
 def first_outer(problem: FlatProblem, x: Vector) -> Outer:
     assert problem.rows is not None
@@ -47,15 +48,13 @@ def first_outer(problem: FlatProblem, x: Vector) -> Outer:
     return Outer(zeros, zero, zeros + 1, zeros, zero + 1, x, far, far, zero.astype(jnp.int32))
 
 
-def forget(outer: Outer, x: Vector) -> Outer:
-    """For a warm start, which keeps the multipliers and the penalty."""
-    far = jnp.full_like(outer.violation, huge(x))
-    return outer._replace(anchor=x, violation=far, failures=0 * outer.failures)
-
-
 def penalty_of(problem: FlatProblem, outer: Outer) -> Penalty:
     assert problem.rows is not None
     return Penalty(problem.rows, outer.multipliers, outer.penalties)
+
+
+def excess_of(problem: FlatProblem, state: AugmentedState) -> Vector:
+    return penalty_of(problem, state.outer).excess(state.values)
 
 
 def subproblem_of(problem: FlatProblem, outer: Outer) -> FlatProblem:
