@@ -91,8 +91,12 @@ def test_sparse_jacobians(size, form):
 def test_a_large_fit_in_jax():
     answer = 1 + np.sin(np.arange(400)) / 2
     chain = lambda x: x**3 + 2 * x - jnp.append(x[1:], 0)
-    found = trjax.scipy.least_squares(lambda x: chain(x) - chain(answer), np.ones(400))
+    gaps, seen = lambda x: chain(x) - chain(answer), []
+    found = trjax.scipy.least_squares(gaps, np.ones(400))
     assert found.success and found.jac.shape == (400, 400)
+    stop = lambda intermediate_result: seen.append(intermediate_result) or next(iter(()))
+    assert trjax.scipy.least_squares(gaps, np.ones(400), callback=stop).status == -2
+    assert seen[0].nit == 1 and np.allclose(seen[0].fun, gaps(seen[0].x))
     close(found.x, answer, 1e-12)
 
 

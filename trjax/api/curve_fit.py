@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from ..arrays import is_masked, read_array, split_mask
 from ..linalg.arithmetic import matmul
 from ..options import is_traced, require, usual_promotion
-from ..problem.functions import accepts
+from ..problem.functions import model_arguments
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
 from ..tracing.narrowing import warn, warn_if_narrowed
@@ -167,8 +167,7 @@ class _Residuals:
     def __call__(
         self, p: PyTree, model: Any, x: PyTree, y: Array, present: Array, weights: Array
     ) -> Array:
-        is_vector = isinstance(p, list | tuple) or (eqx.is_array(p) and p.ndim == 1)
-        parameters = tuple(p) if is_vector and accepts(model, 1 + len(p)) else (p,)
+        parameters = model_arguments(model, p)
         values = on_integers(lambda x: jnp.asarray(model(x, *parameters)), x, self._fits_floats)
         if not _spreads(values.shape, y.shape):
             raise ValueError(f"The model returns shape {values.shape}, but y has shape {y.shape}.")

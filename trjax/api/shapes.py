@@ -17,23 +17,21 @@ from ..tracing.packing import Packed
 from ..variables.layout import Layout, Start
 
 
-def with_shapes(posed: Posed, start: Start | State) -> Posed:
+def with_shapes(posed: Posed, layout: Layout, start: Start | State) -> Posed:
     """`posed`, in which black boxes for residuals and constraints know their shapes."""
     if not any(isinstance(x, Blackbox) for x in posed.functions) or is_traced((posed, start)):
         return posed
 
     @functools.cache
     def point() -> Any:
-        layout = start._layout if isinstance(start, State) else start.layout
         x = start._flat.point.x if isinstance(start, State) else start.vector()
         x, feasible = _projected(posed, layout, x)
         return layout.unflatten(x) if not is_traced(x) and feasible else None
 
     def sized(call: Packed) -> Packed:
         function, args = call.unpack()
-        return (
-            Packed((function.sized(point, args), args)) if isinstance(function, Blackbox) else call
-        )
+        is_box = isinstance(function, Blackbox)
+        return Packed((function.sized(point, args), args)) if is_box else call
 
     items = tuple(
         dataclasses.replace(item, call=sized(item.call)) if isinstance(item, Stated) else item

@@ -14,8 +14,7 @@ from ..control import cut_derivatives, on_mesh
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
 from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promotion
-from ..problem.blackbox import raise_failures
-from ..problem.functions import Settled
+from ..problem.blackbox import Settled, raise_failures
 from ..problem.problem import Posed, Problem, pose
 from ..run.findings import examine
 from ..run.loop import run, run_recorded
@@ -88,7 +87,7 @@ def solve(
     layout = start._layout if isinstance(start, State) else start.layout
 
     def read() -> tuple[Any, ...]:
-        posed = with_shapes(pose(problem, layout), start)
+        posed = with_shapes(pose(problem, layout), layout, start)
         return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
 
     def compiled(packed: Packed, posed: Posed, start: Start | State, *rest: Any) -> Packed:

@@ -1,5 +1,6 @@
 """Pictures of problems in two variables."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -17,15 +18,18 @@ from ..solvers.method import prepare
 from ..solvers.search import GeneratingSetSearch
 from ..solvers.search.poll import poll_at
 from ..solvers.state import State
-from ._common import BLUE, ORANGE, RED, SKY, axes, steps_of
+from ._common import BLUE, ORANGE, RED, SKY, Pen, axes, steps_of
 
 Window = tuple[tuple[float, float], tuple[float, float]]
+
+_BACKDROPS: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def path(
     problem: Problem | Callable[..., Any],
     solution: Solution,
     *,
+    label: str | None = None,
     window: Window | None = None,
     resolution: int = 200,
     ax: Axes | None = None,
@@ -35,26 +39,27 @@ def path(
     Args:
         problem: the `trjax.Problem`, or the objective alone.
         solution: from a solve with `history="iterates"`.
-        window: `((left, right), (bottom, top))`; by default a margin around the path.
+        label: names the run in the legend. Runs that share `ax` each take its next colour, over
+            the contours of the last one's problem.
+        window: `((left, right), (bottom, top))`; by default a margin around the paths.
         resolution: the objective is evaluated on a grid with this many points a side.
     """
     history, state = steps_of(solution, iterates=True), solution.state
     assert history._origin is not None and history._semi_axes is not None
     answer = np.asarray(state._layout.flatten(solution.x))
     points = np.vstack([history._origin, answer])
-    ax = _backdrop(problem, state, window or _around(points), resolution, ax)
-    drawn = history._semi_axes.all(axis=1)
-    for index in np.flatnonzero(drawn):
-        label = "trust region" if index == np.argmax(drawn) else None
-        style: Any = {"fill": False, "color": SKY, "alpha": 0.6, "label": label}
-        ax.add_patch(
-            Ellipse(tuple(history._origin[index]), *2 * history._semi_axes[index], **style)
-        )
-    ax.plot(*points.T, ".-", color=BLUE, label="iterates")
+    pen = Pen(ax, label)
+    seen = np.vstack([points, *(each.get_xydata() for each in pen.earlier)])
+    ax = _backdrop(problem, state, window or _around(seen), resolution, pen.ax)
+    for centre, semi_axes in zip(history._origin, history._semi_axes, strict=True):
+        if semi_axes.all():
+            style = pen.style(SKY, "trust region") | {"fill": False, "alpha": 0.6}
+            pen.keep(ax.add_patch(Ellipse(tuple(centre), *2 * semi_axes, **style)))
+    pen.main_line(points.T, ".-", BLUE, "iterates")
     if not history.accepted.all():
-        ax.plot(*history._origin[~history.accepted].T, "x", color=RED, label="step rejected")
-    ax.plot(*answer, "*", color=ORANGE, markersize=14, markeredgecolor="black", label="answer")
-    ax.legend()
+        pen.line(history._origin[~history.accepted].T, "x", RED, "step rejected")
+    pen.line(answer, "*", ORANGE, "answer", markersize=14, markeredgecolor="black")
+    pen.legend()
     return ax
 
 
@@ -77,10 +82,8 @@ def poll(
     with usual_promotion():
         found = jax.jit(lambda: poll_at(prepared._rules, flat, inner)[1])()
     x, steps = np.asarray(inner.point.x), np.asarray(inner.sizes * found.steps)
-    reach = 2 * float(state.radius)
-    ax = _backdrop(
-        problem, state, window or _around(np.array([x - reach, x + reach])), resolution, ax
-    )
+    corners = x + 2 * float(state.radius) * np.array([[-1], [1]])
+    ax = _backdrop(problem, state, window or _around(corners), resolution, ax)
     kinds = {"cone generator": (found.needed, BLUE), "towards a constraint": (~found.needed, RED)}
     for label, (chosen, colour) in kinds.items():
         for index, step in enumerate(steps[np.asarray(chosen & found.used)]):
@@ -125,21 +128,16 @@ def _backdrop(problem: Any, state: State, window: Window, resolution: int, ax: A
         points = jnp.asarray(np.stack(grid, axis=-1), like.dtype)
         values, outside, rows = map(np.array, jax.jit(jax.vmap(jax.vmap(measure)))(points))
     ax, finite = axes(ax), np.isfinite(values)
+    for each in filter(_BACKDROPS.__contains__, ax.get_children()):
+        each.remove()
+    before = set(ax.get_children())
     if finite.any():
         # Quantiles space the contours evenly, however steep the function is.
         levels = np.unique(np.quantile(values[finite], np.linspace(0.05, 1, 16) ** 2))
-        ax.contour(
-            *grid,
-            np.ma.masked_invalid(values),
-            levels,
-            colors="0.7",
-            linewidths=0.6,
-            linestyles="-",
-        )
+        style: Any = {"colors": "0.7", "linewidths": 0.6, "linestyles": "-", "zorder": 1.5}
+        ax.contour(*grid, np.ma.masked_invalid(values), levels, **style)
     for index in range(rows.shape[-1]):
-        lower, upper = (
-            float(side[index]) for side in (flat.rows.limits.lower, flat.rows.limits.upper)
-        )
+        lower, upper = float(flat.rows.limits.lower[index]), float(flat.rows.limits.upper[index])
         if lower == upper:
             ax.contour(*grid, rows[..., index], [lower], colors="black", linestyles="-")
         else:
@@ -147,5 +145,6 @@ def _backdrop(problem: Any, state: State, window: Window, resolution: int, ax: A
     if outside.any() and not outside.all():
         ax.contourf(*grid, outside, [0.5, 1.5], colors=["black"], alpha=0.15)
         ax.fill([], [], color="black", alpha=0.15, label="infeasible")
+    _BACKDROPS.update(set(ax.get_children()) - before)
     ax.set(xlim=window[0], ylim=window[1], xlabel="variable 0", ylabel="variable 1")
     return ax

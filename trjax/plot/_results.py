@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import ArrayLike, PyTree
@@ -16,7 +15,8 @@ from ..arrays import read_array
 from ..run.solution import Solution
 from ..status import Status
 from ..variables.layout import read_start
-from ._common import BLUE, COLOURS, DASHES, axes, check_solution, strip_below
+from ._common import BLUE, COLOURS, DASHES, Pen, axes, check_solution
+from ._models import read_model
 
 _HATCHES = ("", "//", "\\\\", "xx", "..", "++", "oo")
 
@@ -29,15 +29,20 @@ def fit(
     *,
     sigma: ArrayLike | None = None,
     level: float = 0.95,
+    label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The data, the curve `model(parameters, t)` with its confidence band, and the residuals.
+    """The data, the fitted curve with its confidence band, and the residuals.
 
     Args:
+        model: as for `trjax.curve_fit`: `model(t, a, b, ...)` or `model(t, parameters)`. Or
+            `model(parameters, t)`. If both orders give a curve, the one that `parameters` are
+            the fit of is drawn; and if that is not clear, the last, with a warning.
         parameters: the answer of a plain least-squares fit, or its solution.
         y: the data. Points that are NaN or masked are left out.
         sigma: the relative errors of `y`, if the fit divided its residuals by them.
         level: the band's pointwise coverage, for a linearised model.
+        label: names the curve in the legend. Fits that share `ax` each take its next colour.
     """
     start = read_start(parameters.x if isinstance(parameters, Solution) else parameters)
     times, data, errors = (
@@ -50,32 +55,33 @@ def fit(
         )
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}.")
-    curve = lambda x, t: model(start.layout.unflatten(x), jnp.asarray(t))
     weights = np.broadcast_to(1 / errors, data.shape)
     known = ~np.isnan(times + data + weights)
     times, data, weights = times[known], data[known], weights[known]
-    spread = np.asarray(covariance(lambda x: weights * (curve(x, times) - data), x))
     # Also as dense as the data, which may be spaced for a log axis.
     ordered = np.unique(times)
     between = np.interp(np.linspace(0, 1, 400), np.linspace(0, 1, len(ordered)), ordered)
     fine = np.union1d(np.linspace(ordered[0], ordered[-1], 400), between)
+    residuals = lambda curve, x: weights * (curve(x, times) - data)
+    curve = read_model(model, start, fine, residuals)
+    spread = np.asarray(covariance(lambda x: residuals(curve, x), x))
     values, slopes = np.asarray(curve(x, fine)), np.asarray(jax.jacfwd(curve)(x, fine))
 
-    ax = axes(ax)
-    ax.plot(times, data, ".", color="black", label="data")
-    ax.plot(fine, values, color=BLUE, label="fit")
+    pen = Pen(ax, label)
+    pen.ax.plot(times, data, ".", **pen.style("black", "data") | {"color": "black"})
+    pen.main_line((fine, values), "-", BLUE, "fit")
     if np.isfinite(spread).all():
         quantile = scipy.special.stdtrit(len(data) - len(x), (1 + level) / 2)
         half = quantile * np.sqrt(np.maximum(np.sum(slopes @ spread * slopes, axis=1), 0))
-        label = f"{100 * level:g}% confidence"
-        ax.fill_between(fine, values - half, values + half, color=BLUE, alpha=0.25, label=label)
-    ax.set(ylabel="y")
-    ax.legend(title=None if np.isfinite(spread).all() else "no band: the fit is singular")
-    strip = strip_below(ax)
+        style = pen.style(BLUE, f"{100 * level:g}% confidence")
+        pen.keep(pen.ax.fill_between(fine, values - half, values + half, alpha=0.25, **style))
+    pen.ax.set(ylabel="y")
+    pen.legend(None if np.isfinite(spread).all() else "no band: the fit is singular")
+    strip = pen.strip()
     strip.axhline(0, color=BLUE, linewidth=0.8)
-    strip.plot(times, data - np.asarray(curve(x, times)), ".", color="black")
+    pen.keep(*strip.plot(times, data - np.asarray(curve(x, times)), ".", **pen.style("black")))
     strip.set(xlabel="t", ylabel="residual")
-    return ax
+    return pen.ax
 
 
 def batch(solution: Solution, *, worst: int = 5, ax: Axes | None = None) -> Axes:

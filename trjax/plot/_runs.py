@@ -6,37 +6,35 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ..run.solution import Solution
-from ._common import BLUE, GREEN, ORANGE, RED, axes, steps_of, strip_below
+from ._common import BLUE, GREEN, ORANGE, RED, Pen, axes, steps_of
 
 
-def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """Value, optimality and radius on a log axis, above the ratios, with rejected steps marked."""
-    history = steps_of(solution)
-    ax, steps = axes(ax), np.arange(1, len(history.value) + 1)
+def convergence(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Value, optimality and radius on a log axis, above the ratios, with rejected steps marked.
+
+    Runs that share `ax` each take its next colour, and `label` names one in the legend.
+    """
+    history, pen = steps_of(solution), Pen(ax, label)
+    steps = np.arange(1, len(history.value) + 1)
     several, rejected = history.radius.ndim > 1, ~history.accepted
-    curves = {
-        "|value - last value|": (np.abs(history.value - float(solution.value)), BLUE, "-"),
-        "optimality": (history.optimality, ORANGE, "--"),
-        "least radius" if several else "radius": (
-            history.radius.min(axis=1) if several else history.radius,
-            GREEN,
-            "-.",
-        ),
-    }
+    radius = history.radius.min(axis=1) if several else history.radius
     positive = lambda values: np.where(values > 0, values, np.nan)
-    for label, (values, colour, dashes) in curves.items():
-        ax.plot(steps, positive(values), dashes, color=colour, label=label)
-    values = positive(next(iter(curves.values()))[0])
-    ax.plot(steps[rejected], values[rejected], "x", color=RED, label="rejected step")
-    ax.set(yscale="log", ylabel="size after the step")
-    ax.legend()
-    strip, ratios = strip_below(ax), np.clip(history.ratio, -1, 2)
-    strip.axhline(1, color="0.8", linewidth=0.8)
-    strip.plot(steps[~rejected], ratios[~rejected], ".", color="black")
-    strip.plot(steps[rejected], ratios[rejected], "x", color=RED)
+    gaps = positive(np.abs(history.value - float(solution.value)))
+    if label is not None:  # the label takes this line's name
+        pen.line(([], []), "-", BLUE, "|value - last value|")
+    pen.main_line((steps, gaps), "-", BLUE, "|value - last value|")
+    pen.line((steps, positive(history.optimality)), "--", ORANGE, "optimality")
+    pen.line((steps, positive(radius)), "-.", GREEN, "least radius" if several else "radius")
+    pen.line((steps[rejected], gaps[rejected]), "x", RED, "rejected step")
+    pen.ax.set(yscale="log", ylabel="size after the step")
+    pen.legend()
+    strip, ratios = pen.strip(), np.clip(history.ratio, -1, 2)
+    strip.axhline(1, color="0.8", linewidth=0.8, zorder=1)
+    pen.keep(*strip.plot(steps[~rejected], ratios[~rejected], ".", **pen.style("black")))
+    pen.keep(*strip.plot(steps[rejected], ratios[rejected], "x", **pen.style(RED)))
     strip.set(xlabel="step", ylabel="ratio", ylim=(-1.3, 2.3), yticks=(-1, 0, 1, 2))
     strip.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
+    return pen.ax
 
 
 def radii(solution: Solution, *, ax: Axes | None = None) -> Axes:

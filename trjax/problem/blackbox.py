@@ -1,6 +1,6 @@
 """Functions that JAX cannot trace, called on the host.
 
-A compiled program computes every slot of a batch, live or not. So the search puts NaN in the dead
+A compiled program computes every slot of a batch, used or not. So the search puts NaN in unused
 ones, and the host skips those. An exception cannot cross the program without losing its state. So
 it is held, later calls fail at once, and it is raised when the solver has stopped.
 """
@@ -34,6 +34,12 @@ _PREFIX, _PARALLEL = "trjax_blackbox_", "_parallel"
 _IN_SOLVER = contextvars.ContextVar("in_solver", default=False)
 _FAILURES: dict[str, BaseException] = {}
 _KNOWN: dict[Any, tuple[bytes, Any]] = {}  # outputs of `sized`, each good for one call
+
+
+class Settled(eqx.Module):
+    """A function that is made of traced ones and black boxes, and so needs no new trace."""
+
+    precision: Any = eqx.field(static=True, default=None, kw_only=True)  # if it is on the host
 
 
 class Blackbox:
@@ -87,15 +93,8 @@ class Blackbox:
         named.__name__ = name
         return jax.jit(named)(*leaves)
 
-    def _serve(
-        self,
-        name: str | None,
-        structure: Any,
-        rank: int,
-        dtype: Any,
-        *leaves: Any,
-    ) -> np.ndarray:
-        """Call the function at each live point of a batch."""
+    def _serve(self, name: str | None, structure: Any, rank: int, dtype: Any, *leaves: Any) -> Any:
+        """Call the function at each point of a batch that is in use."""
         axes = leaves[0].ndim - rank
         batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in leaves))
         leaves = tuple(np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf in leaves)
@@ -222,7 +221,7 @@ def _fingerprint(x: Any) -> bytes:
 
 @contextlib.contextmanager
 def in_solver() -> Iterator[None]:
-    """Black boxes traced here skip dead points, and leave their exceptions to `raise_failures`."""
+    """Black boxes traced here skip NaN points, and leave their exceptions to `raise_failures`."""
     token = _IN_SOLVER.set(True)
     try:
         yield

@@ -16,8 +16,8 @@ from ..sets.bounds import Bounds
 from ..sets.region import Region
 from ..tracing.packing import Packed
 from ..variables.layout import Layout
-from .blackbox import Blackbox, in_solver, read_output
-from .differences import Differencer
+from .blackbox import Blackbox, Settled, in_solver, read_output
+from .differences import Differencer, Precision
 
 
 class Differenced(eqx.Module):
@@ -39,6 +39,13 @@ def with_bounds(call: Packed, layout: Layout, x: Vector, region: Region | None) 
     box._differences.check((math.prod(box._shape or ()), len(_vector_of(layout.unflatten(x)))))
     bounds = Bounds.absent(x) if region is None else region.bounds
     return Packed((Differenced(box, *map(layout.unflatten, (bounds.lower, bounds.upper))), args))
+
+
+def host_precision(function: Any, traced: float) -> Precision:
+    """With the errors that a trace does not show. It shows values of the precision `traced`."""
+    if isinstance(function, Blackbox) and function._differences is not None:
+        return Precision(traced, function._differences.error(traced))
+    return (isinstance(function, Settled) and function.precision) or Precision(traced, 0.0)
 
 
 def _vector_of(tree: PyTree, library: Any = jnp) -> Any:

@@ -20,25 +20,11 @@ from ..tracing.widening import Widened
 from ..variables.layout import Layout, real_vector
 from ..variables.outputs import describe
 from .autodiff import Directions, is_suspect, probe
-from .blackbox import Blackbox, in_solver
+from .blackbox import Blackbox, Settled, in_solver
 from .differenced import Differenced
-from .differences import Precision
 from .objective import Objective, Plain, SumOfLosses
 from .partitioned import partition
 from .separable import Separable
-
-
-class Settled(eqx.Module):
-    """A function that is made of traced ones and black boxes, and so needs no new trace."""
-
-    precision: Any = eqx.field(static=True, default=None, kw_only=True)  # if it is on the host
-
-
-def host_precision(function: Any, traced: float) -> Precision:
-    """The errors that its trace does not show. That shows values of the precision `traced`."""
-    if isinstance(function, Blackbox) and function._differences is not None:
-        return Precision(traced, function._differences.error(traced))
-    return (isinstance(function, Settled) and function.precision) or Precision(traced, 0.0)
 
 
 # The cache of this jit lets `init`, `step` and `solve` share one program.
@@ -94,8 +80,10 @@ def _traced(layout: Layout, function: Any, args: tuple[Any, ...]) -> Any:
 def warn_unless_selecting(call: Packed) -> None:
     """For a function whose data had masked entries, and which may not leave them out."""
     function = call.unpack()[0]
-    is_blind = isinstance(function, Traced) and not has_operation(function.jaxpr, ("select_n",))
-    if is_blind or isinstance(function, Blackbox):
+    never_selects = isinstance(function, Traced) and not has_operation(
+        function.jaxpr, ("select_n",)
+    )
+    if never_selects or isinstance(function, Blackbox):
         warn(
             "The masked entries in args are NaN to the function. Leave them out of its result, by "
             "jnp.where(jnp.isnan(y), 0, residuals), or use trjax.curve_fit, which does so.",
@@ -111,6 +99,12 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     except ValueError:  # it has no signature
         return True
     return True
+
+
+def model_arguments(model: Callable[..., Any], p: Any) -> tuple[Any, ...]:
+    """What follows x in a call of a curve's model: the parameters one by one, or else whole."""
+    is_vector = isinstance(p, list | tuple) or (eqx.is_array(p) and p.ndim == 1)
+    return tuple(p) if is_vector and accepts(model, 1 + len(p)) else (p,)
 
 
 def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..arrays import is_masked
 from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
-from ..options import cast_options, options_hold, real_scalar, require
+from ..options import cast_options, options_hold, real_scalar, require, with_fields
 from ..sets.base import AbstractSet
 from ..sets.bounds import Bounds
 from ..sets.box import Box
@@ -23,14 +23,8 @@ from ..tracing.packing import Packed, as_arguments
 from ..variables.layout import Layout
 from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
-from .differenced import with_bounds
-from .functions import (
-    as_it_is_now,
-    host_precision,
-    name_of_objective,
-    trace_objective,
-    warn_unless_selecting,
-)
+from .differenced import host_precision, with_bounds
+from .functions import as_it_is_now, name_of_objective, trace_objective, warn_unless_selecting
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
@@ -87,15 +81,7 @@ class Problem(eqx.Module):
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
         scale = real_scalar(loss_scale, "loss_scale")
         require(_is_scale(scale), "loss_scale must be positive and finite.")
-        return _Fit(residuals, args, loss, scale, **keywords)
-
-
-class _Fit(Problem):
-    def __init__(
-        self, residuals: Callable[..., Any], args: Any, loss: str, scale: Any, **keywords: Any
-    ) -> None:
-        super().__init__(residuals, args, **keywords)
-        self._loss, self._loss_scale = loss, scale
+        return with_fields(Problem(residuals, args, **keywords), _loss=loss, _loss_scale=scale)
 
 
 def _is_scale(scale: Any) -> Any:
@@ -186,7 +172,7 @@ class FlatProblem(eqx.Module):
         return jnp.all(self.region.bounds.clip(x) == x) & self.region.contains(x)
 
     def descent(self, x: Vector, gradient: Vector, scale: Vector) -> Vector:
-        """Minus the gradient, less what the constraints hold back within a natural step."""
+        """Minus the projected gradient, for a unit step size in the scaled variables."""
         return -gradient if self.region is None else self.region.descent(x, gradient, scale**2)
 
     def optimality(self, x: Vector, gradient: Vector) -> Scalar:

@@ -129,7 +129,7 @@ def _with_derivatives(
     if rule and is_differenced:
         scheme = given.jac if given.jac in SCHEMES[1:] else rule.scheme.replace("cs", "3-point")
         step = (rule.step, options[1], rule.is_absolute) if options[0] is None else options
-        rest = [lifter.with_differences(lifted, Differences(scheme, *step))]
+        rest = [lifter.differenced(lifted, Differences(scheme, *step))]
     if not rest:
         return lifted
     jacobian = lifted.given(rest[0], f"`jac` of {name}", size).derivative

@@ -60,22 +60,16 @@ def scale_rows(matrix: Any, factors: np.ndarray) -> Any:
     return (aslinearoperator(diagonal) if isinstance(matrix, LinearOperator) else diagonal) @ matrix
 
 
-class Progress(NamedTuple):
-    sample: Sample
-    steps: int
-    jacobians: int
-
-
 def run_fit(
     first: Sample, bounds: Any, rules: Rules, radius: float, exact: bool
-) -> tuple[Progress, Ending]:
-    """`rules.watch` gets a `Progress`. If `exact`, even a large Jacobian is factored."""
+) -> tuple[Sample, Ending, int, int]:
+    """The answer, with the numbers of steps and of Jacobians. Reports hold a `Sample`. If `exact`,
+    even a large Jacobian is factored."""
     with Places() as places:
         stepper = _Fitting(first.linearised(), bounds, radius, exact, places)
         end, reason = rules.run(stepper, 1)
-    sample = stepper.best if stepper.escapes and reason != "callback" else end.found.sample
-    found = Progress(sample, stepper.steps, stepper.jacobians)
-    return found, rules.ending(reason, end.status, found.steps)
+    sample = stepper.best if stepper.escapes and reason != "callback" else end.found
+    return sample, rules.ending(reason, end.status, end.steps), stepper.steps, stepper.jacobians
 
 
 class _Fitting(Stepper):
@@ -115,12 +109,9 @@ class _Fitting(Stepper):
             raise self.places.error
         if accepted:
             self.here, self.best = trial, trial if trial.cost <= self.best.cost else self.best
-        is_ordinary = accepted and status == Status.RUNNING and not self.escapes
-        here, ratio = self.here, ratio if is_ordinary else 0.0
-        found = Progress(here, self.steps, self.jacobians)
-        return Report(
-            found, here.x, here.cost, optimality, Status(status), self.steps, accepted > 0, ratio
-        )
+        here, status = self.here, Status(status)
+        ratio = ratio if accepted and status == Status.RUNNING and not self.escapes else 0.0
+        return Report(here, here.x, here.cost, optimality, status, self.steps, accepted > 0, ratio)
 
     def _product(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         rows = (self.here if np.array_equal(x, self.here.x) else self.trial).rows

@@ -22,7 +22,7 @@ from ..solvers.trust_region import TrustRegion
 from ._calls import EPSILON, Call, precision_of, read_vector, real_array, warn
 from ._checking import CUT_SHORT, Doubt, with_fallback
 from ._constraints import Limits, as_keywords, read_sides
-from ._fitting import Fit, Progress, Sample, run_fit, scale_rows
+from ._fitting import Fit, Sample, run_fit, scale_rows
 from ._lifting import checked_trace
 from ._running import Ending, Rules, run, watcher
 
@@ -72,7 +72,8 @@ def least_squares(
     rule = Differences("2-point" if callable(jac) else jac, diff_step, jac_sparsity)
     ftol, gtol = (tol if tol and tol > _DEFAULT else None for tol in (ftol, gtol))
     small_decrease = (lambda before, after: before - after < ftol * before) if ftol else None
-    watch = None if callback is None else watcher(callback, _progress_of, pair=False)
+    describe = lambda at: OptimizeResult(_fields_of(at.found, at.steps), nit=at.steps)
+    watch = None if callback is None else watcher(callback, describe, pair=False)
     rules = Rules(gtol, 10_000, max_nfev and int(max_nfev), small_decrease, xtol, watch, _DEFAULT)
 
     def attempt(traces: bool) -> tuple[OptimizeResult, Doubt]:
@@ -106,16 +107,17 @@ def least_squares(
             problem = Problem.least_squares(
                 lifted, loss=loss, loss_scale=f_scale, **as_keywords(limits)
             )
-            found, ending = _run_compiled(problem, start, rules, tr_solver)
+            found = _run_compiled(problem, start, rules, tr_solver)
         else:
             # SciPy's first radius, since that often decides which minimum is found.
             radius = (100 if method == "lm" else 1) * math.hypot(*x0.tolist())
-            found, ending = run_fit(start, limits, rules, radius, tr_solver == "exact")
-        result = _result_of(found, ending, limits)
-        result.njev = None if method == "lm" and not callable(jac) else found.jacobians
+            found = run_fit(start, limits, rules, radius, tr_solver == "exact")
+        sample, ending, count, jacobians = found
+        result = _result_of(sample, ending, count, limits)
+        result.njev = None if method == "lm" and not callable(jac) else jacobians
         if trace is None or ending.reason == "callback":
             return result, Doubt.NONE
-        slope = None if ending.reason in CUT_SHORT else found.sample.jacobian.dot
+        slope = None if ending.reason in CUT_SHORT else sample.jacobian.dot
         return result, trace.doubt_at(result.x, slope)
 
     with jax.enable_x64(True):
@@ -227,35 +229,27 @@ def _loss(loss: Any, scale: float) -> Callable[[np.ndarray], tuple[float, Any, A
 
 def _run_compiled(
     problem: Problem, start: Sample, rules: Rules, tr_solver: str | None
-) -> tuple[Progress, Ending]:
-    """The whole loop in JAX, which finds the sparsity itself."""
-
-    def progress_of(solution: Any) -> Progress:
-        x, steps = np.array(solution.x), int(solution.steps)
-        return Progress(Sample(start.fit, x, start.fit.residuals(x)), steps, steps + 1)
-
-    step = {"lsmr": steps.CG(), "exact": steps.Exact()}.get(tr_solver or "")
-    watch: Any = rules.watch and (lambda solution: rules.watch(progress_of(solution)))  # type: ignore[misc]
-    solution, ending = run(
-        problem, start.x, lambda _: TrustRegion(step=step), rules._replace(watch=watch), 1
-    )
-    found = progress_of(solution)
-    found.sample.linearised()
-    return found, ending
+) -> tuple[Sample, Ending, int, int]:
+    """As `run_fit`, with the functions in the compiled solver, which finds the sparsity itself."""
+    sample_at = lambda x: Sample(start.fit, x, start.fit.residuals(x))
+    if watch := rules.watch:
+        rules = rules._replace(watch=lambda at: watch(at._replace(found=sample_at(at.x.copy()))))
+    solver = TrustRegion(step={"lsmr": steps.CG(), "exact": steps.Exact()}.get(tr_solver or ""))
+    solution, ending = run(problem, start.x, lambda _: solver, rules, 1)
+    count = int(solution.steps)
+    return sample_at(np.array(solution.x)).linearised(), ending, count, count + 1
 
 
-def _progress_of(progress: Progress) -> OptimizeResult:
-    sample, counts = progress.sample, {"nit": progress.steps, "nfev": progress.steps + 1}
-    return OptimizeResult(
-        x=sample.x.copy(), cost=np.float64(sample.cost), fun=sample.residuals.copy(), **counts
-    )
+def _fields_of(sample: Sample, count: int) -> OptimizeResult:
+    """After this `count` of steps."""
+    cost, residuals = np.float64(sample.cost), sample.residuals.copy()
+    return OptimizeResult(x=sample.x.copy(), cost=cost, fun=residuals, nfev=count + 1)
 
 
-def _result_of(found: Progress, ending: Ending, limits: Limits) -> OptimizeResult:
+def _result_of(sample: Sample, ending: Ending, count: int, limits: Limits) -> OptimizeResult:
     """As in SciPy, `jac` is scaled so that J^T J is the Gauss-Newton Hessian under the loss."""
-    sample, result, (lower, upper) = found.sample, _progress_of(found), limits
+    result, (lower, upper) = _fields_of(sample, count), limits
     x, jacobian, weights = sample.x, sample.jacobian, sample.weights
-    del result["nit"]
     result.update(
         jac=jacobian
         if weights is None

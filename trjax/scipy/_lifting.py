@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg.arithmetic import matmul
-from ..problem.blackbox import blackbox
+from ..problem.blackbox import Settled, blackbox
 from ..problem.differences import Differencer, Differences, Precision
-from ..problem.functions import Settled
 from ..tracing.packing import Packed, Static
 from ._calls import Call, dense, part_of, precision_of, real_array
 from ._checking import Doubt, Function, are_close, doubt_at
@@ -153,13 +152,8 @@ class Lifter(Places):
                 return np.full((lifted.size, size), np.nan)
             return dense(differencer(x, centre.astype(float)))
 
-        return self.host(_Remembered(jacobian), (lifted.size, size), precision)
-
-    def with_differences(self, lifted: "Lifted", rule: Differences, evaluate: Any = map) -> Any:
-        """The same, for a first derivative, whose error the stopping test must know."""
-        values = lifted.precision.values
-        derivative = self.differenced(lifted, rule, evaluate)
-        return replace(derivative, precision=Precision(values, rule.error(values)))
+        derivative = self.host(_Remembered(jacobian), (lifted.size, size), precision)
+        return replace(derivative, precision=Precision(precision, rule.error(precision)))
 
 
 class Lifted(Settled):

@@ -1,5 +1,6 @@
 """`minimize`, as SciPy spells it."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -75,13 +76,13 @@ def minimize(
             path = [x] if take(options, "return_all") else None
             for option in (key for key, value in options.items() if value is not None):
                 warn(f"trjax does not use the option `{option}` here.")
-            describe = lambda solution: progress_of(solution, name)
+            describe = lambda report: progress_of(report.found, name)
             watch = callback and watcher(callback, describe, pair=name == "trust-constr")
 
-            def record(solution: Any) -> bool:
+            def record(report: Any) -> bool:
                 if path is not None:
-                    path.append(np.array(solution.x))
-                return bool(lifter.error or (watch and watch(solution)))
+                    path.append(np.array(report.x))
+                return bool(lifter.error or (watch and watch(report)))
 
             listed = [item.constraint for item in items]
             problem = Problem(objective, constraints=listed, **as_keywords(limits))
@@ -142,7 +143,7 @@ def _read_objective(
     if rest:
         gradient = rest[0]
     elif objective.host:
-        gradient = lifter.with_differences(objective, rule, evaluate)
+        gradient = lifter.differenced(objective, rule, evaluate)
     elif second:
         gradient = Lifted(eqx.Partial(_gradient, objective), x.shape)
     else:
@@ -150,6 +151,7 @@ def _read_objective(
     gradient = gradient.reshaped(x.shape, "`jac`")
     if rest and objective.host and not second and isinstance(hess, str):
         second = lifter.differenced(gradient, Differences(hess.replace("cs", "3-point")))
+        second = dataclasses.replace(second, precision=gradient.precision)  # the gradient is exact
     if second:
         by_products = has_second and not callable(hess)
         gradient = gradient.given(

@@ -14,7 +14,7 @@ from ..run.solution import Solution
 from ..run.stepper import Report, Stepper
 from ..status import Status
 
-Watch = Callable[[Any], bool]
+Watch = Callable[[Report], bool]
 _MESSAGES = {
     "ftol": "`ftol` termination condition is satisfied.",
     "xtol": "`xtol` termination condition is satisfied.",
@@ -54,7 +54,7 @@ class Rules(NamedTuple):
         return stepper.run(self.tol, steps, self._stop if has_tests else None, self.promised)
 
     def _stop(self, old: Report, new: Report) -> str | None:
-        if self.watch and new.is_iteration and self.watch(new.found):
+        if self.watch and new.is_iteration and self.watch(new):
             return "callback"
         if not new.ratio > 0.25:  # a small step is evidence only if the model predicted it well
             return None
@@ -71,7 +71,7 @@ class Rules(NamedTuple):
         return Ending(reason, _MESSAGES.get(reason) or message or status.message)
 
 
-def watcher(callback: Any, describe: Callable[[Any], OptimizeResult], pair: bool) -> Watch:
+def watcher(callback: Any, describe: Callable[[Report], OptimizeResult], pair: bool) -> Watch:
     """With `pair`, the old form is `callback(x, result)`, and returning True stops the run."""
     if not callable(callback):
         raise TypeError(f"`callback` must be a function, not {callback!r}.")
@@ -80,8 +80,8 @@ def watcher(callback: Any, describe: Callable[[Any], OptimizeResult], pair: bool
     except ValueError:  # a built-in without a signature
         named = False
 
-    def watch(progress: Any) -> bool:
-        result = describe(progress)
+    def watch(report: Report) -> bool:
+        result = describe(report)
         try:
             if named:
                 return bool(callback(intermediate_result=result)) and pair
