@@ -17,13 +17,14 @@ from ..tracing.packing import Packed
 from ..variables.layout import Layout, Start
 
 
-def with_shapes(posed: Posed, layout: Layout, start: Start | State) -> Posed:
+def with_shapes(posed: Posed, start: Start | State) -> Posed:
     """`posed`, in which black boxes for residuals and constraints know their shapes."""
     if not any(isinstance(x, Blackbox) for x in posed.functions) or is_traced((posed, start)):
         return posed
 
     @functools.cache
     def point() -> Any:
+        layout = start._layout if isinstance(start, State) else start.layout
         x = start._flat.point.x if isinstance(start, State) else start.vector()
         x, feasible = _projected(posed, layout, x)
         return layout.unflatten(x) if not is_traced(x) and feasible else None

@@ -87,7 +87,7 @@ def solve(
     layout = start._layout if isinstance(start, State) else start.layout
 
     def read() -> tuple[Any, ...]:
-        posed = with_shapes(pose(problem, layout), layout, start)
+        posed = with_shapes(pose(problem, layout), start)
         return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
 
     def compiled(packed: Packed, posed: Posed, start: Start | State, *rest: Any) -> Packed:
