@@ -77,9 +77,8 @@ class TwoSided(BuiltInCauchy):
     def _classify(self, quadratic: Quadratic, view: View, step: Vector) -> tuple[Flag, Flag]:
         """Whether the step is long, and whether it is short."""
         value, slope = quadratic(step), dot(quadratic.gradient, step)
-        return is_long(
-            quadratic, view, value, self.decrease * slope
-        ), value < self.curvature * slope
+        long = is_long(quadratic, view, value, self.decrease * slope)
+        return long, value < self.curvature * slope
 
 
 def is_long(quadratic: Quadratic, view: View, value: Scalar, promise: Scalar) -> Flag:
@@ -92,9 +91,8 @@ def is_outside(view: View, step: Vector, radius: Scalar) -> Flag:
 
 
 def nowhere(quadratic: Quadratic) -> Found:
-    return Found(
-        jnp.zeros_like(quadratic.gradient), 0 * quadratic.gradient, jnp.zeros((), jnp.int32)
-    )
+    zeros = jnp.zeros_like(quadratic.gradient)
+    return Found(zeros, zeros, jnp.zeros((), jnp.int32))
 
 
 def natural_parameter(quadratic: Quadratic, direction: Vector, radius: Scalar) -> Scalar:

@@ -56,10 +56,8 @@ class _Inexact(TwoSided):
         def try_length(last: _Bracket) -> _Bracket:
             found = view.linear(gradient, last.length, self.accuracy, running(last))
             long, short = self._classify(quadratic, view, found.step)
-            low, high = (
-                jnp.where(long, last.low, last.length),
-                jnp.where(long, last.length, last.high),
-            )
+            low = jnp.where(long, last.low, last.length)
+            high = jnp.where(long, last.length, last.high)
             return _Bracket(
                 self._next(low, high, radius),
                 low,

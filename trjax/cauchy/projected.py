@@ -67,9 +67,8 @@ class Armijo(BuiltInCauchy):
     ) -> Found:
         first = _first(self.initial, quadratic, descent, radius)
         if self.chord:
-            return self._along_chord(
-                quadratic, view, view.along_path(quadratic.gradient, first), radius
-            )
+            found = view.along_path(quadratic.gradient, first)
+            return self._along_chord(quadratic, view, found, radius)
 
         def backtrack(carry: tuple[Scalar, Found, Flag]) -> tuple[Scalar, Found, Flag]:
             parameter, last, _ = carry
@@ -143,10 +142,8 @@ class Goldstein(TwoSided):
             fails = long | is_outside(view, found.step, radius)
             beside_long = last.high_is_long & (parameter >= 0.5 * last.high)  # nu_2
             passes = ~fails & ((parameter >= least) | ~short | beside_long)
-            low, high = (
-                jnp.where(fails, last.low, parameter),
-                jnp.where(fails, parameter, last.high),
-            )
+            low = jnp.where(fails, last.low, parameter)
+            high = jnp.where(fails, parameter, last.high)
             return _Bracket(
                 jnp.where(high > 0, (low + high) / 2, 2 * parameter),
                 low,

@@ -291,12 +291,10 @@ class Learnt(Evaluator):
         found = self.model.curvature(problem.objective, x, memory)
         curvature: Any = self._checked(found, x) if self.model._is_users else as_curvature(found)
         curvature = curvature.dense(x) if self.dense else curvature
-        diagonal, axes = (
-            curvature.diagonal(x),
-            "sizes" if isinstance(curvature, Dense) else "diagonal",
-        )
+        diagonal = curvature.diagonal(x)
+        axes: Axes = "sizes" if isinstance(curvature, Dense) else "diagonal"
         terms = measured_terms(problem, x, gradient, diagonal)
-        return Local(Quadratic(gradient, curvature), diagonal, terms, axes)  # type: ignore[arg-type]
+        return Local(Quadratic(gradient, curvature), diagonal, terms, axes)
 
     def _checked(self, found: Any, x: Vector) -> Curvature:
         def checked(array: Any, shape: tuple[int, ...]) -> Any:

@@ -84,10 +84,8 @@ class OfObjective(Structure):
     def __init__(self, pattern: Any, budget: Budget) -> None:
         self.hessian = Hessian(pattern)
         self.factoriser = choose_factoriser(self.hessian.pattern, pattern.shape[0], budget)
-        self.key, self.passes = (
-            (self.hessian.pattern, self.factoriser.is_portable),
-            self.hessian.passes,
-        )
+        self.key = self.hessian.pattern, self.factoriser.is_portable
+        self.passes = self.hessian.passes
 
     def matrix(self, objective: Any, x: Vector, product: Operator) -> Symmetric:
         return self.hessian(product, x)
@@ -112,11 +110,8 @@ class OfProgram(OfObjective):
     def fits(self, rows: Rows, x: Vector) -> Flag:
         """Whether the rows still have this pattern, by one product with their Jacobian."""
         probe = jnp.asarray(np.cos(np.arange(len(x)) ** 1.5), x.dtype)
-        jacobian, image = (
-            self.values_and_jacobian(rows, x)[1],
-            jax.jvp(rows.function, (x,), (probe,)),
-        )
-        error = jnp.abs(jacobian.times(probe) - image[1])
+        jacobian = self.values_and_jacobian(rows, x)[1]
+        error = jnp.abs(jacobian.times(probe) - jax.jvp(rows.function, (x,), (probe,))[1])
         return ~jnp.any(error > epsilon(x) ** 0.5 * largest(jacobian.values))
 
     def with_slacks(self, jacobian: Sparse) -> Sparse:

@@ -136,10 +136,8 @@ class SetView(View):
     def __init__(self, region: Region, x: Vector, scale: Vector) -> None:
         super().__init__(region, x, scale)
         assert region.body is not None
-        self.flat, self.has_bounds = (
-            region.body._is_polyhedral,
-            getattr(region.body, "bounded", False),
-        )
+        self.flat = region.body._is_polyhedral
+        self.has_bounds = getattr(region.body, "bounded", False)
 
     def rows(self) -> tuple[Matrix, Vector, Vector]:
         """A matrix, and the limits on its product with a step. The set's conditions are linear."""

@@ -45,13 +45,13 @@ class Method(Checked):
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[Any, Verdict]:
         """The state with its next trial and its optimality, and the reasons to stop there."""
 
-    @abc.abstractmethod
     def _evidence(self, problem: FlatProblem, state: Any) -> Evidence:
-        """It begins with the value."""
+        """It begins with the value. Here and in `_outcome`, the default is for a `ScaledState`."""
+        return state.evidence(problem.precision)
 
-    @abc.abstractmethod
     def _outcome(self, problem: FlatProblem, state: Any, candidate: Any) -> Outcome:
         """What a run returns that ends at `candidate`."""
+        return state.outcome(problem, candidate)
 
     def _candidate(self, state: Any) -> Any:
         """The current point, in the form that `state.best` has."""

@@ -246,10 +246,8 @@ def _empty(rows: Sparse) -> Vector:
 
 def unit_rows(matrix: Sparse) -> tuple[Sparse, Vector]:
     """The rows with a length of one, and their factors."""
-    ones, unit = (
-        jnp.ones_like(matrix.values, shape=matrix.shape[1]),
-        divide(1.0, row_maxima(matrix)),
-    )
+    ones = jnp.ones_like(matrix.values, shape=matrix.shape[1])
+    unit = divide(1.0, row_maxima(matrix))
     unit *= divide(1.0, root(squared_lengths(scaled(matrix, unit, ones))))
     return scaled(matrix, unit, ones), unit
 

@@ -76,10 +76,8 @@ class Exact(BuiltInStep):
 
     def _factorised(self, quadratic: Quadratic, request: Request) -> Step:
         # On the unit ball, with entries of size one, nothing overflows in float32.
-        gradient, rows = (
-            quadratic.gradient * divide(1.0, request.radius),
-            quadratic.curvature.bounds()[0],
-        )
+        gradient = quadratic.gradient * divide(1.0, request.radius)
+        rows = quadratic.curvature.bounds()[0]
         size = jnp.max(jnp.maximum(jnp.abs(gradient), rows))
         unit = 1 / jnp.where(size > tiny(size), size, 1)
         model = Quadratic(unit * gradient, quadratic.curvature * unit)

@@ -23,9 +23,7 @@ MOST_REJECTIONS = 60  # in a row; by then the radius has fallen by 18 orders of 
 RECORD = 0.9  # the share of the lowest optimality so far that sets a record
 SLOWED = 0.8  # a step that promises this share of the last one's promise is no longer converging
 LEVELLED = 0.1  # the share of a run's average slope that may be left at its end
-FEASIBLE = (
-    0.75  # the share of its terms by which a constraint may fail, as a power of the precision
-)
+FEASIBLE = 0.75  # the share of its terms by which a constraint may fail, as a power of precision
 MOST_NOISY_GAIN = 0.01  # the share of the value that noisy finite differences may still promise
 DIVERGED = 1e20  # a value this many times lower than the first means that there is no minimum
 

@@ -10,15 +10,7 @@ from ...problem.problem import FlatProblem
 from ...status import Status
 from ...steps.base import Request
 from ..state import Evidence, FlatState, Outcome, Point
-from . import scaling
-from .constants import (
-    FADING,
-    LOOSEST_FORCING,
-    NEAR_FORCING,
-    RECOMPUTED,
-    SECANT_FORCING,
-    SHARE_OF_TOL,
-)
+from . import constants, scaling
 from .noise import Noise, noise_at
 
 
@@ -40,12 +32,12 @@ class ScaledState(FlatState):
     def evidence(self, precision: float) -> Evidence:
         (x, value, gradient), scale = self.point, self.positive_scale
         terms = norm(gradient / scale) + norm(scale * x) + root(jnp.abs(value))
-        error = RECOMPUTED * precision * terms * scale
+        error = constants.RECOMPUTED * precision * terms * scale
         # The optimality changes with the constraints.
         return [
             (value, self.promise.noise.cancelled),
             (gradient, error),
-            (self.optimality, jnp.max(error) + RECOMPUTED * precision * self.optimality),
+            (self.optimality, jnp.max(error) + constants.RECOMPUTED * precision * self.optimality),
         ]
 
     @property
@@ -127,15 +119,15 @@ def with_accuracy(request: Request, iterate: Iterate, state: FlatState, exact: b
     """Iterative steps are loose far from the answer and tighter near it, but not past `tol`."""
     slope, tol = norm(iterate.descent / iterate.scale), state.tol
     if not exact:
-        return request._replace(residual=SECANT_FORCING * slope)
+        return request._replace(residual=constants.SECANT_FORCING * slope)
     forcing = root(divide(slope, slope + root(state.progress.first_value - iterate.point.value)))
     # A run that starts near the answer has not fallen far.
     share = divide(slope, norm(iterate.terms() / iterate.scale), 1.0)
-    forcing = jnp.minimum(forcing, NEAR_FORCING * root(share))
+    forcing = jnp.minimum(forcing, constants.NEAR_FORCING * root(share))
     # The test of tol=None takes a short step as evidence, so near the end it must be whole.
-    fades = (tol > 0) | (forcing > LOOSEST_FORCING**2)
+    fades = (tol > 0) | (forcing > constants.LOOSEST_FORCING**2)
     return request._replace(
-        residual=slope * jnp.minimum(forcing, LOOSEST_FORCING),
-        entries=SHARE_OF_TOL * tol / iterate.scale,
-        fading=jnp.where(fades, FADING, 0).astype(tol.dtype),
+        residual=slope * jnp.minimum(forcing, constants.LOOSEST_FORCING),
+        entries=constants.SHARE_OF_TOL * tol / iterate.scale,
+        fading=jnp.where(fades, constants.FADING, 0).astype(tol.dtype),
     )

@@ -24,16 +24,13 @@ def pushed(newest: Any, window: Any) -> Vector:
 
 
 def next_radius(
-    rule: AbstractRadius, trial: Trial, carry: Any, most: float, halves: bool
-) -> tuple[Scalar, Any]:
+    rule: AbstractRadius, trial: Trial, carry: Any, progress: Progress, most: float, halves: bool
+) -> tuple[Scalar, Any, Progress]:
     """No rule can try a rejected step again. If it `halves`, any rejection at least halves it."""
     radius, carry = rule.update(trial, carry)
     limit = select(halves or ~(radius < trial.length), trial.length / 2, trial.length)
-    radius = jnp.minimum(radius, jnp.where(trial.accepted, most, limit))
-    return radius.astype(trial.radius.dtype), carry
-
-
-def with_rejections(progress: Progress, radius: Scalar, trial: Trial) -> Progress:
-    """The limit on rejections in a row assumes that each halves the step. Milder ones go on."""
-    most = jnp.where(radius > trial.length / 2, MOST_REJECTIONS // 2, MOST_REJECTIONS)
-    return progress._replace(rejections=jnp.minimum(progress.rejections, most))
+    radius = jnp.minimum(radius, jnp.where(trial.accepted, most, limit)).astype(trial.radius.dtype)
+    if not halves:  # the limit on rejections in a row assumes that they do
+        counted = jnp.where(radius > trial.length / 2, MOST_REJECTIONS // 2, MOST_REJECTIONS)
+        progress = progress._replace(rejections=jnp.minimum(progress.rejections, counted))
+    return radius, carry, progress

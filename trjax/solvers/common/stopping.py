@@ -1,7 +1,7 @@
 """When a method that stays within bounds and sets stops."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
@@ -39,14 +39,13 @@ def conclude(
 ) -> tuple[Scaled, Verdict]:
     """The state that holds the promise of the next `step`, and whether to take it."""
     progress, tol = state.progress.with_error(iterate.optimality), state.tol
-    precision = problem.precision
+    state, precision = dataclasses.replace(state, progress=progress), problem.precision
     stuck = progress.is_stuck | jnp.all(jnp.abs(step.step) <= precision / 2 * iterate.size)
     quiet = stuck | (-step.value <= iterate.noise.cancelled)
     possible = jnp.where(tol < 0, quiet, iterate.optimality <= tol)
 
     def converged() -> Flag:
-        known = (state, iterate, step, progress, stuck, model, problem)
-        at_limit = lambda: is_converged(*_report(*known), problem)
+        at_limit = lambda: _is_at_limit(state, iterate, step, stuck, model, problem)
         passes = when(possible & (tol < 0), at_limit, possible)
         if model.sees_saddles:
             passes &= stuck | ~iterate.local.quadratic.curvature.curves_down(step.step, precision)
@@ -58,24 +57,17 @@ def conclude(
         state,
         optimality=iterate.optimality,
         evaluations=state.evaluations + PROBES * probed.astype(jnp.int32),
-        progress=progress,
         promise=Promise(-step.value, iterate.noise),
         scale=iterate.scale,
     )
     return concluded, Verdict(when(possible, converged, possible), stuck, diverged)
 
 
-def _report(
-    state: ScaledState,
-    iterate: Iterate,
-    step: Step,
-    progress: Progress,
-    stuck: Flag,
-    model: Evaluator,
-    problem: FlatProblem,
-) -> tuple[Error, Vector, NextStep]:
-    """For the test of `tol=None`. Only the steps of an exact model are evidence."""
-    trusted = model.is_exact
+def _is_at_limit(
+    state: ScaledState, iterate: Iterate, step: Step, stuck: Flag, model: Any, problem: FlatProblem
+) -> Flag:
+    """The test of `tol=None`. Only the steps of an exact model are evidence."""
+    trusted, progress = model.is_exact, state.progress
     precision, unit = problem.precision, slope_limits(problem)[0]
     terms, diagonal, level = iterate.terms(), iterate.local.diagonal, state.confirmed_noise
     # A secant model may be far too stiff, and only its terms are measured.
@@ -101,11 +93,8 @@ def _report(
         stuck=stuck,
         convex=model.is_fit,
     )
-    return (
-        Error(shares_of(iterate.descent, terms), small, levelled),
-        divide(noise, terms),
-        next_step,
-    )
+    error = Error(shares_of(iterate.descent, terms), small, levelled)
+    return is_converged(error, divide(noise, terms), next_step, problem)
 
 
 def _differenced_terms(iterate: Iterate, progress: Progress) -> Vector:
@@ -126,6 +115,5 @@ def _has_levelled(
     slope, fall = jnp.abs(dot(iterate.descent, x - progress.origin)), progress.first_value - value
     rounding = root(fall) * problem.slope_precision * of_x
     error = jnp.minimum(fine * fall + noise.careful + rounding, LEVELLED * fall)
-    return (slope <= jnp.where(plausible, LEVELLED * fall, error)) | (
-        LEVELLED * fall <= noise.cancelled
-    )
+    has_barely_fallen = LEVELLED * fall <= noise.cancelled
+    return has_barely_fallen | (slope <= jnp.where(plausible, LEVELLED * fall, error))

@@ -65,9 +65,8 @@ def curvature(program: Program, state: SQPState, multipliers: Vector) -> Vector:
 
 def box(program: Program, state: SQPState, share: Scalar) -> Bounds:
     """The steps that close at most this share of each gap (the fraction to the boundary)."""
-    whole = Barrier(program.limits).box(
-        share * state.iterate.place.gaps, state.iterate.linear.widths
-    )
+    gaps, widths = share * state.iterate.place.gaps, state.iterate.linear.widths
+    whole = Barrier(program.limits).box(gaps, widths)
     return Bounds(whole.lower[: program.columns], whole.upper[: program.columns])
 
 
@@ -85,14 +84,13 @@ def lower_parameter(
     typical = jnp.sum(jnp.abs(multipliers)) / max(program.count, 1)
     dual_unit = jnp.maximum(unit, typical / constants.LARGE_MULTIPLIERS)
     own, pushed = space.null_part(objective), space.null_part(barrier)
-    size = state.units.size(sample.point.x)[: program.size]
+    size = state.units.of_variables(sample.point.x)
     errors = rounding * local.diagonal * size + slope_noise(state, local.diagonal, program.problem)
     errors = program.padded(linear.widths[: program.size] * errors)
     noise = rounding * jnp.abs(objective) + errors[: program.columns]
     noise += space.mixed(noise)
-    met = state.feasibility.met | (
-        constants.SOLVED * infeasibility <= state.barrier_parameter / unit
-    )
+    last = state.barrier_parameter
+    met = state.feasibility.met | (constants.SOLVED * infeasibility <= last / unit)
 
     def solved(parameter: Scalar) -> Flag:
         error = largest(jnp.maximum(jnp.abs(own + parameter * pushed) - noise, 0)) / dual_unit
@@ -100,11 +98,10 @@ def lower_parameter(
         return met & parts.mode.has_objective & within & (parameter > 2 * least)  # which may drift
 
     def lower(parameter: Scalar) -> Scalar:
-        return jnp.maximum(
-            parameter * jnp.minimum(constants.BARRIER_FALL, root(parameter / unit)), least
-        )
+        factor = jnp.minimum(constants.BARRIER_FALL, root(parameter / unit))
+        return jnp.maximum(factor * parameter, least)
 
-    parameter = loop(solved, lower, state.barrier_parameter, constants.MOST_FALLS)
+    parameter = loop(solved, lower, last, constants.MOST_FALLS)
     gradient = objective + parameter * barrier
     multipliers = -space.coefficients(gradient)
     penalty = jnp.minimum(state.penalty, 2 * norm(multipliers))
@@ -116,7 +113,7 @@ def lower_parameter(
         earlier=forgotten(state.earlier),
         progress=state.progress._replace(idle=jnp.zeros_like(state.progress.idle)),
     )
-    return select(parameter < state.barrier_parameter, lowered, state), gradient, multipliers
+    return select(parameter < last, lowered, state), gradient, multipliers
 
 
 def push_inside(program: Program, state: SQPState, errors: Assessment, again: Flag) -> SQPState:
@@ -133,6 +130,5 @@ def push_inside(program: Program, state: SQPState, errors: Assessment, again: Fl
     held = jnp.abs(_forces(state, state.iterate.multipliers)) * size / unit
     margins = jnp.where(warm, margin / jnp.maximum(held / margin, 1), margin)
     inside = Barrier(program.limits).pushed(place, margins, jnp.maximum(size, jnp.abs(place.z)))
-    return replace(
-        restoration.jump(state, inside, False), barrier_parameter=parameter, margin=margin
-    )
+    state = replace(state, barrier_parameter=parameter, margin=margin)
+    return restoration.jump(state, inside, False)

@@ -12,14 +12,14 @@ from ...control import evaluate_guarded, when
 from ...linalg.arithmetic import Scalar, all_finite, huge, largest, norm, select
 from ...radius import Trial
 from ...status import Status
-from ..common.ratio import next_radius, pushed, reduction_ratio, with_rejections
+from ..common.ratio import next_radius, pushed, reduction_ratio
 from ..state import Evaluation, Verdict
 from . import interior, lagrangian, merit, restoration, stopping
 from .constants import LARGEST_RADIUS
 from .iterate import build_iterate, kkt_residual
 from .optimality import assess
 from .program import Program
-from .scaling import linearise
+from .scaling import linearise, measure_units
 from .state import Parts, SQPState
 from .subproblem import solve_subproblem
 
@@ -30,9 +30,10 @@ def evaluate(parts: Parts, program: Program, state: SQPState) -> Evaluation:
     found = evaluate_guarded(sample_at, program.problem, state.trial)
     finite = all_finite(found)
     sample = select(finite, found, state.iterate.sample)
-    units = when(state.cold, lambda: parts.safeguards.units(program, sample), state.units)
+    measured = lambda: measure_units(program, sample, parts.safeguards.row_units)
+    units = when(state.cold, measured, state.units)
     place = interior.with_better_slacks(parts, program, state, units, sample)
-    semi_axes = parts.safeguards.semi_axes(units, sample.point.x)
+    semi_axes = parts.safeguards.semi_axes(units.of_variables(sample.point.x))
     linear = linearise(program, units, sample, place, semi_axes, parts.mode.scaling)
     trial = build_iterate(program, units, sample, place, linear, state.barrier_parameter)
     hessian = lagrangian.evaluate(parts, program, replace(state, iterate=trial, units=units))
@@ -63,19 +64,18 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
     ratios = pushed(ratio_of(parts.safeguards.for_radius(decrease)), state.ratios)
     tried = Trial(state.scaled_radius, state.proposal.length, accepted, ratios, state.steps)
     if parts.radius._is_users:
-        tried = tried._replace(
-            gradient_norm=kkt_residual(program, state.units, iterate, state.barrier_parameter)
-        )
+        residual = kkt_residual(program, state.units, iterate, state.barrier_parameter)
+        tried = tried._replace(gradient_norm=residual)
     limits = huge(ratios) ** LARGEST_RADIUS, parts.safeguards.halves_rejections
-    radius, carry = next_radius(parts.radius, tried, state.carry, *limits)
     progress = stopping.with_gain(parts, program, state, decrease, accepted)
+    radius, carry, progress = next_radius(parts.radius, tried, state.carry, progress, *limits)
     judged = replace(
         state,
         point=iterate.sample.point,
         ratios=jnp.where(jump, state.ratios, ratios),
         reference=jnp.where(jump, state.reference, reference),
         accepted=accepted,
-        progress=with_rejections(progress, radius, tried),
+        progress=progress,
         iterate=iterate,
         carry=select(jump, state.carry, carry),
         penalty=jnp.where(~jump & parts.safeguards.keeps_penalty(accepted), penalty, state.penalty),
@@ -84,13 +84,10 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
     )
 
     # Step 6: the model.
-    judged = replace(
-        judged, memory=lagrangian.updated(parts, program, judged, here.sample, hessian)
-    )
-    judged = parts.safeguards.after_step(parts, program, judged)
-    return replace(
-        judged, scaled_radius=select(jump, _first_radius(parts, program, judged), radius)
-    )
+    memory = lagrangian.updated(parts, program, judged, here.sample, hessian)
+    judged = parts.safeguards.after_step(parts, program, replace(judged, memory=memory))
+    radius = jnp.where(jump, _first_radius(parts, program, judged), radius)
+    return replace(judged, scaled_radius=radius)
 
 
 def propose(parts: Parts, program: Program, state: SQPState) -> tuple[SQPState, Verdict]:
@@ -115,7 +112,8 @@ def propose(parts: Parts, program: Program, state: SQPState) -> tuple[SQPState, 
 
 
 def _longest_axis(parts: Parts, state: SQPState) -> Scalar:
-    return largest(parts.safeguards.semi_axes(state.units, state.iterate.sample.point.x))
+    x = state.iterate.sample.point.x
+    return largest(parts.safeguards.semi_axes(state.units.of_variables(x)))
 
 
 def _first_radius(parts: Parts, program: Program, state: SQPState) -> Scalar:

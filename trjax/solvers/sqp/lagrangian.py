@@ -35,11 +35,8 @@ def local_model(parts: Parts, program: Program, state: SQPState) -> Local:
 
 def updated(parts: Parts, program: Program, state: SQPState, former: Sample, found: Any) -> Any:
     """The model's memory, after a step from `former`."""
-    sample, jumped, weights = (
-        state.iterate.sample,
-        state.proposal.jump,
-        _weights(parts, program, state),
-    )
+    sample, jumped = state.iterate.sample, state.proposal.jump
+    weights = _weights(parts, program, state)
     (x, _, gradient), learns = sample.point, parts.mode.has_objective
     change = _gradient(sample, *weights) - _gradient(former, *weights)
     move = Move(x, x - former.point.x, change, state.accepted & learns & ~jumped, state.accepted)

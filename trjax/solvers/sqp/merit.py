@@ -41,10 +41,8 @@ def decrease(
 
     sensitivity = jnp.abs(here.multipliers) + 2 * penalty * jnp.abs(here.linear.residual)
     terms = jnp.abs(before) + dot(sensitivity, here.linear.terms)
-    noise, predicted = (
-        proposal.noise + rounding_error(terms, precision),
-        penalty * proposal.gain - cost,
-    )
+    noise = proposal.noise + rounding_error(terms, precision)
+    predicted = penalty * proposal.gain - cost
     return penalty, reference, Decrease(before - after, reference - after, predicted, noise)
 
 

@@ -63,10 +63,8 @@ def assess(
     unmet = jnp.minimum(jnp.abs(forces), jnp.abs(jnp.where(forces > 0, room[1], room[0])))
     optimality = largest(jnp.maximum(jnp.where(barrier.fixed, 0, unmet), beyond))
 
-    slope_left, measured = (
-        jnp.where(side == 0, slope, 0),
-        lambda: local.terms(size[:count], jnp.abs(value)),
-    )
+    slope_left = jnp.where(side == 0, slope, 0)
+    measured = lambda: local.terms(size[:count], jnp.abs(value))
     if not is_exact:  # measuring takes gradients, and matters only near the end
         ending = largest(size[:count] * slope_left) <= NEARLY_OPTIMAL * units.objective
         terms = when(ending | (state.progress.idle > 1), measured, local.diagonal * size[:count])
@@ -87,11 +85,11 @@ def assess(
     general = multipliers[program.from_sets :]
     if program.from_sets:
         slope = gradient + times(sample.jacobian[program.from_sets :].T, general)
-    outcome = _outcome(program, state, local, Point(x, value, slope), optimality, side, general)
+    outcome = Outcome(Point(x, value, slope), optimality, side, jnp.ones_like(x), general)
     reached = barrier.nearest(place.gaps) <= precision**0.5 * size
     faint = jnp.abs(forces) * size <= precision**0.5 * units.objective
     return Assessment(
-        Candidate(outcome, norm(beyond[count:] / units.rows)),
+        Candidate(_outcome(program, state, local, outcome), norm(beyond[count:] / units.rows)),
         largest(gaps * forces),
         infeasibility,
         # A tiny variable under a huge slope has far smaller terms than its unit suggests.
@@ -103,22 +101,15 @@ def assess(
     )
 
 
-def _outcome(
-    program: Program,
-    state: SQPState,
-    local: Local,
-    point: Point,
-    optimality: Scalar,
-    side: Vector,
-    multipliers: Vector,
-) -> Outcome:
-    size = state.units.size(point.x)[: program.size]
+def _outcome(program: Program, state: SQPState, local: Local, found: Outcome) -> Outcome:
+    """`found`, with the scales that derivatives use."""
+    point, size = found.point, state.units.of_variables(found.point.x)
     change = jnp.maximum(largest(size * point.gradient), largest(point.x**2 * local.diagonal))
     # A tiny variable can be very stiff, as under an entropy, and must not set the others' scale.
     scale = jnp.sqrt(jnp.maximum(change, LEAST_SHARE * state.units.objective)) / size
     scale = jnp.maximum(scale, root(local.diagonal))
     if program.problem.rows is None:
-        return Outcome(point, optimality, side, scale)
+        return found._replace(scale=scale, multipliers=None)
     _, values, jacobian = state.iterate.sample
     rows = row_maxima(scaled(jacobian, jnp.ones_like(values), 1 / scale))[program.from_sets :]
-    return Outcome(point, optimality, side, scale, multipliers, jnp.where(rows > 0, rows, 1))
+    return found._replace(scale=scale, row_scale=jnp.where(rows > 0, rows, 1))

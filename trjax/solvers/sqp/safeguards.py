@@ -1,7 +1,8 @@
 """What `SQP` adds to Wu and Zhou's method, apart from the barrier."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -11,87 +12,60 @@ from ..common.scaling import unit_for
 from ..state import Verdict
 from . import composite, constants, interior, lagrangian, modes, restoration
 from .optimality import Assessment
-from .program import Program, Sample
-from .scaling import Units, measure_units
+from .program import Program
 from .state import Decrease, Parts, SQPState
 
 
-class Textbook:
-    """The paper's method, at each place where `Safeguards` departs from it."""
+class Safeguards(NamedTuple):
+    """The places where the default departs from the paper, each with the paper's choice."""
 
-    measures_noise = halves_rejections = False
-    tangential_tolerance = 0.0
-    normal_step = staticmethod(composite.exact_normal_step)
-
-    def mode(self, state: SQPState) -> modes.Mode:
-        return modes.optimality()
-
-    def units(self, program: Program, sample: Sample) -> Units:
-        units = measure_units(program, sample)
-        return units._replace(rows=jnp.ones_like(units.rows))
-
-    def semi_axes(self, units: Units, x: Vector) -> Vector:
-        """Those of the trust region at a radius of one."""
-        return jnp.ones_like(x)
-
-    def for_radius(self, decrease: Decrease) -> Scalar:
-        """The decrease whose ratio sets the radius."""
-        return decrease.from_reference
-
-    def keeps_penalty(self, accepted: Flag) -> Flag | bool:
-        return True
-
-    def after_start(self, parts: Parts, program: Program, state: SQPState) -> SQPState:
-        return state
-
-    def after_step(self, parts: Parts, program: Program, state: SQPState) -> SQPState:
-        return state
-
-    def review(
-        self, program: Program, state: SQPState, errors: Assessment, *proposed: Any
-    ) -> tuple[SQPState, Verdict]:
-        """The state that was `proposed`, and the verdict on it."""
-        return proposed
+    mode: Callable[[SQPState], modes.Mode] = lambda state: modes.optimality()
+    row_units: Callable[[Vector], Vector] = jnp.ones_like  # from the measured ones
+    semi_axes: Callable[[Vector], Vector] = jnp.ones_like  # at a radius of one, from the sizes of x
+    normal_step: Callable[..., tuple[Vector, Scalar]] = composite.exact_normal_step
+    tangential_tolerance: float = 0.0
+    for_radius: Callable[[Decrease], Scalar] = lambda decrease: decrease.from_reference
+    keeps_penalty: Callable[[Flag], Flag | bool] = lambda accepted: True
+    halves_rejections: bool = False
+    measures_noise: bool = False
+    after_start: Callable[..., SQPState] = lambda parts, program, state: state
+    after_step: Callable[..., SQPState] = lambda parts, program, state: state
+    review: Callable[..., tuple[SQPState, Verdict]] = lambda *inputs: inputs[-2:]
 
 
-class Safeguards(Textbook):
-    measures_noise = halves_rejections = True
-    tangential_tolerance = constants.TANGENTIAL_TOLERANCE
-    normal_step = staticmethod(composite.normal_step)
+def default_safeguards() -> Safeguards:
+    return Safeguards(
+        mode=lambda state: modes.either(state.restoring),
+        row_units=lambda measured: measured,
+        semi_axes=lambda sizes: sizes,
+        normal_step=composite.normal_step,
+        tangential_tolerance=constants.TANGENTIAL_TOLERANCE,
+        for_radius=lambda decrease: decrease.actual,  # a high reference says nothing of the model
+        keeps_penalty=lambda accepted: accepted,
+        halves_rejections=True,
+        measures_noise=True,
+        after_start=_with_first_unit,
+        after_step=with_lower_unit,
+        review=_with_jumps,
+    )
 
-    def mode(self, state: SQPState) -> modes.Mode:
-        return modes.either(state.restoring)
 
-    def units(self, program: Program, sample: Sample) -> Units:
-        return measure_units(program, sample)
+def _with_jumps(
+    program: Program, last: SQPState, errors: Assessment, state: SQPState, verdict: Verdict
+) -> tuple[SQPState, Verdict]:
+    """In place of the proposed step, move inside the limits or change the mode, if that is due."""
+    pushes = (last.fresh & program.has_barrier) | last.failed_to_jump
+    state, verdict, restored = restoration.review(program, state, errors, verdict, pushes)
+    inside = lambda: interior.push_inside(program, state, errors, last.failed_to_jump)
+    return when(pushes | restored, inside, state), verdict
 
-    def semi_axes(self, units: Units, x: Vector) -> Vector:
-        return units.size(x)[: len(x)]
 
-    def for_radius(self, decrease: Decrease) -> Scalar:
-        return decrease.actual  # a high reference says nothing of the model's accuracy
-
-    def keeps_penalty(self, accepted: Flag) -> Flag:
-        return accepted
-
-    def after_start(self, parts: Parts, program: Program, state: SQPState) -> SQPState:
-        unit = unit_for(_change_of_model(parts, program, state), constants.WIDEST)
-        # The unit follows the stiffest curvature, which grows as a mesh is refined.
-        penalty = unit / program.size_ratio**2
-        cold = replace(state, units=state.units._replace(objective=unit), penalty=penalty)
-        return select(state.cold, cold, state)
-
-    def after_step(self, parts: Parts, program: Program, state: SQPState) -> SQPState:
-        return with_lower_unit(parts, program, state)
-
-    def review(
-        self, program: Program, state: SQPState, errors: Assessment, *proposed: Any
-    ) -> tuple[SQPState, Verdict]:
-        later, verdict = proposed
-        pushes = (state.fresh & program.has_barrier) | state.failed_to_jump
-        later, verdict, restored = restoration.review(program, later, errors, verdict, pushes)
-        inside = lambda: interior.push_inside(program, later, errors, state.failed_to_jump)
-        return when(pushes | restored, inside, later), verdict
+def _with_first_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
+    unit = unit_for(_change_of_model(parts, program, state), constants.WIDEST)
+    # The unit follows the stiffest curvature, which grows as a mesh is refined.
+    penalty = unit / program.size_ratio**2
+    cold = replace(state, units=state.units._replace(objective=unit), penalty=penalty)
+    return select(state.cold, cold, state)
 
 
 def with_lower_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
@@ -121,5 +95,5 @@ def _with_smaller_sizes(parts: Parts, program: Program, state: SQPState) -> SQPS
 def _change_of_model(parts: Parts, program: Program, state: SQPState) -> Scalar:
     """Over a move of x by its size."""
     x, _, gradient = state.iterate.sample.point
-    size, local = state.units.size(x)[: len(x)], lagrangian.local_model(parts, program, state)
+    size, local = state.units.of_variables(x), lagrangian.local_model(parts, program, state)
     return jnp.maximum(largest(size * gradient), largest(size**2 * local.diagonal))

@@ -21,12 +21,15 @@ class Units(NamedTuple):
     objective: Scalar
     start: Vector  # the size of z at the start
 
+    def of_variables(self, x: Vector) -> Vector:
+        return jnp.maximum(jnp.abs(x), self.variables)
+
     def size(self, x: Vector) -> Vector:
         """Of z."""
-        return jnp.concatenate([jnp.maximum(jnp.abs(x), self.variables), self.rows])
+        return jnp.concatenate([self.of_variables(x), self.rows])
 
 
-def measure_units(program: Program, sample: Sample) -> Units:
+def measure_units(program: Program, sample: Sample, row_units: Callable[[Vector], Vector]) -> Units:
     """The objective's unit is left to be set from its curvature."""
     x, _, gradient = sample.point
     distances = distance_to_limits(sample.values, program.row_limits)
@@ -46,7 +49,7 @@ def measure_units(program: Program, sample: Sample) -> Units:
     variables = jnp.minimum(VARIABLE_UNIT * typical, 1)
     size = jnp.maximum(jnp.abs(x), variables)
     slopes = row_maxima(scaled(sample.jacobian, jnp.ones_like(distances), size))
-    rows = unit_for(jnp.maximum(slopes, distances), WIDEST)
+    rows = row_units(unit_for(jnp.maximum(slopes, distances), WIDEST))
     rows = jnp.where(jnp.arange(len(rows)) < program.from_sets, rows / SET_WEIGHT, rows)
     start = jnp.concatenate([size, jnp.maximum(rows, distances)])
     return Units(variables, rows, jnp.ones_like(sample.point.value), start)

@@ -30,7 +30,7 @@ from .barrier import InteriorPoint
 from .constants import RADIUS, TEXTBOOK_RADIUS, TEXTBOOK_RATIO
 from .iterate import Iterate
 from .program import Program, Sample, has_rows
-from .safeguards import Safeguards, Textbook
+from .safeguards import Safeguards, default_safeguards
 from .scaling import Linearisation, Units
 from .state import Candidate, Parts, Proposal, SQPState
 
@@ -179,7 +179,7 @@ class SQP(AbstractSolver):
 
     def _evidence(self, problem: FlatProblem, state: SQPState) -> Evidence:
         (point, values, jacobian), units = state.iterate.sample, state.units
-        size, rounding = units.size(point.x)[: len(point.x)], RECOMPUTED * problem.precision
+        size, rounding = units.of_variables(point.x), RECOMPUTED * problem.precision
         slope = rounding * (largest(size * point.gradient) + units.objective)
         rows = rounding * units.rows * (1 + state.iterate.linear.terms)
         errors = mapped(lambda _, row, size: row / size, jacobian, rows, size)
@@ -203,8 +203,8 @@ class SQP(AbstractSolver):
         failed, outcome = state.status == Status.NONFINITE, candidate.outcome
         return outcome._replace(point=select(failed, state.point, outcome.point))
 
-    def _safeguards(self) -> Textbook:
-        return Textbook() if self._textbook else Safeguards()
+    def _safeguards(self) -> Safeguards:
+        return Safeguards() if self._textbook else default_safeguards()
 
     def _bound(self, problem: FlatProblem, state: SQPState) -> tuple[Parts, Program]:
         (model, radius), safeguards = thawed((self._model, self._radius)), self._safeguards()

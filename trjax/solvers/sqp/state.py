@@ -24,7 +24,7 @@ class Parts(NamedTuple):
     radius: AbstractRadius
     reference: Nonmonotone
     accept: Scalar
-    safeguards: Any  # a `safeguards.Textbook`, or the default's
+    safeguards: Any  # a `safeguards.Safeguards`
     mode: Any  # a `modes.Mode`
 
 

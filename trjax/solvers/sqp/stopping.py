@@ -47,9 +47,8 @@ def verdict(
         passes = when(passes & state.fresh & errors.weak, is_convex, passes)
     cornered = state.failed_to_jump & (state.margin < precision)
     diverged = state.progress.has_diverged(*state.point[:2])
-    return Verdict(
-        passes, stuck | cornered, diverged & (errors.infeasibility <= DIVERGED_VIOLATION)
-    )
+    unbounded = diverged & (errors.infeasibility <= DIVERGED_VIOLATION)
+    return Verdict(passes, stuck | cornered, unbounded)
 
 
 def _report(

@@ -18,7 +18,7 @@ from ...variables.layout import Layout
 from ..base import AbstractSolver
 from ..common.iterate import Promise
 from ..method import refuse_rows
-from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
+from ..state import Evaluation, FlatState, Verdict
 from . import iteration
 from .elements import Models, split
 from .rules import Rules
@@ -146,12 +146,6 @@ class StructuredTrustRegion(AbstractSolver):
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[StructuredState, Verdict]:
         return iteration.propose(self._settings, self._models(problem), state)
-
-    def _evidence(self, problem: FlatProblem, state: StructuredState) -> Evidence:
-        return state.evidence(problem.precision)
-
-    def _outcome(self, problem: FlatProblem, state: StructuredState, candidate: Point) -> Outcome:
-        return state.outcome(problem, candidate)
 
     def _models(self, problem: FlatProblem) -> Models:
         assert self._model is not None

@@ -4,16 +4,8 @@ from typing import Any
 
 from ...cauchy import AbstractCauchy, Armijo, Breakpoints, InexactArmijo, InexactBisection
 from ...linalg.arithmetic import LARGEST_SMALL
-from ...models import BFGS, LBFGS, AbstractModel, GaussNewton, Hessian, Newton
-from ...models.evaluators import (
-    Evaluator,
-    Learnt,
-    MatrixFree,
-    Sparse,
-    StoredFit,
-    StoredMatrix,
-    is_exact,
-)
+from ...models import BFGS, LBFGS, AbstractModel, GaussNewton, Hessian, Newton, evaluators
+from ...models.evaluators import Evaluator, is_exact
 from ...models.secant import DenseSecant
 from ...options import LARGEST_DENSE_DEFAULT, check_dense_size, with_fields
 from ...problem.lagrangian import Sum
@@ -22,12 +14,7 @@ from ...problem.problem import FlatProblem
 from ...sets import Oracle
 from ...steps import CG, AbstractStep, Exact
 from ..method import refuse_rows
-from .constants import (
-    FEW_FACTORISATIONS,
-    MOST_FIXED_FACTORISATIONS,
-    MOST_JACOBIAN_ENTRIES,
-    STEP_TOLERANCE,
-)
+from . import constants
 
 
 def choose_parts(
@@ -46,13 +33,13 @@ def choose_parts(
     has_matrix = isinstance(model, DenseSecant | Hessian)
     dense = has_matrix or (small and not isinstance(model, LBFGS))
     if problem.structure is not None:
-        step = with_fields(step or Exact(STEP_TOLERANCE), sparse=True)
+        step = with_fields(step or Exact(constants.STEP_TOLERANCE), sparse=True)
     elif is_sparse(step):
         step = with_fields(step, sparse=False) if dense else CG()
     elif step is None and dense:
         # A learnt model saves evaluations, which a rough step would spend.
-        most = FEW_FACTORISATIONS if _may_be_fixed(model, problem, size) else None
-        step = Exact() if textbook else Exact(STEP_TOLERANCE, max_factorisations=most)
+        most = constants.FEW_FACTORISATIONS if _may_be_fixed(model, problem, size) else None
+        step = Exact() if textbook else Exact(constants.STEP_TOLERANCE, max_factorisations=most)
     step = step or CG()
     if has_matrix:
         check_dense_size(size, f"models.{model._owner()}", "Use trjax.models.LBFGS().")
@@ -83,7 +70,7 @@ def is_chord(cauchy: Any) -> bool:
 
 def is_fixed_work(model: Any, step: Any, problem: FlatProblem, size: int) -> bool:
     most = step.max_factorisations if isinstance(step, Exact) and not step._is_users else None
-    few = most is not None and most <= MOST_FIXED_FACTORISATIONS
+    few = most is not None and most <= constants.MOST_FIXED_FACTORISATIONS
     return few and _may_be_fixed(model, problem, size)
 
 
@@ -94,14 +81,14 @@ def _may_be_fixed(model: Any, problem: FlatProblem, size: int) -> bool:
 def evaluator_of(model: Any, direct: bool, damps: bool, problem: Any, size: int) -> Evaluator:
     """`problem` is None while Optax makes a blank state."""
     if not is_exact(model):
-        return Learnt(model, direct)
+        return evaluators.Learnt(model, direct)
     if problem is not None and problem.structure is not None:
-        return Sparse(model, problem.structure)
+        return evaluators.Sparse(model, problem.structure)
     if not direct:
-        return MatrixFree(model, damps)
+        return evaluators.MatrixFree(model, damps)
     if isinstance(model, Newton) or problem is None or isinstance(problem.objective, Sum):
-        return StoredMatrix(model)
-    return StoredFit(model, problem.objective.is_overdetermined(size), damps)
+        return evaluators.StoredMatrix(model)
+    return evaluators.StoredFit(model, problem.objective.is_overdetermined(size), damps)
 
 
 def _is_small(objective: Any, size: int) -> bool:
@@ -109,7 +96,7 @@ def _is_small(objective: Any, size: int) -> bool:
         return False
     if size <= LARGEST_SMALL or not isinstance(objective, SumOfLosses):
         return True
-    return size * objective.count <= MOST_JACOBIAN_ENTRIES
+    return size * objective.count <= constants.MOST_JACOBIAN_ENTRIES
 
 
 def _default_model(objective: Objective, dense: bool) -> AbstractModel:

@@ -22,14 +22,7 @@ from ...linalg.arithmetic import (
 from ...linalg.quadratic import Quadratic
 from ...sets.views import BoxView, Found, OracleView, SetView, View
 from ...steps.base import Request, Step
-from .constants import (
-    CURVED_MISS,
-    FIXED_FACES,
-    LEAST_ORACLE_STEP,
-    MOST_FACES,
-    MOST_HALVINGS,
-    MOST_ORACLE_CALLS,
-)
+from . import constants
 
 Solve = Callable[[Quadratic, Request], Step]
 
@@ -84,12 +77,12 @@ def refine(
                 return jnp.where(back < jnp.minimum(ahead, position.found.value), -move, move)
 
             move = when(dot(move, model.product(move)) < 0, better_way, move)
-        direction, halvings = base - step + move, 0 if fixed_work else MOST_HALVINGS
+        direction, halvings = base - step + move, 0 if fixed_work else constants.MOST_HALVINGS
         return _search(quadratic, view, position, found, direction, request.radius, halvings)
 
     start = Step(cauchy.step, quadratic(cauchy.step), jnp.asarray(True), request.shift)
     position = _Position(start, cauchy.step + cauchy.normal, request.wanted)
-    faces = FIXED_FACES if fixed_work else MOST_FACES
+    faces = constants.FIXED_FACES if fixed_work else constants.MOST_FACES
     return loop(lambda position: position.running, on_face, position, faces).found
 
 
@@ -120,7 +113,7 @@ def _search(
         new_face = first < 1
         if isinstance(view, SetView):
             missed = norm(reached - step - fraction * direction)
-            share = epsilon(step) ** 0.5 if view.flat else CURVED_MISS
+            share = epsilon(step) ** 0.5 if view.flat else constants.CURVED_MISS
             new_face = (fraction < 1) | (missed > share * norm(direction) + view.rounding)
             shrink = jnp.minimum(divide(radius, norm(reached), 1.0), 1)
             reached, new_face = shrink * reached, new_face & (shrink == 1)
@@ -158,8 +151,8 @@ def _refine_by_oracle(
         direction = view.from_step(step).linear(slope, length, length, running).step
         moved, fraction = go_along(step, direction)
         length = jnp.where(fraction < 1, jnp.maximum(fraction, 0.1), 2) * norm(direction)
-        return moved, length, length > LEAST_ORACLE_STEP * norm(moved) + view.rounding
+        return moved, length, length > constants.LEAST_ORACLE_STEP * norm(moved) + view.rounding
 
     start = (step, norm(step), request.wanted)
-    step = loop(lambda carry: carry[2], descend, start, MOST_ORACLE_CALLS)[0]
+    step = loop(lambda carry: carry[2], descend, start, constants.MOST_ORACLE_CALLS)[0]
     return Step(step, quadratic(step), norm(step) < 0.9 * request.radius, free.shift)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from ...control import is_reversible, when
-from ...linalg.arithmetic import Flag, Scalar, norm, select
+from ...linalg.arithmetic import Flag, Scalar, huge, norm, select
 from ...linalg.probing import jacobi
 from ...models.base import Move
 from ...problem.problem import FlatProblem
@@ -19,13 +19,15 @@ from ...steps.base import Request, Step
 from ...steps.cg import KrylovStep
 from ..common.constants import WILD_RATIO
 from ..common.iterate import Iterate, iterate_at, next_scale, with_accuracy
-from ..common.ratio import pushed
+from ..common.ratio import next_radius, pushed, reduction_ratio
 from ..common.stopping import conclude, with_gain
 from ..state import Evaluation, Verdict
-from . import safeguards
+from .constants import LARGEST_RADIUS
 from .defaults import is_chord
 from .faces import refine
 from .on_rows import Direct, minimise_on_rows
+from .saddles import jump_ratio
+from .safeguards import first_radius
 from .state import Parts, TrustRegionState
 
 
@@ -33,9 +35,13 @@ def judge(
     parts: Parts, problem: FlatProblem, state: TrustRegionState, found: Evaluation
 ) -> TrustRegionState:
     here, trial = state.point, select(found.finite, found.point, state.point)
+    safeguards = parts.safeguards
 
     # Step 3: the ratio (1.4), and the test (2.1).
-    ratio = parts.safeguards.ratio(problem, state, found._replace(point=trial))
+    actual, predicted = state.reference - trial.value, state.promise.decrease
+    actual, predicted = safeguards.decreases(problem, state, trial, actual, predicted)
+    ratio = reduction_ratio(actual, predicted, found.finite, safeguards.clips_ratio)
+    ratio = ratio if state.escape is None else jump_ratio(state.escape, found, ratio)
     accepted = ratio > parts.accept
     point = select(accepted, trial, here)
     earlier = jnp.where(accepted, pushed(here.value, state.earlier), state.earlier)
@@ -45,21 +51,24 @@ def judge(
     if parts.radius._is_users:  # on a set, this takes a projection
         descent = problem.descent(point.x, point.gradient, jnp.ones_like(point.x))
         tried = tried._replace(gradient_norm=norm(descent))
-    state = parts.safeguards.resized(parts, state, tried)
+    limits = huge(ratio) ** LARGEST_RADIUS, safeguards.halves_rejections
+    radius, carry, progress = next_radius(parts.radius, tried, state.carry, state.progress, *limits)
 
     # Step 4: the model.
     step, change = trial.x - here.x, trial.gradient - here.gradient
     move = Move(trial.x, step, change, ratio > WILD_RATIO, accepted)
     judged = replace(
-        with_gain(state, point.value, accepted),
+        with_gain(replace(state, progress=progress), point.value, accepted),
         point=point,
+        radius=safeguards.radius(parts, radius, tried, progress),
+        carry=carry,
         ratios=tried.ratios,
         reference=parts.reference._reference(point.value, earlier),
         accepted=accepted,
         memory=parts.model.update(state.memory, found.found, move),
         earlier=earlier,
     )
-    return parts.safeguards.after_judging(parts, judged)
+    return safeguards.after_step(parts, judged)
 
 
 def propose(
@@ -95,7 +104,7 @@ def _on_rows(problem: FlatProblem, iterate: Iterate) -> Direct:
 def _first_radius(parts: Parts, iterate: Iterate, direct: Direct | None) -> Scalar:
     if parts.radius.initial is not None:
         return jnp.asarray(parts.radius.initial, iterate.scale.dtype)
-    radius = safeguards.first_radius(parts, iterate)
+    radius = first_radius(parts, iterate)
     if direct is None:
         return radius
     return jnp.maximum(radius, 2 * norm(direct.step) / jnp.min(iterate.scale))

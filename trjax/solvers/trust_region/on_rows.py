@@ -25,10 +25,8 @@ def minimise_on_rows(quadratic: Quadratic, view: SetView) -> Direct:
     factor = cholesky(matrix * divide(1.0, height), compact=True)
     convex = factor.definite & jnp.all(factor.pivots * height > loose * diagonal_of(matrix))
     columns = jnp.where(convex, factor.forward(rows.T), 0)
-    unit, free = (
-        divide(1.0, root(jnp.sum(columns**2, axis=0)), 1.0),
-        jnp.full_like(gradient, jnp.inf),
-    )
+    unit = divide(1.0, root(jnp.sum(columns**2, axis=0)), 1.0)
+    free = jnp.full_like(gradient, jnp.inf)
     target = jnp.where(convex, -factor.forward(divide(gradient, height)), 0)
     limits = jnp.append(unit * lower, -free), jnp.append(unit * upper, free)
     nearest, sides = nearest_point(target, (columns * unit).T, *limits)
@@ -36,9 +34,7 @@ def minimise_on_rows(quadratic: Quadratic, view: SetView) -> Direct:
     if view.has_bounds:  # they are the last rows
         sides = lax.slice(sides, (len(rows) - size,), (len(rows),))
         step = jnp.where(sides < 0, view.below, jnp.where(sides > 0, view.above, step))
-    values, terms = (
-        times(rows, step),
-        times(jnp.abs(rows), jnp.abs(step) + jnp.abs(view.scale * view.x)),
-    )
+    values = times(rows, step)
+    terms = times(jnp.abs(rows), jnp.abs(step) + jnp.abs(view.scale * view.x))
     sound = convex & jnp.all(jnp.maximum(values - upper, lower - values) <= loose * terms)
     return Direct(jnp.where(sound & (quadratic(step) < 0), step, 0), sound)

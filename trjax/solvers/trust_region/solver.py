@@ -27,10 +27,10 @@ from ..common.constants import LEAST_RATIO
 from ..common.iterate import Promise
 from ..method import Method, check_part, prepare
 from ..nonmonotone import Nonmonotone
-from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
+from ..state import Evaluation, FlatState, Outcome, Point, Verdict
 from .defaults import choose_parts, evaluator_of, is_chord, is_direct, is_fixed_work, is_sparse
 from .iteration import judge, propose
-from .safeguards import Safeguards, Textbook
+from .safeguards import Safeguards, default_safeguards
 from .state import Escape, Parts, TrustRegionState
 
 
@@ -150,9 +150,8 @@ class TrustRegion(AbstractSolver):
         )
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> TrustRegionState:
-        return replace(
-            blank, memory=self._parts(problem, len(blank.trial)).model.inherited(earlier.memory)
-        )
+        model = self._parts(problem, len(blank.trial)).model
+        return replace(blank, memory=model.inherited(earlier.memory))
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         x = problem.unless(jnp.logical_not(live), state.trial)
@@ -167,10 +166,8 @@ class TrustRegion(AbstractSolver):
 
     def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> TrustRegionState:
         x, value, gradient = start.point
-        gradient = jnp.where(start.finite, gradient, 0)
-        memory = self._parts(problem, len(x)).model.start(
-            state.memory, start.found, x, gradient, state.cold
-        )
+        gradient, model = jnp.where(start.finite, gradient, 0), self._parts(problem, len(x)).model
+        memory = model.start(state.memory, start.found, x, gradient, state.cold)
         return replace(state, memory=memory, earlier=jnp.full_like(state.earlier, value))
 
     def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> TrustRegionState:
@@ -178,9 +175,6 @@ class TrustRegion(AbstractSolver):
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[TrustRegionState, Verdict]:
         return propose(self._parts(problem, len(state.trial)), problem, state)
-
-    def _evidence(self, problem: FlatProblem, state: TrustRegionState) -> Evidence:
-        return state.evidence(problem.precision)
 
     def _outcome(self, problem: FlatProblem, state: TrustRegionState, candidate: Point) -> Outcome:
         found = state.outcome(problem, candidate)
@@ -204,7 +198,7 @@ class TrustRegion(AbstractSolver):
 
     def _parts(self, problem: FlatProblem, size: int) -> Parts:
         model, step, radius, cauchy = thawed((self._model, self._step, self._radius, self._cauchy))
-        safeguards = Textbook() if self._textbook else Safeguards(explores=not self._is_external)
+        safeguards = Safeguards() if self._textbook else default_safeguards(not self._is_external)
         direct = is_direct(step, problem, size)
         bound = evaluator_of(model, direct, safeguards.damps, problem, size)
         options = self._accept, self._max_radius, self._scaling, bool(self._active_set), direct

@@ -27,7 +27,7 @@ class Parts(NamedTuple):
     radius: AbstractRadius
     reference: Nonmonotone
     cauchy: Any
-    safeguards: Any  # a `safeguards.Textbook`, or the default's
+    safeguards: Any  # a `safeguards.Safeguards`
     accept: Scalar
     max_radius: Scalar | None
     scaling: bool
