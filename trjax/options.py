@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import inspect
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -107,30 +108,27 @@ class Checked(eqx.Module):
         """That by which a stored state knows its solver."""
         return self._owner()
 
+    def _arguments(self) -> dict[str, Any]:
+        """Its options, by their names in its constructor."""
+        found: dict[str, Any] = {}
+        for field in filter(lambda field: field.repr, dataclasses.fields(self)):
+            value = getattr(self, field.name, None)
+            is_group = isinstance(value, Checked) and value._owner() == self._owner()
+            found |= value._arguments() if is_group else {field.name.lstrip("_"): value}  # type: ignore[union-attr]
+        return found
+
     def __repr__(self) -> str:
         """As a call of its constructor, without the options that are at their defaults."""
-        module = type(self).__module__.split(".")
-        is_part = module[0] == "trjax" and module[1] in ("cauchy", "models", "radius", "steps")
-        name, options = f"{module[1]}." * is_part + self._owner(), list(self._options())
+        defaults, options = inspect.signature(type(self).__init__).parameters, []
+        for name, value in self._arguments().items():
+            usual = "None", _shown(getattr(defaults.get(name), "default", None))
+            if (text := _shown(value)) not in usual:
+                options.append(f"{name}={text}")
+        module = re.match(r"trjax\.((cauchy|models|radius|steps)\.)", type(self).__module__)
+        name = (module[1] if module else "") + self._owner()
         line = f"{name}({', '.join(options)})"
         lines = "".join(textwrap.indent(f"{each},\n", "    ") for each in options)
         return line if len(line) <= _WIDEST_REPR and "\n" not in line else f"{name}(\n{lines})"
-
-    def _options(self, defaults: Any = None) -> Iterator[str]:
-        defaults = defaults or inspect.signature(type(self).__init__).parameters
-        for field in dataclasses.fields(self):
-            name = field.name.lstrip("_")
-            value: Any = getattr(self, field.name, None)
-            if isinstance(value, Checked) and value._owner() == self._owner():
-                yield from value._options(defaults)  # a private group of its options
-                continue
-            value = value.unpack() if hasattr(value, "unpack") else value  # a user's function
-            if eqx.is_array(value) and not is_traced(value) and value.size <= _MOST_SHOWN:
-                value = value.tolist()
-            is_default = name in defaults and repr(value) == repr(defaults[name].default)
-            if field.repr and value is not None and not is_default:
-                text = repr(value) if isinstance(value, Checked) else eqx.tree_pformat(value)
-                yield f"{name}={text}"
 
     def _with_traced_code(self, layout: Any, args: tuple[Any, ...]) -> Any:
         """With any function of the user's traced as it is now, for variables of this layout."""
@@ -139,6 +137,13 @@ class Checked(eqx.Module):
     def __check_init__(self) -> None:
         for holds, wording in self._requirements():
             require(holds, f"{self._owner()} needs {wording}.")
+
+
+def _shown(value: Any) -> str:
+    value = value.unpack() if hasattr(value, "unpack") else value  # a user's function
+    if eqx.is_array(value) and not is_traced(value) and value.size <= _MOST_SHOWN:
+        value = value.tolist()
+    return repr(value) if isinstance(value, Checked) else eqx.tree_pformat(value)
 
 
 def with_fields(module: Tree, **fields: Any) -> Tree:

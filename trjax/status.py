@@ -32,7 +32,8 @@ _MESSAGES = {
     Status.STALLED: (
         "no step makes progress, yet the point fails the optimality test. Either tol is below "
         "what the dtype can reach (use tol=None, or float64), or the function is very noisy or not "
-        "smooth here, or a custom derivative is wrong. A search also stalls beside points where "
+        "smooth here, or a custom derivative is wrong, or a step, model or radius rule of your own "
+        "gains nothing where the built-in one would. A search also stalls beside points where "
         "the function fails, and where its cone needs a larger capacity."
     ),
     Status.NONFINITE: (

@@ -67,7 +67,9 @@ def test_it_gives_the_same_iterates_and_states():
 
 def test_a_black_box_gets_a_search():
     solver = trjax.default_solver(Problem(trjax.blackbox(np.sum)), np.zeros(2))
-    assert isinstance(solver, trjax.GeneratingSetSearch)
+    assert eqx.tree_equal(eval(f"trjax.{solver}"), trjax.GeneratingSetSearch())
+    chosen = trjax.GeneratingSetSearch(poll="complete", forcing=0.5, textbook=True)
+    assert eqx.tree_equal(eval(f"trjax.{chosen}"), chosen)
 
 
 def test_the_augmented_lagrangian_takes_a_small_fit():

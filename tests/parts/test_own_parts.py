@@ -176,18 +176,33 @@ class Growing(Broyden):
         return memory, move.step
 
 
+class Truncated(Constant):
+    def init(self, x, gradient):
+        return 1
+
+    def update(self, memory, move):
+        return memory + 0.5
+
+
+class Forgetful(radius.AbstractRadius):
+    def update(self, trial, carry):
+        return trial.length
+
+
 @pytest.mark.parametrize(
     ("solver", "words"),
     [
         (TrustRegion(step=Misshapen()), r"Misshapen.solve must return a real vector of shape \(2,"),
         (TrustRegion(Diagonal()), r"Diagonal.curvature must return a real matrix of shape \(2, 2"),
         (TrustRegion(Growing()), "Growing.update must return a memory like that of init"),
+        (TrustRegion(Truncated(1.0)), r"like that of init, int\[\], but it returned float"),
+        (TrustRegion(radius=Forgetful()), r"must return a pair \(radius, carry\)"),
         (TrustRegion(models.Hessian(lambda x: x)), r"must return a real matrix of shape \(2, 2"),
         (TrustRegion(models.HessianProduct(lambda x, v: v[0])), "must return a pytree like x0"),
     ],
 )
 def test_mistakes_are_named(solver, words):
-    with pytest.raises(ValueError, match=words):
+    with pytest.raises((TypeError, ValueError), match=words):
         trjax.minimize(valley, [0, 0], solver=solver)
 
 
@@ -213,3 +228,14 @@ def test_a_part_can_build_on_a_built_in_one():
     problem = trjax.Problem(lambda x: x @ x, lower=-1)
     solver = TrustRegion(None, Half(), radius.Classic(10), None, Same())
     close(solver.step(problem, solver.init(problem, [2, 4])).x, (1, 2))
+
+
+def test_a_step_that_is_nan_at_the_answer_can_be_unrolled():
+    options = {"solver": TrustRegion(step=Steepest()), "diff": "unrolled", "max_steps": 8}
+    solve = lambda a: trjax.minimize(lambda x: (x - a) ** 2, 0.0, tol=1e-9, **options).x
+    close(jax.grad(solve)(2.0), 1)
+
+
+def test_a_part_from_a_notebook_prints():
+    part = type("Mine", (Faulty,), {"__module__": "__main__"})(2)
+    assert "step=Mine(kind=2)" in repr(TrustRegion(step=part))

@@ -25,8 +25,8 @@ _SQP, _TRUST_REGION = SQP(), TrustRegion()
 def default_solver(problem: Problem, x0: PyTree) -> AbstractSolver:
     """The solver that `trjax.solve` would choose, with all of its parts filled in.
 
-    It is made of public parts, and passing it gives the same iterates as leaving it out. So print
-    it, and change one part at a time.
+    It is made of public parts, and passing it gives the same iterates as leaving it out. It prints
+    as the call that makes it.
     """
     start, chosen = read_start(x0), []
     posed = with_shapes(pose(problem, start.layout), start)

@@ -13,7 +13,7 @@ from ..parts import Part
 from ..sets.bounds import Bounds
 from ..sets.region import Region
 from ..sets.views import BoxView, Found, View
-from ..steps.base import cut_back
+from ..steps.base import asked
 
 # Halvings or doublings of a search before it settles for its best step.
 MOST_TRIALS = 60
@@ -56,10 +56,9 @@ def users_search(
     wanted: Flag,
 ) -> Found:
     """The step of `part.search`, cut back and projected; or zero if it does not lower the model."""
-    asked = Quadratic(jnp.where(wanted, quadratic.gradient, 1), quadratic.curvature)
-    name = f"{type(part).__name__}.search"
-    step = view.project(cut_back(part.search(asked, view, radius), quadratic, radius, name))
-    step = jnp.where(wanted & (quadratic(step) < 0), step, 0)
+    search = lambda quadratic, radius: part.search(quadratic, view, radius)
+    step = view.project(asked(search, quadratic, radius, wanted, f"{type(part).__name__}.search"))
+    step = jnp.where(quadratic(step) < 0, step, 0)
     normal = view.normal_at(step, quadratic.gradient + quadratic.product(step))
     return Found(step, normal, jnp.ones((), jnp.int32))
 

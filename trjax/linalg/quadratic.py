@@ -15,6 +15,7 @@ class Quadratic:
     Args:
         gradient: the model's at a step of zero.
         curvature: B, as a symmetric matrix or as a function that multiplies a vector by it.
+            Read it back by `product` or `matrix`.
     """
 
     def __init__(self, gradient: Vector, curvature: Matrix | Operator) -> None:

@@ -11,15 +11,21 @@ from ..problem.objective import Objective
 
 
 class Move(NamedTuple):
-    """What a model knows of the step that was just tried. Its vectors are flat."""
+    """What a model knows of the step that was just tried. Its vectors are flat.
+
+    Attributes:
+        x: the trial point.
+        step: from the current point to it.
+        gradient_change: over that step.
+        informative: false if the trial was not finite, or a hundred times worse than predicted.
+            The solver then keeps the old memory.
+        accepted: whether the solver moves there.
+    """
 
     x: Vector
-    """The trial point."""
     step: Vector
     gradient_change: Vector
     informative: Flag
-    """False if the trial was not finite, or far worse than predicted. The solver then ignores what
-    `update` returns."""
     accepted: Flag
 
 

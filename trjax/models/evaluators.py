@@ -278,11 +278,13 @@ class Learnt(Evaluator):
 
     def update(self, memory: Any, found: Any, move: Move) -> Any:
         learnt = evaluate_guarded(self.model.update, memory, move)
-        shapes = lambda tree: jax.tree.map(jnp.shape, tree)
-        if shapes(learnt) != shapes(memory):
+        kind = lambda leaf: (
+            f"{jnp.result_type(leaf).name.rstrip('0123456789')}{list(jnp.shape(leaf))}"
+        )
+        if (given := jax.tree.map(kind, learnt)) != (first := jax.tree.map(kind, memory)):
             raise ValueError(
-                f"{self.model._owner()}.update must return a memory like that of init, with "
-                f"shapes {shapes(memory)}, but it returned {shapes(learnt)}."
+                f"{self.model._owner()}.update must return a memory like that of init, {first}, "
+                f"but it returned {given}."
             )
         learnt = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), learnt, memory)
         return select(move.informative & all_finite(learnt), learnt, memory)

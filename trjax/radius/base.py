@@ -89,7 +89,10 @@ class AbstractRadius(Part):
     def _example(self, x: Vector) -> Any:
         zero, ratios = x[0], jnp.full(self.memory, x[0])
         trial = Trial(zero, zero, zero > 0, ratios, zero.astype(jnp.int32), gradient_norm=zero)
-        return self.update(trial, self.init(zero))
+        found = self.update(trial, self.init(zero))
+        if not isinstance(found, tuple | list) or len(found) != 2:
+            raise TypeError(f"{self._owner()}.update must return a pair (radius, carry).")
+        return found
 
     def _as_printed(self) -> Self:
         """The rule of a textbook method, which starts at a radius of one."""

@@ -5,14 +5,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import ArrayLike
 
+from ..control import is_reversible
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
     Operator,
     Scalar,
     Vector,
+    all_finite,
     divide,
     epsilon,
     largest,
@@ -98,25 +101,28 @@ class BuiltInStep(AbstractStep):
 
 def users_step(part: AbstractStep, quadratic: Quadratic, request: Request) -> Step:
     """That of `part.solve`, cut back to the radius; or zero if it does not lower the model."""
-    # A lane that needs no step gets harmless numbers, as 0 / 0 would reach a derivative.
-    wanted = request.wanted & (request.radius > 0)
-    asked = Quadratic(jnp.where(wanted, quadratic.gradient, 1), quadratic.curvature)
-    step = part.solve(asked, jnp.where(wanted, request.radius, 1))
-    step = cut_back(step, quadratic, request.radius, f"{type(part).__name__}.solve")
-    step = jnp.where(wanted & (quadratic(step) < 0), step, 0)
+    name = f"{type(part).__name__}.solve"
+    step = asked(part.solve, quadratic, request.radius, request.wanted, name)
+    step = jnp.where(quadratic(step) < 0, step, 0)
     interior = norm(step) < _ON_THE_BOUNDARY * request.radius
     return Step(step, quadratic(step), interior, jnp.zeros_like(request.radius))
 
 
-def cut_back(step: Any, quadratic: Quadratic, radius: Scalar, name: str) -> Vector:
-    """What the user's method `name` returned, within the radius; or zero if it is not finite."""
+def asked(method: Any, quadratic: Quadratic, radius: Scalar, wanted: Flag, name: str) -> Vector:
+    """The step from a user's `method`, within the radius; or zero if it is not finite."""
+    wanted &= radius > 0
+    if is_reversible():
+        wanted &= all_finite(lax.stop_gradient(method(quadratic, radius)))
+    # A step that is not used comes from harmless numbers, as its NaN would reach a derivative.
+    harmless = Quadratic(jnp.where(wanted, quadratic.gradient, 1), quadratic.curvature)
+    step = method(harmless, jnp.where(wanted, radius, 1))
     like = quadratic.gradient
     if getattr(step, "shape", None) != like.shape or jnp.iscomplexobj(step):
         raise ValueError(
             f"{name} must return a real vector of shape {like.shape}, as quadratic.gradient is, "
             f"but it returned {describe(step)}."
         )
-    step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0).astype(like.dtype)
+    step = jnp.where(wanted & all_finite(step), step, 0).astype(like.dtype)
     direction = divide(step, largest(step))  # whose norm cannot overflow
     limit = divide(radius, norm(direction))
     return jnp.where(largest(step) > limit, limit * direction, step)

@@ -28,7 +28,7 @@ class Rules(Checked):
     normals: bool = eqx.field(static=True)
     capacity: int | None = eqx.field(static=True)
     streak: int = eqx.field(static=True)  # successful polls in a row before the length expands
-    contracted: Callable[..., Scalar] = eqx.field(static=True)  # from lengths.py
+    contracted: Callable[..., Scalar] = eqx.field(static=True, repr=False)  # from lengths.py
 
     def _with_traced_code(self, layout: Layout, args: tuple[Any, ...]) -> "Rules":
         if self.forcing_function is None:
@@ -38,6 +38,13 @@ class Rules(Checked):
 
     def _owner(self) -> str:
         return "GeneratingSetSearch"
+
+    def _arguments(self) -> dict[str, Any]:
+        found = super()._arguments()
+        poll = {True: "sequential", False: "complete"}.get(found.pop("sequential"))
+        found |= {"poll": poll, "max_evaluations": found.pop("budget")}
+        forcing, textbook = found.pop("forcing_function") or self.forcing, found.pop("streak") == 1
+        return found | {"forcing": forcing, "textbook": textbook}
 
     def _requirements(self) -> Iterator[tuple[Any, str]]:
         if self.initial is not None:
