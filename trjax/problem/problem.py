@@ -140,9 +140,9 @@ class FlatProblem(eqx.Module):
         """Whether the variables reach a black box."""
         return (self.slope_error > 0 or not self.is_differentiable) and bool(self.black_boxes)
 
-    def unless(self, dead: Any, x: Vector) -> Vector:
-        """`x`, or where `dead` a point that a black box skips."""
-        return jnp.where(dead, jnp.nan, x) if self.is_black_box else x
+    def unless(self, skipped: Any, x: Vector) -> Vector:
+        """`x`, or where `skipped` a point that a black box does not evaluate."""
+        return jnp.where(skipped, jnp.nan, x) if self.is_black_box else x
 
     def programs(self) -> tuple[Closed, ...]:
         """The user's objective and constraint functions."""

@@ -42,7 +42,7 @@ class Flattened(Vmapped):
     def __init__(self, plan: Plan, inputs: list[Array], axes: list[int | None], width: int) -> None:
         super().__init__(plan, inputs, axes, width)
         self.avals = plan.program.begin.out_avals
-        # Cells pay only if the whole state becomes cells.
+        # Cells are faster only if the whole state becomes cells.
         self.largest = LARGEST if all(each.size <= LARGEST for each in self.avals) else 1
         self.values = list(map(self._flattener().value, inputs, axes))
 

@@ -222,7 +222,7 @@ def _loss(loss: Any, scale: float) -> Callable[[np.ndarray], tuple[float, Any, A
         weights = slopes + 2 * squares * last if callable(loss) else last
         return scale**2 * values.sum() / 2, slopes, weights
 
-    # Unlike NumPy's product, this one does not warn when a wild trial overflows.
+    # Unlike NumPy's product, this one does not warn when a distant trial overflows.
     square = lambda residuals: (scipy.linalg.blas.ddot(residuals, residuals) / 2, None, None)
     return square if loss == "linear" else robust
 

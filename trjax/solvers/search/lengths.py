@@ -26,7 +26,7 @@ def by_factor(rules: Rules, problem: FlatProblem, state: SearchState, step: Vect
 def safeguarded(rules: Rules, problem: FlatProblem, state: SearchState, step: Vector) -> Scalar:
     """A contraction towards the length of the model's `step`, but not past the final length."""
     shorter = by_factor(rules, problem, state, step)
-    if rules.model:  # a shorter poll sharpens its gradient, until rounding blurs that
+    if rules.model:  # a shorter poll gives a more accurate gradient, until rounding dominates
         shorter = jnp.clip(norm(step), rules.contraction * shorter, shorter)
     last = (1 - SHORTEST) * final_length(problem, state)
     return jnp.maximum(shorter, jnp.minimum(state.length, last))
