@@ -48,6 +48,15 @@ def test_a_zero_jacobian_at_the_minimum(method):
     close(found.x, 0.3, 1e-6)
 
 
+@pytest.mark.parametrize(("shift", "cost"), [(5, 12.5), (-4, 0)])
+def test_a_callback_sees_no_step_uphill_from_a_possible_saddle(shift, cost):
+    costs = [shift**2 / 2]
+    note = lambda intermediate_result: costs.append(intermediate_result.cost)
+    found = trjax.scipy.least_squares(lambda x: x**2 + shift, 0.0, callback=note)
+    assert found.success and np.all(np.diff(costs) <= 0)
+    close([found.cost, costs[-1]], [cost, cost])
+
+
 def test_new_models_and_lengths_of_data_compile_nothing(caplog):
     trjax.scipy.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y)
     trjax.scipy.minimize(lambda x: math.cosh(x[0] - 1) + x[1] ** 2, [0, 1])

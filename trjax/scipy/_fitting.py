@@ -84,7 +84,7 @@ class _Fitting(Stepper):
         form = Form(size, is_bounded, count >= size, first.fit.precision, product)
         self.step, self.places = FitStep(form, first.x, bounds, radius), places
         self.here = self.trial = self.best = first
-        self.steps, self.jacobians = 0, 1
+        self.steps, self.jacobians, self.escapes = 0, 1, 0
 
     def start(self, last: Report | None, tol: float | None, steps: int) -> Report:
         self.step.tol[0] = -1 if tol is None else tol
@@ -104,6 +104,8 @@ class _Fitting(Stepper):
             step.gradient[:] = trial.gradient
             part = _triangle(trial.rows) if self.is_dense else _column_squares(trial.rows)
             step.curvature[: len(part)] = part
+        # Leaving a possible saddle goes uphill, which SciPy's callbacks do not expect.
+        is_shown = not self.escapes or trial.cost < self.best.cost
         status, accepted, ratio, optimality, self.escapes, self.ceiling = step()
         if self.places.error:
             raise self.places.error
@@ -111,7 +113,8 @@ class _Fitting(Stepper):
             self.here, self.best = trial, trial if trial.cost <= self.best.cost else self.best
         here, status = self.here, Status(status)
         ratio = ratio if accepted and status == Status.RUNNING and not self.escapes else 0.0
-        return Report(here, here.x, here.cost, optimality, status, self.steps, accepted > 0, ratio)
+        is_shown &= accepted > 0
+        return Report(here, here.x, here.cost, optimality, status, self.steps, is_shown, ratio)
 
     def _product(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         rows = (self.here if np.array_equal(x, self.here.x) else self.trial).rows
