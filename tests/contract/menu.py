@@ -59,6 +59,8 @@ def case(name, start, p=0.0, *, lower=-np.inf, upper=np.inf, factor=1.0, units=1
         "upper": pair(upper) * pair(units),
         "factor": np.asarray(factor, dtype),
         "units": pair(units),
+        # Data with an infinity gets guarded derivatives, which are a program of their own.
+        "unused": np.asarray(np.inf, dtype),
     }
 
 

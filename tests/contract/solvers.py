@@ -28,6 +28,11 @@ class Entry(NamedTuple):
     constraints: Any = ()
     separable: bool = False
     interior: bool = False  # its barrier centres the variables that nothing else decides
+    # The form of its planted problems. Those in OTHER_FORMS set them.
+    equalities: bool = False
+    fits: bool = False
+    bounded: bool = True
+    blocks: int = 1  # of five variables, and with constraints of one row
 
     def pose(self, function, size=2):
         """The objective in the form that the solver needs."""
@@ -57,6 +62,19 @@ ENTRIES = [
     Entry("sqp", SQP(), leaves_saddles=True, interior=True, constraints=_IDLE),
     Entry("augmented", AugmentedLagrangian(), leaves_saddles=True, constraints=_IDLE),
     Entry("structured", StructuredTrustRegion(), separable=True),
+]
+
+# The menu's problems have none of these forms, so these entries solve only planted ones.
+OTHER_FORMS = [
+    Entry("sqp_equalities", SQP(), equalities=True, blocks=2),
+    Entry("sqp_unbounded", SQP(), equalities=True, bounded=False, blocks=2),
+    Entry("augmented_equalities", AugmentedLagrangian(), equalities=True, blocks=2),
+    Entry("fit", TrustRegion(), fits=True),
+    Entry("fit_cg", TrustRegion(step=steps.CG()), fits=True),
+    Entry("fit_equalities", SQP(), fits=True, equalities=True),
+    Entry("sparse", TrustRegion(), blocks=61),
+    Entry("sparse_fit", TrustRegion(), fits=True, blocks=61),
+    Entry("sparse_equalities", SQP(), equalities=True, blocks=22),
 ]
 
 every_solver = pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)

@@ -122,8 +122,9 @@ def test_minimisers_that_are_not_isolated(entry):
 def test_saddle(entry, start, limits, tol):
     solution = solve(entry, case("saddle", start, **limits), tol=tol)
     assert solution.success
-    if entry.leaves_saddles:
-        close(np.abs(solution.x), (0, 1), 1e-7)
+    # Without a dense exact Hessian it may stop at the saddle, the only other stationary point.
+    stays = not entry.leaves_saddles and abs(solution.x[1]) < 0.5
+    close(np.abs(solution.x), (0, 0 if stays else 1), 1e-7)
 
 
 def test_fields_agree_at_any_step_limit(entry):

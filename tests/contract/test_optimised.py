@@ -9,8 +9,9 @@ import pytest
 
 
 @pytest.mark.thorough
-def test_the_contract_holds_with_the_optimiser_on():
-    command = [sys.executable, "-m", "pytest", "-q", str(Path(__file__).parent)]
+def test_the_contract_holds_in_plain_xla_with_the_optimiser_on():
+    tests = [str(Path(__file__).parent), "--ignore", __file__, "-m", "thorough or not thorough"]
+    command = [sys.executable, "-m", "pytest", "-q", *tests]
     # In plain XLA, the optimiser sees every step. A kernel is compiled alike either way.
     environment = os.environ | {"XLA_FLAGS": "", "TRJAX_NATIVE": "0"}
     environment = {name: x for name, x in environment.items() if not name.startswith("PYTEST_")}

@@ -1,138 +1,133 @@
-"""Convex problems built around a known answer, with random units, rank, active set and dtype."""
+"""The contract on planted problems: with inequalities or equalities, fits, and sparse ones."""
 
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import trjax
+from trjax import Status
 
 from ..helpers import close, generators
-from .solvers import every_solver
+from .planted import SIZE, excess, has_rows, lagrangian_gradient, plant, rows, solve
+from .solvers import ENTRIES, OTHER_FORMS
 
-pytestmark = [every_solver, pytest.mark.thorough]
-SIZE = 5
-
-
-def objective(x, data, library=jnp):
-    gap = x / data["units"] - data["answer"]
-    images = data["matrix"] @ gap
-    curved = library.sum(images**2 / 2 + images**4 / 40)
-    return data["factor"] * (curved + data["slope"] @ gap)
-
-
-def gradient(x, data):
-    """By hand, in float64."""
-    data = {name: np.asarray(value, float) for name, value in data.items()}
-    images = data["matrix"] @ (np.asarray(x, float) / data["units"] - data["answer"])
-    inner = data["matrix"].T @ (images + images**3 / 10) + data["slope"]
-    return data["factor"] * inner / data["units"]
+thorough = pytest.mark.thorough
+QUICK = ("sqp_equalities", "sqp_unbounded", "augmented_equalities", "fit", "sparse", "sparse_fit")
+EVERY = {entry.name: entry for entry in (*ENTRIES, *OTHER_FORMS)}
+every_entry = pytest.mark.parametrize(
+    "entry",
+    [
+        pytest.param(x, id=name, marks=() if name in QUICK else thorough)
+        for name, x in EVERY.items()
+    ],
+)
+both_dtypes = pytest.mark.parametrize("dtype", [pytest.param("float32", marks=thorough), "float64"])
 
 
-def row(x, data):
-    gap = x / data["units"] - data["answer"]
-    return data["normal"] @ gap + 0.1 * gap @ gap - data["slack"]
+def in_float64(entry, solution, data):
+    """x, the rows' multipliers and the data."""
+    multipliers = solution.multipliers[0] if has_rows(entry) else np.zeros(entry.blocks)
+    x = solution.x.reshape(-1, SIZE)
+    return jax.tree.map(lambda each: np.asarray(each, float), (x, multipliers, data))
 
 
-def plant(random, entry, dtype, rank=SIZE, spread=8):
-    answer, sides = random.normal(size=SIZE), random.integers(-1, 2, SIZE)
-    sides[0] = 0  # leaves the row a variable of its own, so that the multipliers are unique
-    units, factor = (
-        10 ** random.uniform(-spread, spread, SIZE),
-        10 ** random.uniform(-spread, spread),
-    )
-    left, right = np.linalg.qr(random.normal(size=(2, SIZE, SIZE)))[0]
-    matrix = left * (random.uniform(0.3, 3, SIZE) * (np.arange(SIZE) < rank)) @ right
-    normal = random.normal(size=SIZE) + 3 * (np.arange(SIZE) == 0)
-    force = random.integers(2) * random.uniform(0.3, 2) if entry.constraints else 0
-    room = np.where(random.random((2, SIZE)) < 0.3, np.inf, random.uniform(0.5, 3, (2, SIZE)))
-    data = {
-        "answer": answer,
-        "matrix": matrix,
-        "slope": -sides * random.uniform(0.3, 2, SIZE) - force * normal,
-        "normal": normal,
-        "slack": 0 if force else 1,
-        "units": units,
-        "factor": factor,
-        "lower": (answer - np.where(sides < 0, 0, room[0])) * units,
-        "upper": (answer + np.where(sides > 0, 0, room[1])) * units,
-        "start": (answer + random.normal(size=SIZE)) * units,
-    }
-    return {name: np.asarray(value, dtype) for name, value in data.items()}
+def projected_step(x, multipliers, data, sizes=1):
+    """Down the Lagrangian's gradient, within the bounds. It is zero at a KKT point."""
+    step = -sizes * lagrangian_gradient(x, multipliers, data)
+    return np.clip(step, data["lower"] - x, data["upper"] - x)
 
 
-def solve(entry, data, tol=None):
-    return trjax.minimize(
-        entry.pose(objective, SIZE),
-        data["start"],
-        data,
-        lower=data["lower"],
-        upper=data["upper"],
-        constraints=trjax.Inequality(row, upper=0) if entry.constraints else (),
-        solver=entry.solver,
-        tol=tol,
-    )
+@every_entry
+@both_dtypes
+def test_the_planted_answer_is_found(entry, dtype):
+    random, digits = np.random.default_rng(0), np.finfo(dtype).eps ** 0.5
+    for number in range(200 if any(entry is each for each in ENTRIES) else 50):
+        rank = 1 + number % SIZE
+        data = plant(random, entry, dtype, rank)
+        solution = solve(entry, data)
+        assert solution.success and solution.x.dtype == dtype, number
+        x, multipliers, data = in_float64(entry, solution, data)
+        assert np.all((data["lower"] <= x) & (x <= data["upper"]))
+        if entry.equalities:
+            close(rows(x, data), 0, 10 * digits)
+            sizes = data["units"] ** 2 / data["factor"]
+            close(projected_step(x, multipliers, data, sizes) / data["units"], 0, 100 * digits)
+        else:
+            assert abs(excess(x, data)) <= 10 * digits * entry.blocks, number
+            assert not has_rows(entry) or np.all(rows(x, data) <= 10 * digits)
+        if rank == SIZE:
+            close(x / data["units"], data["answer"], 100 * digits)
+            close(multipliers / data["factor"], data["sign"] * data["force"], 100 * digits)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_all_are_solved(entry, dtype):
-    random = np.random.default_rng(0)
-    cases = (plant(random, entry, dtype, 1 + number % SIZE) for number in range(200))
-    assert all(solve(entry, data).success for data in cases)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@given(random=generators, rank=st.integers(1, SIZE))
-def test_success_means_the_planted_answer(entry, dtype, random, rank):
-    data = plant(random, entry, dtype, rank)
-    solution, digits = solve(entry, data), np.finfo(dtype).eps ** 0.5
-    assert solution.x.dtype == dtype
-    assert np.all((data["lower"] <= solution.x) & (solution.x <= data["upper"]))
-    assert solution.success
-    exact = {name: value.astype(float) for name, value in data.items()}
-    assert abs(objective(np.asarray(solution.x, float), exact, np)) <= 10 * digits * exact["factor"]
-    if rank == SIZE:
-        close(solution.x / data["units"], data["answer"], 100 * digits)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@every_entry
+@both_dtypes
 @given(random=generators, rank=st.integers(1, SIZE), exponent=st.integers(-14, 0))
 def test_success_means_that_tol_is_met(entry, dtype, random, rank, exponent):
-    data = plant(random, entry, dtype, rank, spread=2)
-    solution = solve(entry, data, 10.0**exponent)
-    x, residual = np.asarray(solution.x, float), gradient(solution.x, data)
-    rounding = 100 * np.finfo(dtype).eps * data["factor"] / data["units"]
-    if entry.constraints:
-        residual += solution.multipliers[0] * jax.grad(row)(x, data)
-    error = np.abs(np.clip(-residual, data["lower"] - x, data["upper"] - x))
-    assert not solution.success or np.all(error <= 10.0**exponent + rounding)
-    assert solution.success or 10.0**exponent < 100 * max(rounding.max(), np.finfo(dtype).eps)
+    data, tol = plant(random, entry, dtype, rank, spread=2), 10.0**exponent
+    solution, precision = solve(entry, data, tol=tol), np.finfo(dtype).eps
+    x, multipliers, data = in_float64(entry, solution, data)
+    rounding = 100 * precision * data["factor"] / data["units"]
+    if not solution.success:
+        assert tol < 100 * max(rounding.max(), precision)
+        return
+    assert np.all(np.abs(projected_step(x, multipliers, data)) <= tol + rounding)
+    if has_rows(entry):
+        values = rows(x, data)
+        # Feasibility; and for an inequality the multiplier's sign and complementarity.
+        error = values if entry.equalities else np.minimum(-values, multipliers)
+        assert np.all(np.abs(error) <= tol + 100 * precision)
+
+
+@every_entry
+def test_fields_agree_at_any_step_limit(entry):
+    data = plant(np.random.default_rng(1), entry, float)
+    planted_value = entry.fits * np.sum(data["slope"] ** 2) / 2
+    for limit in range(4):
+        solution = solve(entry, data, max_steps=limit)
+        assert solution.status == Status.MAX_STEPS and solution.steps == limit
+        x = np.asarray(solution.x)
+        close(solution.value / data["factor"], planted_value + excess(x, data), 1e-12)
+        if entry.equalities:
+            close(solution.violation, np.max(np.abs(rows(x, data))), 1e-12)
+
+
+@thorough
+@pytest.mark.parametrize("entry", [x for x in OTHER_FORMS if x.blocks > 2], ids=lambda x: x.name)
+def test_a_long_chain_is_sparse(entry):
+    data = plant(np.random.default_rng(0), entry, float)
+    (choice,) = trjax.explain(lambda data: solve(entry, data).x, data)
+    assert "sparse, from" in choice.reason
 
 
 @functools.cache
-def batched(solve_one):
+def batched(name):
     def lane(data, push):
-        answer = lambda slope: solve_one(data | {"slope": slope}).x / data["units"]
-        return jax.jvp(answer, (data["slope"],), (push,))
+        def answer(slope):
+            solution = solve(EVERY[name], data | {"slope": slope})
+            return solution.x / data["units"].ravel(), solution.status
+
+        return jax.jvp(answer, (data["slope"],), (push,), has_aux=True)
 
     return jax.jit(jax.vmap(lane))
 
 
-SOLVERS = {}
-
-
+@thorough
+@every_entry
 @given(random=generators)
 def test_a_lane_ignores_its_neighbours_and_matches_finite_differences(entry, random):
     lanes = [plant(random, entry, float) for _ in range(4)]
     lanes[2]["factor"] = np.asarray(np.nan)
-    pushes, step = random.normal(size=(4, SIZE)), 1e-4
-    function = batched(SOLVERS.setdefault(entry.name, functools.partial(solve, entry)))
-    x, change = function(jax.tree.map(lambda *each: np.stack(each), *lanes), pushes)
-    data = lanes[3]
+    pushes, step = random.normal(size=(4, entry.blocks, SIZE)), 1e-4
+    stacked = jax.tree.map(lambda *each: np.stack(each), *lanes)
+    x, change, status = batched(entry.name)(stacked, pushes)
+    assert status[2] == Status.NONFINITE and not np.any(change[2])
+    data, units = lanes[3], lanes[3]["units"].ravel()
     alone = lambda size: solve(entry, data | {"slope": data["slope"] + size * pushes[3]}).x
-    close(x[3], alone(0) / data["units"], 1e-6)
-    close(change[3], (alone(step) - alone(-step)) / (2 * step * data["units"]), 2e-3)
+    close(x[3], data["answer"].ravel(), 1e-6)
+    close(x[3], alone(0) / units, 1e-6)
+    close(change[3], (alone(step) - alone(-step)) / (2 * step * units), 2e-3)
