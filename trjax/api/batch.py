@@ -48,9 +48,7 @@ def batch(
     if not callable(fn):
         raise TypeError(f"batch needs a function, not a {type(fn).__name__}.")
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
-    if devices is not None and not (
-        isinstance(devices, Sequence | np.ndarray) and len(devices) > 0
-    ):
+    if devices is not None and not (isinstance(devices, Sequence | np.ndarray) and len(devices)):
         raise TypeError(f"devices must be a non-empty list, as jax.devices() is, not {devices!r}.")
 
     @functools.wraps(fn, updated=())
@@ -63,14 +61,14 @@ def batch(
         warn_if_narrowed(jax.tree.leaves(mapped))
         row = lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf))
         trace = lambda *given: Traced(_lane, (jax.tree.map(row, mapped),), given, lifts=False)
-        lane = trace_reading(trace, *_released((fn, shared), used))
-        run = functools.partial(_run, lane, used)
+        lane = trace_reading(trace, *_uncommitted((fn, shared), used))
+        run = functools.partial(_on_devices, _uncommitted(lane, used), used)
         on_host = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(mapped))
         if chunk_size and size and on_host and not is_traced((lane, mapped)):
             streamed = _stream(run, mapped, size, chunk_size, progress)
             if streamed is not None:
                 return streamed.unpack()
-        return run(_released(mapped, used), chunk_size, bool(progress)).unpack()
+        return run(_uncommitted(mapped, used), chunk_size, bool(progress)).unpack()
 
     return batched
 
@@ -93,9 +91,8 @@ def _split(inputs: PyTree, axes: PyTree) -> tuple[PyTree, PyTree]:
                 f"in_axes asks for axis {axis!r} of an argument of shape {leaf.shape}. For an "
                 "argument that all lanes share, give None."
             )
-        return (
-            (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0) if axis else leaf
-        )
+        library = jnp if isinstance(leaf, jax.Array) else np
+        return library.moveaxis(leaf, axis, 0) if axis else leaf
 
     is_none = lambda node: node is None
     try:
@@ -122,12 +119,11 @@ def _common_size(mapped: PyTree) -> int:
     return sizes[0]
 
 
-def _released(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
+def _uncommitted(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
     """`jit` refuses an array that is committed to other devices, or typed by another mesh."""
 
     def release(leaf: Any) -> Any:
-        held = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-        if not held:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
             return leaf
         is_typed = jax.typeof(leaf).sharding.mesh.explicit_axes
         return np.asarray(leaf) if is_typed or leaf.sharding.device_set != set(devices) else leaf
@@ -136,7 +132,7 @@ def _released(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
 
 
 def _padded(leaf: Any, size: int) -> Any:
-    """Further lanes repeat the last one, so that they are sound."""
+    """Further lanes repeat the last one, so that their data is valid."""
     if len(leaf) == size:
         return leaf
     return leaf[(jnp if isinstance(leaf, jax.Array) else np).arange(size).clip(max=len(leaf) - 1)]
@@ -166,15 +162,9 @@ def _stream(
     return results
 
 
-def _run(
+@functools.partial(jax.jit, static_argnums=(1, 3, 4))
+def _on_devices(
     call: Traced, devices: tuple[Any, ...], mapped: PyTree, chunk_size: int | None, progress: bool
-) -> Packed:
-    return _spread(_released(call, devices), mapped, devices, chunk_size, progress)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _spread(
-    call: Traced, mapped: PyTree, devices: tuple[Any, ...], chunk_size: int | None, progress: bool
 ) -> Packed:
     size, count = _common_size(mapped), len(devices)
     share = -(-size // count)
@@ -217,10 +207,9 @@ def _in_chunks(
     shown: Array | bool,
 ) -> Packed:
     """`solve` on one chunk after another, with a bar that counts to `total` unless that is None."""
-
     ticker = None if total is None else Ticker("lane")
 
-    def turn(_: None, inputs: tuple[Any, PyTree]) -> tuple[None, Packed]:
+    def one_chunk(_: None, inputs: tuple[Any, PyTree]) -> tuple[None, Packed]:
         results = solve(inputs[1])
         if ticker is not None and total is not None:
             # Reading a result makes the bar wait for it.
@@ -231,5 +220,5 @@ def _in_chunks(
 
     done = np.arange(1, chunks + 1) * (total or 0) // chunks
     split = lambda leaf: leaf.reshape(chunks, len(leaf) // chunks, *leaf.shape[1:])
-    results = lax.scan(turn, None, (done.astype(np.int32), jax.tree.map(split, mapped)))[1]
+    results = lax.scan(one_chunk, None, (done.astype(np.int32), jax.tree.map(split, mapped)))[1]
     return jax.tree.map(lambda x: x.reshape(chunks * x.shape[1], *x.shape[2:]), results)

@@ -85,13 +85,8 @@ def covariance(
         advice = f"The fit does not count as sparse, as {posed.sparsity}."
     if not isinstance(posed.sparsity, Structure):
         check_dense_size(size, "covariance", advice)
-    found = _covariance(
-        posed,
-        start,
-        noise,
-        observations,
-        Static(places, value_key(places)) if places is not None else None,
-    )
+    static = None if places is None else Static(places, value_key(places))
+    found = _covariance(posed, start, noise, observations, static)
     return found[:, 0, 0] if diagonal else found
 
 
@@ -150,9 +145,8 @@ def _covariance(
     determined &= all_finite(residuals) & ((freedom > 0) | (noise is not None))
     free = free if places is None else free[chosen]
     matrix = jnp.where(determined, variance * inverse, jnp.inf)
-    return jnp.where(
-        problem.valid, jnp.where(free[..., None] & free[..., None, :], matrix, 0), jnp.nan
-    )
+    matrix = jnp.where(free[..., None] & free[..., None, :], matrix, 0)
+    return jnp.where(problem.valid, matrix, jnp.nan)
 
 
 def _dense_inverse(problem: Any, x: Vector, free: Array) -> tuple[Matrix, Flag]:

@@ -183,8 +183,9 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
         status = jnp.where(findings.unresolved, int(Status.STALLED), status)
     context = context_at(fixed_problem, fixed, status)
     if unrolled:
-        inputs = cut_derivatives(~context.sound, (job.problem, point.x, outcome.multipliers))
-        answer = cut_derivatives(~context.sound, answer_at(*inputs, context))
+        failed = ~context.has_derivative
+        inputs = cut_derivatives(failed, (job.problem, point.x, outcome.multipliers))
+        answer = cut_derivatives(failed, answer_at(*inputs, context))
     else:
         answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
     violation = fixed_problem.violation(fixed.point.x)

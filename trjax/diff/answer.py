@@ -9,7 +9,6 @@ from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
-from ..sets.base import Projected
 from ..solvers.state import Outcome, Point
 from ..status import Status
 
@@ -26,7 +25,7 @@ class Answer(NamedTuple):
 class Context(NamedTuple):
     """What derivatives take as fixed. Sides are -1 at a lower limit, 1 at an upper one, else 0."""
 
-    sound: Flag  # the lane has derivatives
+    has_derivative: Flag
     converged: Flag
     side: Vector
     scale: Vector  # units in which the Hessian is well scaled
@@ -35,27 +34,20 @@ class Context(NamedTuple):
 
 
 def context_at(problem: FlatProblem, outcome: Outcome, status: Array) -> Context:
-    sound = (status >= Status.CONVERGED) & (status <= Status.STALLED)
+    has_derivative = (status >= Status.CONVERGED) & (status <= Status.STALLED)
     row_side = None
     if problem.rows is not None and outcome.multipliers is not None:
         is_equality = problem.rows.limits.lower == problem.rows.limits.upper
-        row_side = jnp.sign(
-            jnp.where(is_equality & (outcome.multipliers == 0), 1, outcome.multipliers)
-        )
-    converged = status == Status.CONVERGED
-    return Context(sound, converged, outcome.side, outcome.scale, row_side, outcome.row_scale)
+        is_degenerate = is_equality & (outcome.multipliers == 0)
+        row_side = jnp.sign(jnp.where(is_degenerate, 1, outcome.multipliers))
+    flags = has_derivative, status == Status.CONVERGED
+    return Context(*flags, outcome.side, outcome.scale, row_side, outcome.row_scale)
 
 
 def lagrangian_gradient(problem: FlatProblem, x: Vector, multipliers: Any) -> Vector:
     if problem.rows is None:
         return problem.objective.gradient(x)
     return Sum(problem.objective, Weighted(problem.rows, multipliers)).gradient(x)
-
-
-def fixed_point(problem: FlatProblem, x: Vector, gradient: Vector, context: Context) -> Projected:
-    """The projected gradient step. At an answer it returns x, and its multipliers are x's."""
-    assert problem.region is not None
-    return problem.region.nearest(x - gradient / context.scale**2, context.scale**2)
 
 
 def answer_at(
@@ -72,10 +64,12 @@ def answer_at(
         return answer._replace(bound_multipliers=jnp.where(context.side != 0, -gradient, 0))
     if isinstance(problem.region.body, Oracle):
         return answer._replace(multipliers=(-gradient,))
-    gradient = jnp.where(context.sound, gradient, 0)
-    nearest, bounds = fixed_point(problem, x, gradient, context), problem.region.bounds
-    force = context.scale**2 * (x - nearest.x) - gradient - nearest.normal
+    gradient = jnp.where(context.has_derivative, gradient, 0)
+    # An answer is a fixed point of the projected gradient step, whose multipliers are its own.
+    nearest = problem.region.nearest(x - gradient / context.scale**2, context.scale**2)
+    bounds = problem.region.bounds
+    residual = context.scale**2 * (x - nearest.x) - gradient - nearest.normal
     on_bound = (nearest.x <= bounds.lower) | (nearest.x >= bounds.upper)
     return answer._replace(
-        multipliers=nearest.multiplier, bound_multipliers=jnp.where(on_bound, force, 0)
+        multipliers=nearest.multiplier, bound_multipliers=jnp.where(on_bound, residual, 0)
     )

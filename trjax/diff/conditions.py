@@ -1,7 +1,7 @@
 """The optimality conditions, as those of a stationary point on a convex set.
 
 With general constraints the unknowns are x and the multipliers, in one vector. The multiplier of
-an inactive row is then like a variable that is held at a bound of zero.
+an inactive row is then like a variable that is fixed at a bound of zero.
 """
 
 from typing import Any
@@ -32,22 +32,22 @@ class Conditions:
             self.free = join(self.free, side != 0)
             self.is_small = len(self.scale) <= 2 * LARGEST_DENSE_WITH_ROWS
 
-    def split(self, both: Vector) -> tuple[Vector, Any]:
+    def split(self, unknowns: Vector) -> tuple[Vector, Any]:
         """x, and the multipliers with the inactive ones at zero."""
         if self.context.row_side is None:
-            return both, None
-        x, multipliers = jnp.split(both, [len(self.context.side)])
+            return unknowns, None
+        x, multipliers = jnp.split(unknowns, [len(self.context.side)])
         return x, jnp.where(self.context.row_side != 0, multipliers, 0)
 
-    def pinned(self, both: Vector) -> Vector:
+    def at_bounds(self, unknowns: Vector) -> Vector:
         """The unknowns, with those at a bound taken from that bound."""
         if self.region is None:
-            return both
-        (x, multipliers), bounds, side = self.split(both), self.region.bounds, self.context.side
-        held = jnp.where(side < 0, bounds.lower, bounds.upper)
-        return join(jnp.where(side == 0, x, held), multipliers)
+            return unknowns
+        (x, multipliers), bounds, side = self.split(unknowns), self.region.bounds, self.context.side
+        active = jnp.where(side < 0, bounds.lower, bounds.upper)
+        return join(jnp.where(side == 0, x, active), multipliers)
 
-    def nearest(self, both: Vector) -> Vector:
+    def nearest(self, unknowns: Vector) -> Vector:
         assert self.region is not None
-        x, multipliers = self.split(both)
+        x, multipliers = self.split(unknowns)
         return join(self.region.nearest(x, self.context.scale**2).x, multipliers)

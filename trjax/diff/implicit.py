@@ -22,6 +22,7 @@ from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
 from ..run.operation import as_constant
 from ..sets import Oracle
+from ..tracing.closures import has_operation
 from ..tracing.varying import mesh_context
 from .answer import Answer, Context, answer_at
 from .conditions import Conditions, join
@@ -52,7 +53,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
     ending = attach(*primals)  # through the rule again, so that higher derivatives are right
     (problem, _, strict), (answer, *rest) = primals, ending
     context, constant = lax.stop_gradient(ending[1]), jax.tree.map(lambda _: None, rest)
-    sound, directions = context.sound, Conditions(problem, context).objective.second
+    usable, directions = context.has_derivative, Conditions(problem, context).objective.second
     if problem.is_black_box:
         raise TypeError(
             "A solve with a trjax.blackbox has no derivative. Write the function with jax.numpy, "
@@ -68,38 +69,38 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
             "An Oracle does not show the face that the answer lies on, which an implicit "
             'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
         )
-    both, failed = join(answer.x, answer.row_multipliers), ~context.converged
-    (problem, both, context), (problem_change, _, _) = eqx.filter_jvp(
-        lambda problem: isolate(sound, (problem, both, context)), (problem,), (tangents[0],)
+    unknowns, failed = join(answer.x, answer.row_multipliers), ~context.converged
+    (problem, unknowns, context), (problem_change, _, _) = eqx.filter_jvp(
+        lambda problem: isolate(usable, (problem, unknowns, context)), (problem,), (tangents[0],)
     )
 
-    def answer_from(problem: FlatProblem, both: Vector) -> Answer:
-        return answer_at(problem, *Conditions(problem, context).split(both), context)
+    def answer_from(problem: FlatProblem, unknowns: Vector) -> Answer:
+        return answer_at(problem, *Conditions(problem, context).split(unknowns), context)
 
-    move = _move_on_face if problem.is_coupled else _move_within_bounds
-    moved = move(problem, problem_change, both, context, strict)
-    change = _push(answer_from, (problem, both), (problem_change, moved), directions)
-    change = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), change)
+    move = _tangent_on_face if problem.is_coupled else _tangent_within_bounds
+    moved = move(problem, problem_change, unknowns, context, strict)
+    change = _jvp(answer_from, (problem, unknowns), (problem_change, moved), directions)
+    change = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), change)
     return ending, (with_failure(failed, tangents[0], change) if strict else change, *constant)
 
 
-def _move_within_bounds(
+def _tangent_within_bounds(
     problem: FlatProblem, change: Any, x: Vector, context: Context, strict: bool
 ) -> Any:
     """How x moves: with its active bounds, and so that its free gradient stays zero."""
     conditions = Conditions(problem, context)
     objective, free = conditions.objective, conditions.free
-    pinned = lambda problem: Conditions(problem, context).pinned(x)
-    held = _push(pinned, (problem,), (change,), Directions())
+    at_bounds = lambda problem: Conditions(problem, context).at_bounds(x)
+    active = _jvp(at_bounds, (problem,), (change,), Directions())
     gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
-    push = lambda pair: _push(gradient, pair[0], pair[1], objective.second)
-    inputs = (problem, x), (change, held)
+    mixed = lambda pair: _jvp(gradient, pair[0], pair[1], objective.second)
+    inputs = (problem, x), (change, active)
     is_dense = conditions.is_small and problem.structure is None
-    force = as_linear(push, inputs) if is_dense and all(objective.second) else push(inputs)
-    if force is None:
-        return held
+    slope = as_linear(mixed, inputs) if is_dense and all(objective.second) else mixed(inputs)
+    if slope is None:
+        return active
     unit = free / conditions.scale
-    right = jnp.where(free, -unit * force, 0)
+    right = jnp.where(free, -unit * slope, 0)
     if is_dense:
         data, rebase = (
             (objective, x, unit),
@@ -114,11 +115,11 @@ def _move_within_bounds(
         sparse = functools.partial(solve_sparse, problem, x, unit)
         method = minimum_residual if problem.structure is None else sparse
         move = unit * solve_by_products(scaled, right, strict, method)
-    return move if held is None else move + held
+    return move if active is None else move + active
 
 
 def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:
-    """The Hessian in `unit`, and the identity where that is zero."""
+    """The Hessian scaled by `unit`, with the identity for active variables, where that is zero."""
     objective, x, unit = data
     free = unit != 0
     hessian = jnp.where(free[:, None] & free, objective.expansion(x)[2], 0)
@@ -128,16 +129,16 @@ def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:
 def _whitened(data: tuple[Any, Vector, Vector]) -> tuple[Matrix, Matrix]:
     """A basis in which a fit's J^T J is the identity, and `_free_hessian` in it; or else zeros."""
     objective, x, unit = data
-    held = (unit == 0) * jnp.eye(len(x), dtype=x.dtype)
+    identity = (unit == 0) * jnp.eye(len(x), dtype=x.dtype)
     rows = jnp.where(unit[:, None] != 0, unit[:, None] * objective.linearised(x)[2], 0)
     _, inverse, dependent = orthogonalise(rows)
     images = jax.vmap(objective.hessian_operator(x))(inverse * unit)
     matrix = matmul(inverse, jnp.where(unit != 0, images * unit, 0).T)
     usable = ~jnp.any(dependent & (unit != 0))
-    return inverse.T + held, jnp.where(usable, (matrix + matrix.T) / 2 + held, 0)
+    return inverse.T + identity, jnp.where(usable, (matrix + matrix.T) / 2 + identity, 0)
 
 
-def _move_on_face(
+def _tangent_on_face(
     problem: FlatProblem, change: Any, x: Vector, context: Context, strict: bool
 ) -> Any:
     """How x moves so that it stays a fixed point of the projected gradient step.
@@ -153,7 +154,7 @@ def _move_on_face(
         moved = Conditions(problem, context)
         return moved.nearest(x - moved.objective.gradient(x) / scale**2)
 
-    first = _push(stepped, (problem,), (change,), objective.second)
+    first = _jvp(stepped, (problem,), (change,), objective.second)
     if first is None:
         return None
     derivative = jax.linearize(conditions.nearest, x - objective.gradient(x) / scale**2)[1]
@@ -162,13 +163,11 @@ def _move_on_face(
         identity = jnp.eye(len(x), dtype=x.dtype)
         jacobian = jax.vmap(tangent)(identity)
         hessian = objective.expansion(x)[2] / scale[:, None] / scale
-        # Moves that J ignores leave the matrix singular up to noise, which would spoil its inverse.
+        # On J's null space the matrix is singular up to noise, which would spoil its inverse.
         filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
         right = matmul(jacobian, matmul(identity - hessian, scale * first))
         matrix = face_matrix(jacobian, hessian, filler)
-        move = solve_dense(
-            lambda matrix: matrix, matrix, right, conditions.rows, strict, as_constant
-        )
+        move = solve_dense(lambda same: same, matrix, right, conditions.rows, strict, as_constant)
         return first + matmul(jacobian, move) / scale
     product = objective.hessian_operator(x)
     excess = lambda vector: vector - product(vector / scale) / scale
@@ -191,12 +190,11 @@ def _without_branches(function: Callable[..., Any]) -> Callable[..., Any]:
     return one_lane
 
 
-def _push(
+def _jvp(
     function: Callable[..., Any], primals: tuple[Any, ...], tangents: Any, directions: Directions
 ) -> Any:
     """The output's tangent, with None for a zero, as `eqx.filter_jvp` gives it."""
-    equations = (each for program in primals[0].programs() for each in program.equations())
-    if any(equation.primitive.name == "cond" for equation in equations):
+    if has_operation([each.program.jaxpr for each in primals[0].programs()], ("cond",)):
         function = _without_branches(function)
     if all(directions):
         if not jax.tree.leaves(tangents):
@@ -211,6 +209,5 @@ def _push(
     )
     unravel_output = ravel_pytree(output(flat))[1]
     flat_output = lambda flat: ravel_pytree(output(flat))[0]
-    return unravel_output(
-        transposable_jvp(flat_output, flat, ravel_pytree(tangents)[0], directions)
-    )
+    change = transposable_jvp(flat_output, flat, ravel_pytree(tangents)[0], directions)
+    return unravel_output(change)

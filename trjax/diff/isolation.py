@@ -1,7 +1,7 @@
 """Keeping a failed lane's NaN out of the derivatives that it shares with other lanes.
 
 A zero cotangent is not enough, since 0 * NaN is NaN. Masking every input would be, but it makes
-a copy of each shared parameter for each lane. Instead a failed lane borrows a sound lane's data.
+a copy of each shared parameter for each lane. Instead a failed lane uses another lane's data.
 """
 
 from typing import Any
@@ -16,34 +16,29 @@ from jaxtyping import Array
 from ..linalg.arithmetic import Flag, Tree
 
 
-def isolate(sound: Flag, tree: Tree) -> Tree:
-    """`tree` in a sound lane. In any other, finite values without derivatives, if any exist."""
+def isolate(usable: Flag, tree: Tree) -> Tree:
+    """`tree` in a `usable` lane. In any other, finite values without derivatives, if any exist."""
     leaves, structure = jax.tree.flatten(tree)
-    keeps, substitutes = _substitutes(sound, [lax.stop_gradient(leaf) for leaf in leaves])
-    return jax.tree.unflatten(
-        structure,
-        [
-            jnp.where(keep, leaf, substitute) if eqx.is_array(leaf) else leaf
-            for keep, leaf, substitute in zip(keeps, leaves, substitutes, strict=True)
-        ],
-    )
+    keeps, substitutes = _substitutes(usable, [lax.stop_gradient(leaf) for leaf in leaves])
+    choose = lambda keep, leaf, other: jnp.where(keep, leaf, other) if eqx.is_array(leaf) else leaf
+    return jax.tree.unflatten(structure, map(choose, keeps, leaves, substitutes))
 
 
 @custom_vmap
-def _substitutes(sound: Flag, leaves: list[Array]) -> tuple[list[Flag], list[Array]]:
-    return [sound] * len(leaves), leaves
+def _substitutes(usable: Flag, leaves: list[Array]) -> tuple[list[Flag], list[Array]]:
+    return [usable] * len(leaves), leaves
 
 
 @_substitutes.def_vmap
-def _substitutes_rule(size: int, batched: list[Any], sound: Array, leaves: list[Array]) -> Any:
-    owned = batched[1]
+def _substitutes_rule(size: int, batched: list[Any], usable: Array, leaves: list[Array]) -> Any:
+    mapped = batched[1]
     if not batched[0] or size == 0:
-        return ([sound] * len(leaves), leaves), ([batched[0]] * len(leaves), owned)
-    donor = jnp.argmax(sound)
-    lent = [_lane(leaf, donor) if own else leaf for leaf, own in zip(leaves, owned, strict=True)]
-    shared_keeps, substitutes = _substitutes(jnp.any(sound), lent)
-    keeps = [sound if own else keep for keep, own in zip(shared_keeps, owned, strict=True)]
-    return (keeps, substitutes), (owned, [False] * len(leaves))
+        return ([usable] * len(leaves), leaves), ([batched[0]] * len(leaves), mapped)
+    source = jnp.argmax(usable)
+    copies = [_lane(x, source) if own else x for x, own in zip(leaves, mapped, strict=True)]
+    shared_keeps, substitutes = _substitutes(jnp.any(usable), copies)
+    keeps = [usable if own else keep for keep, own in zip(shared_keeps, mapped, strict=True)]
+    return (keeps, substitutes), (mapped, [False] * len(leaves))
 
 
 def _lane(leaf: Array, index: Array) -> Array:

@@ -23,28 +23,28 @@ _REMEMBERED, _MOST_ITERATIONS = 8, 100
 
 
 def solve_sparse(
-    problem: FlatProblem, both: Vector, unit: Vector, product: Operator, right: Vector
+    problem: FlatProblem, unknowns: Vector, unit: Vector, product: Operator, right: Vector
 ) -> Vector:
-    """`product` is the conditions' derivative in `unit`, which is zero for what is held."""
+    """`product` is with the KKT matrix scaled by `unit`, which is zero for the fixed unknowns."""
 
     def direct(inputs: Any) -> tuple[Vector, Flag]:
-        right, precision = inputs[3], epsilon(both)
+        right, precision = inputs[3], epsilon(unknowns)
         effort = Effort(precision**0.75, precision**0.25, _REMEMBERED, _MOST_ITERATIONS)
         found = conjugate_residuals(product, _preconditioner(*inputs[:3]), right, effort)
         solved = largest(product(found) - right) <= precision ** (1 / 3) * largest(right)
         return found, solved | ~all_finite(right)
 
-    attempt = lambda: as_constant(direct, (problem, both, unit, right))
+    attempt = lambda: as_constant(direct, (problem, unknowns, unit, right))
     unsolved = lambda: (right, jnp.asarray(False))
     found, solved = if_available(problem.structure.factoriser, attempt, unsolved)
     # Where a singular system has no solution, this finds that of least squares.
     return when(~solved, lambda: minimum_residual(product, jnp.where(solved, 0, right)), found)
 
 
-def _preconditioner(problem: FlatProblem, both: Vector, unit: Vector) -> Operator:
+def _preconditioner(problem: FlatProblem, unknowns: Vector, unit: Vector) -> Operator:
     structure, objective, rows = problem.structure, problem.objective, problem.rows
-    size = len(both) - (0 if rows is None else len(rows))
-    x, multipliers = jnp.split(both, [size])
+    size = len(unknowns) - (0 if rows is None else len(rows))
+    x, multipliers = jnp.split(unknowns, [size])
     if rows is not None:
         objective = Sum(objective, Weighted(rows, jnp.where(unit[size:] != 0, multipliers, 0)))
     hessian = structure.matrix(objective, x, objective.hessian_operator(x))

@@ -1,4 +1,4 @@
-"""Arithmetic that can be done while compiling. None of it changes what a NaN does.
+"""Constant folding and algebraic simplification. None of it changes what a NaN does.
 
 The exception is the structural zero, op "zero": an entry of a seed of autodiff, which stands for
 "does not depend on it". It annihilates any factor. The user's own zeros are ordinary constants.

@@ -91,8 +91,8 @@ def clamp(position: Position, highest: int) -> Position:
 
 
 class Array:
-    """`nodes` holds the entries at the array's own counters. Other entries come from `recipe`
-    where that is cheap, and otherwise through memory."""
+    """`nodes` holds the entries at the array's own counters. Others are rematerialised by
+    `recompute` where that is cheap, and otherwise go through memory."""
 
     is_seed = False  # it is the identity matrix, and its zeros are structural
 
@@ -102,7 +102,7 @@ class Array:
         type: Type,
         counters: Counters,
         nodes: list[Node],
-        recipe: Callable[[Index], Node] | None = None,
+        recompute: Callable[[Index], Node] | None = None,
         cost: float = math.inf,
     ) -> None:
         self.graph, self.type, self.counters, self.nodes = graph, type, counters, nodes
@@ -110,9 +110,10 @@ class Array:
         self.size = math.prod(self.shape)
         self.memory: Node | None = None
         self.is_small = is_small(graph, self.shape)
-        self.recipe = recipe if cost <= _CHEAP and not self.is_small else None
+        self.recompute = recompute if cost <= _CHEAP and not self.is_small else None
         self.cost = min(self.size - 1, 1) if self.is_small else cost
         axis = graph.limits.axis
+        # It loops over even a short axis, since few of its entries can be known zeros.
         self.is_dense = any(each is not None and each.detail[1] <= axis for each in counters)
 
     def at(self, index: Index) -> Node:
@@ -123,21 +124,21 @@ class Array:
             elif type(position) is not Node:
                 place = place * extent + position
             elif extent > 1:
-                return self._anywhere(index)
+                return self._at_dynamic(index)
         node = self.nodes[place]
         if not node.free & moved:
             return node
-        if self.recipe is not None:
-            return self.recipe(index)
+        if self.recompute is not None:
+            return self.recompute(index)
         axes = [axis for axis, each in enumerate(self.counters) if each is not None]
         counters, extents = in_use(self.counters), [self.shape[axis] for axis in axes]
         empty = self.graph.empty(self.kind, math.prod(extents))
         row = self.graph.write(empty, counters, [ravel(counters, extents)], [node])
         return self.graph.load(row, ravel([index[axis] for axis in axes], extents))
 
-    def _anywhere(self, index: Index) -> Node:
-        if self.recipe is not None:
-            return self.recipe(index)
+    def _at_dynamic(self, index: Index) -> Node:
+        if self.recompute is not None:
+            return self.recompute(index)
         node, address = self.nodes[0], ravel(index, self.shape)
         if self.is_small and len(set(self.nodes)) == 1:
             return node
@@ -163,7 +164,7 @@ class Array:
         addresses = [ravel(each, within or self.shape, start) for each in places]
         return self.graph.write(base, in_use(self.counters), addresses, self.nodes)
 
-    def settled(self) -> "Array":
+    def materialised(self) -> "Array":
         """The same entries, computed now and read from memory later."""
         return self if self.is_small else stored(self.buffer(), self.shape)
 
@@ -172,14 +173,17 @@ def tabulate(
     graph: Graph, type: Type, entry: Callable[[Index], Node], dense: bool, cost: float = math.inf
 ) -> Array:
     counters = counters_for(graph, type.shape, dense)
-    return Array(
-        graph, type, counters, list(map(entry, indices(type.shape, counters))), entry, cost
-    )
+    nodes = list(map(entry, indices(type.shape, counters)))
+    return Array(graph, type, counters, nodes, entry, cost)
+
+
+def filled(type: Type, node: Node) -> Array:
+    return tabulate(node.graph, type, lambda _: node, False, 0)
 
 
 def view(type: Type, entry: Callable[[Index], Node], *sources: Array) -> Array:
     """An array whose entries are picked from those of `sources`."""
-    cost = sum(1 if each.recipe is None else each.cost for each in sources)
+    cost = sum(1 if each.recompute is None else each.cost for each in sources)
     return tabulate(sources[0].graph, type, entry, any(each.is_dense for each in sources), cost + 1)
 
 
@@ -203,7 +207,7 @@ def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: fl
         columns = list(zip(*map(picks, indices(shape, counters)), strict=True))
     copies: Copies = {}
 
-    def again(index: Index) -> Node:
+    def recompute(index: Index) -> Node:
         arguments, axes = picks(index), zip(index, counters, strict=True)
         moved = tuple(i if own is not None or isinstance(i, Node) else None for i, own in axes)
         with graph.copying(copies, moved):
@@ -213,7 +217,7 @@ def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: fl
     may_repeat = cost <= _CHEAP and not is_small(graph, shape)
     with graph.copying(copies, None) if may_repeat else contextlib.nullcontext():
         nodes = list(map(function, *columns))
-    return Array(graph, type, counters, nodes, again, cost)
+    return Array(graph, type, counters, nodes, recompute, cost)
 
 
 def stored(buffer: Node, shape: tuple[int, ...]) -> Array:

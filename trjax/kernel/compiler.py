@@ -14,7 +14,7 @@ import numpy as np
 from . import machine
 from .arrays import Type, stored
 from .code.driver import Input, Source, source
-from .graph import Graph, Limits, TooLong, WrongGuess
+from .graph import Graph, Limits, Misspeculation, TooLong, real_parts
 from .kinds import DTYPES, Unsupported
 from .node import Node
 from .rules import evaluate
@@ -141,9 +141,9 @@ def translate(
     attempt = lambda limits: _translate(Graph(limits), program, owned, wanted)
     for limits in (_FOR_SHORT, *_LIMITS) if is_short else _LIMITS:
         with contextlib.suppress(TooLong):
-            with contextlib.suppress(WrongGuess):
+            with contextlib.suppress(Misspeculation):
                 return attempt(limits)
-            return attempt(limits._replace(guesses=False))
+            return attempt(limits._replace(speculates=False))
     raise Unsupported(f"the program has over {_LIMITS[-1].nodes:,} operations")
 
 
@@ -168,10 +168,7 @@ def _translate(
         arrays, main = arrays + state, flag.operands[0] if flag.op == "result" else None
     results = evaluate(graph, program.finish, arrays)
     results = [results[each] for each in wanted]
-    buffers = [each.buffer() for each in results if each.size]
-    buffers = [
-        part for each in buffers for part in (each.operands if each.op == "pair" else [each])
-    ]
+    buffers = real_parts([each.buffer() for each in results if each.size])
     tables = graph.tables(_LARGEST_TABLE)
     inputs += [Input(table, ()) for table in tables]
     return Translation(inputs, buffers, main, tables, [each.type for each in results])

@@ -1,9 +1,10 @@
 """One problem's program, as a graph of pure operations on numbers and buffers.
 
 It knows nothing of lanes: which nodes become vectors is decided later. There are three loops.
-A `loop` has a body of its own and carries values. A `fold` and a `write` are sweeps: their
-operands depend on counters, which are named by their depth and extent, so that the sweeps over
-one range share their work and can run as one. A complex node is a "pair" of real ones.
+A `loop` is a while loop, with loop-carried values. A `fold` (a reduction) and a `write` (stores to
+a buffer) are sweeps: counted loop nests, whose operands depend on the counters. A counter is named
+by its depth and extent, so that sweeps over one range share subexpressions and can be fused.
+A complex node is a "pair" of real ones.
 """
 
 import contextlib
@@ -35,15 +36,15 @@ class Limits(NamedTuple):
     scan: int  # operations of a whole scan
     nodes: int  # of the graph, beyond which it raises TooLong
     square: int = 0  # the order of a square matrix, whatever its entries
-    guesses: bool = True  # that some carries stay zero
+    speculates: bool = True  # that some carries stay zero
 
 
 class TooLong(Exception):
     """The graph would take too long to compile under these limits."""
 
 
-class WrongGuess(Exception):
-    """The graph must be made again, under limits without `guesses`."""
+class Misspeculation(Exception):
+    """The graph must be made again, without speculation."""
 
 
 class Sweep(NamedTuple):
@@ -57,7 +58,7 @@ class Loop:
     """While `carries[0]` holds, the carries become `nexts`."""
 
     region: Region
-    most_turns: int | None
+    most_trips: int | None
     starts: list[Node]
     carries: list[Node]
     nexts: list[Node]
@@ -88,14 +89,14 @@ class Graph:
         self.root = self._region = self._branch = Region(0)
         self._known: dict[Any, Node] = {}
         self._assumed: dict[Node, bool] = {}
-        self.guesses: set[Node] = set()
+        self.speculated: set[Node] = set()
         self.copies: list[Copies] = []
-        self._noted: list[Node] | None = None
+        self._recorded: list[Node] | None = None
 
     def new(
         self, op: str, kind: str, operands: tuple[Node, ...] = (), detail: Any = None, size: int = 0
     ) -> Node:
-        """A node that is distinct from all others. It leaves loops that it does not depend on."""
+        """A node that is distinct from all others. It is hoisted out of loops if invariant."""
         node, region, free, level, weight = Node(), self._branch, 0, 0, 0
         for each in operands:
             if each.region.depth > region.depth:
@@ -168,8 +169,8 @@ class Graph:
             kind = kind or ("bool" if op in COMPARISONS else first.kind)
             node = simplify(op, kind, operands)
             node = self._known[key] = self.new(op, kind, operands) if node is None else node
-        if self._noted is not None and op in _FUSIBLE and node not in operands:
-            self._noted.append(node)
+        if self._recorded is not None and op in _FUSIBLE and node not in operands:
+            self._recorded.append(node)
         return node
 
     @contextlib.contextmanager
@@ -178,9 +179,9 @@ class Graph:
         if not copies:
             self.copies.append(copies)
         key = index, self._branch, frozenset(self._assumed.items())
-        before, self._noted = self._noted, copies.setdefault(key, [])
+        before, self._recorded = self._recorded, copies.setdefault(key, [])
         yield
-        self._noted = before
+        self._recorded = before
 
     def select(self, flag: Node, yes: Node, no: Node) -> Node:
         holds = self._assumed.get(flag, flag.value)
@@ -189,15 +190,15 @@ class Graph:
         if yes.op == "pair":
             return self.pair(*map(self.select, (flag, flag), yes.operands, no.operands))
         if yes.op == "zero" and self._starts_at_zero(no):
-            self.guesses.add(no)
+            self.speculated.add(no)
             return yes
         node = simplify_select(flag, yes, no)
         return self.make("select", yes.kind, (flag, yes, no)) if node is None else node
 
     def _starts_at_zero(self, node: Node) -> bool:
-        """A carry that takes a structural zero is guessed to stay one, so that a state's matrix
+        """A carry that takes a structural zero is assumed to stay one, so that a state's matrix
         keeps the sparsity of the Hessian. `loop` checks that."""
-        is_carry = node.op == "carry" and self.limits.guesses
+        is_carry = node.op == "carry" and self.limits.speculates
         return is_carry and node.detail[0].starts[node.detail[1]].value == 0
 
     def table(self, values: np.ndarray, kind: str) -> Node:
@@ -256,18 +257,18 @@ class Graph:
         self,
         starts: Sequence[Node],
         body: Callable[[list[Node]], Sequence[Node]],
-        most_turns: int | None = None,
+        most_trips: int | None = None,
     ) -> list[Node]:
         """Apply `body` to the carried nodes while the first of them holds."""
         with self._inside(branch=False) as region:
-            loop = Loop(region, most_turns, _parts(starts), [], [])
+            loop = Loop(region, most_trips, real_parts(starts), [], [])
             for slot, start in enumerate(loop.starts):
                 loop.carries.append(self.new("carry", start.kind, (), (loop, slot), start.size))
                 loop.carries[-1].region = region
-            loop.nexts = _parts(body(self._paired(loop.carries, starts)))
+            loop.nexts = real_parts(body(self._paired(loop.carries, starts)))
         pairs = zip(loop.carries, loop.nexts, strict=True)
-        if any(x in self.guesses and after is not x and after.value != 0 for x, after in pairs):
-            raise WrongGuess
+        if any(x in self.speculated and after is not x and after.value != 0 for x, after in pairs):
+            raise Misspeculation
         results = self._results("loop", loop, loop.starts, loop.starts + loop.nexts)
         for slot, (carry, after) in enumerate(zip(loop.carries, loop.nexts, strict=True)):
             results[slot] = loop.starts[slot] if carry is after else results[slot]
@@ -286,7 +287,7 @@ class Graph:
                 with self._inside(branch=True), self.assuming(flag):
                     example = body()
                 branches.flags.append(flag)
-                branches.results.append(_parts(example))
+                branches.results.append(real_parts(example))
         sources = [node for each in (branches.flags, *branches.results) for node in each]
         results = self._results("branch", branches, branches.results[0], sources)
         for slot, choices in enumerate(zip(*branches.results, strict=True)):
@@ -355,5 +356,5 @@ def uses(outputs: Iterable[Node]) -> dict[Node, list[Node]]:
     return users
 
 
-def _parts(nodes: Sequence[Node]) -> list[Node]:
+def real_parts(nodes: Sequence[Node]) -> list[Node]:
     return [part for node in nodes for part in (node.operands if node.op == "pair" else (node,))]

@@ -19,6 +19,10 @@ _KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
 class Unsupported(Exception):
     """The program cannot become a kernel. The message says why, in the user's terms."""
 
+    @classmethod
+    def operation(cls, name: str) -> "Unsupported":
+        return cls(f"the kernel lacks the operation {name}")
+
 
 def kind_of(dtype: Any) -> str:
     if dtype not in _KINDS:
@@ -39,7 +43,7 @@ def extremes(kind: str) -> tuple[Any, Any]:
 
 
 def neutral(op: str, kind: str) -> Any:
-    """The value that `op` leaves every other one unchanged by."""
+    """The identity element of `op`."""
     if op in ("max", "min"):
         return extremes(kind)[op == "min"]
     return {"mul": 1, "and": True if kind == "bool" else -1}.get(op, 0)

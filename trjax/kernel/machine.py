@@ -102,19 +102,12 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _target(processor: Processor) -> Any:
-    return (
-        _llvm()
-        .Target.from_triple(processor.triple)
-        .create_target_machine(
-            processor.name, processor.features, opt=1, reloc="pic", codemodel="small", jit=True
-        )
-    )
-
-
 def machine_code(text: str, processor: Processor, assembly: bool = False) -> Any:
-    """The graph is already free of repeats and dead code, so LLVM's optimiser is left out."""
-    llvm, target = _llvm(), _target(processor)
+    """The graph has no common subexpressions or dead code, so LLVM's optimiser is left out."""
+    llvm = _llvm()
+    target = llvm.Target.from_triple(processor.triple).create_target_machine(
+        processor.name, processor.features, opt=1, reloc="pic", codemodel="small", jit=True
+    )
     header = f'target triple = "{processor.triple}"\ntarget datalayout = "{target.target_data}"\n'
     with llvm.parse_assembly(header + text, llvm.create_context()) as module:
         module.verify()

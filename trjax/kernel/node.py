@@ -14,7 +14,7 @@ class Region:
 
 
 class Node:
-    """Nodes never change, and equal ones are one object. Arithmetic on them makes more nodes."""
+    """Nodes never change, and equal ones are one object (hash-consing). Operators make more."""
 
     __slots__ = (
         *("detail", "free", "graph", "kind", "level", "number"),

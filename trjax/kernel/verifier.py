@@ -123,7 +123,7 @@ def _unwrapped_range(node: Node, ranges: dict[Node, Range]) -> Range | None:
     if op == "counter":
         return 0, node.detail[1] - 1
     if op == "carry":
-        return _turns(node)
+        return _induction_range(node)
     if op == "load" and operands[0].op == "table":
         values = np.frombuffer(operands[0].detail, DTYPES[node.kind])
         return int(values.min()), int(values.max())
@@ -141,7 +141,7 @@ def _unwrapped_range(node: Node, ranges: dict[Node, Range]) -> Range | None:
     return min(ends), max(ends)
 
 
-def _turns(carry: Node) -> Range | None:
+def _induction_range(carry: Node) -> Range | None:
     """The range of a carry that counts from zero, and alone ends its loop, in all lanes at once."""
     loop, slot = carry.detail
     flag, after = loop.nexts[0], loop.nexts[slot]

@@ -38,7 +38,7 @@ from ..tracing.packing import Packed
 from ..tracing.traced import on_each_device
 from ..variables.layout import Start, read_start
 from ._wrappers import (
-    Watch,
+    LastUpdate,
     as_vector,
     checked,
     least_visible,
@@ -102,7 +102,7 @@ def trust_region(
         start = _read(params)
         with usual_promotion():
             x = start.vector()
-            state = _present(start, _blank(filled, x), Watch.start(x))
+            state = _present(start, _blank(filled, x), LastUpdate.start(x))
         return state._replace(value=jnp.full_like(state.value, jnp.inf))
 
     def update(
@@ -181,13 +181,13 @@ def _blank(solver: Any, x: Array) -> Any:
     return cast_options(solver, x.dtype)._blank(None, x, jnp.asarray(-1, x.dtype))
 
 
-def _present(start: Start, state: Any, watch: Watch) -> TrustRegionState:
+def _present(start: Start, state: Any, last: LastUpdate) -> TrustRegionState:
     gradient = start.layout.present(state.point.gradient, others=False)
     # JAX's gradient by a complex number is the conjugate of that by its two parts.
     gradient = jax.tree.map(jnp.conj, gradient)
     fields = (state.radius, state.ratios[0], state.accepted, state.status)
     stamp = jnp.zeros((0, OPTAX_FORMAT, 0), bool)  # so that no loader misreads another format
-    leaves = (stamp, *watch, *jax.tree.leaves(state))
+    leaves = (stamp, *last, *jax.tree.leaves(state))
     return TrustRegionState(state.point.value, gradient, *fields, leaves)
 
 
@@ -200,11 +200,11 @@ def _update(
     x, layout = start.vector(), start.layout
     problem = posed.flatten(layout, x)
     solver: Any = prepare(packed.unpack(), problem, posed, layout, x)
-    blank = jax.eval_shape(lambda: (Watch.start(x), _blank(solver, x)))
+    blank = jax.eval_shape(lambda: (LastUpdate.start(x), _blank(solver, x)))
     expected, structure = jax.tree.flatten(blank)
     if [(each.shape, each.dtype) for each in expected] != [(x.shape, x.dtype) for x in leaves]:
         raise ValueError("This state was made for other parameters, or by other parts. Call init.")
-    watch, last = jax.tree.unflatten(structure, leaves)
+    last, state = jax.tree.unflatten(structure, leaves)
     precision = max(float(jnp.finfo(leaf.stored).eps) for leaf in layout.leaves)
     given, original, frozen = masks
     if given and original:
@@ -216,24 +216,23 @@ def _update(
     if not problem.is_coupled:
         gradient = problem.objective.gradient(inside)
         masked |= frozen is not None and as_vector(frozen, layout) != 0
-        masked |= given is not None and zeroed(given, original, gradient, layout, watch)
-        held = watch.held(x) & ~masked
+        masked |= given is not None and zeroed(given, original, gradient, layout, last.marks)
+        held = last.held(x) & ~masked
         probe = problem.project(x - jnp.copysign(2 * least_visible(x, precision), gradient)) - x
         problem = _holding(problem, masked | held, jnp.where(masked, x, inside))
 
     solver = with_fields(solver, _max_radius=max_radius.astype(x.dtype))
     valid = problem.valid & options_hold(solver) & (max_radius > 0)
-    state = with_checks(step_from(solver, problem, last, inside), problem.contains(inside), valid)
+    state = with_checks(step_from(solver, problem, state, inside), problem.contains(inside), valid)
     change = jnp.where(held, probe, state.point.x - x)
     change = jnp.where((state.status <= Status.STALLED) & ~masked, change, 0)
-    watch = Watch.after(x, change, held, masked, precision)
-    return layout.present(change, others=False), _present(start, state, watch)
+    last = LastUpdate.after(x, change, held, masked, precision)
+    return layout.present(change, others=False), _present(start, state, last)
 
 
 def _holding(problem: FlatProblem, held: Array, x: Array) -> FlatProblem:
     """The problem whose loss ignores the `held` entries, and reads them from `x`."""
     objective = problem.objective
     function = Closed(lambda y: objective.value_and_aux(jnp.where(held, x, y)), x)
-    return dataclasses.replace(
-        problem, objective=Plain(objective.first, objective.second, function)
-    )
+    objective = Plain(objective.first, objective.second, function)
+    return dataclasses.replace(problem, objective=objective)

@@ -22,11 +22,12 @@ _CHANGED = (
     "momentum does. trust_region takes its step from value_fn alone, and would ignore that. Put "
     "penalties and all of the data in value_fn, and limit the step with max_radius."
 )
-_FREE, _ASKED, _HELD, _MASKED = range(4)
+# An entry's last update: too small to show; to be applied; masked after trust_region; or before.
+_UNSEEN, _EXPECTED, _MASKED_LATER, _MASKED_EARLIER = range(4)
 
 
 def refuse_accumulation(wrapper: type) -> None:
-    """Its mean gradient can look like a clipped one, so only the caller gives it away."""
+    """Its mean gradient can look like a clipped one, so only the call stack shows it."""
     frame = inspect.currentframe()
     while frame := frame.f_back:  # type: ignore[union-attr]
         is_update = frame.f_code.co_name == "update"
@@ -76,15 +77,15 @@ def as_vector(arrays: list[Any], layout: Layout) -> Vector:
     return real_vector(list(map(typed, arrays, layout.leaves)), layout.dtype)
 
 
-def zeroed(updates: Any, original: Any, gradient: Vector, layout: Layout, last: "Watch") -> Mask:
-    """The entries that a mask before it has set to zero."""
+def zeroed(updates: Any, original: Any, gradient: Vector, layout: Layout, marks: Array) -> Mask:
+    """The entries that an earlier mask has set to zero. `marks` are those of `LastUpdate`."""
     given = as_vector(updates, layout)
     ends = np.cumsum([leaf.size for leaf in layout.leaves])[:-1]
     whole = [jnp.broadcast_to(jnp.all(x == 0), x.shape) for x in jnp.split(given, ends)]
     # Nothing but zeros says nothing new, unless they differ from `grad`.
     meant = jnp.any(given != 0) | (original is not None and jnp.any(as_vector(original, layout)))
     found = jnp.concatenate(whole) | ((given == 0) & (gradient != 0))
-    return jnp.where(meant, found, last.marks == _MASKED)
+    return jnp.where(meant, found, marks == _MASKED_EARLIER)
 
 
 def checked(x: Vector, given: Vector, original: Vector, masks: bool, precision: float) -> Vector:
@@ -99,8 +100,8 @@ def checked(x: Vector, given: Vector, original: Vector, masks: bool, precision: 
     return eqx.error_if(x, ~(jnp.all(clipped) | scaled), _CHANGED)
 
 
-class Watch(NamedTuple):
-    """A mask after it shows only in the next parameters: an entry that was to move has stayed.
+class LastUpdate(NamedTuple):
+    """A later mask shows only in the next parameters: an entry that was to move has stayed.
 
     Such an entry is then held, with a small update that shows whether the mask is still there.
     """
@@ -109,21 +110,21 @@ class Watch(NamedTuple):
     marks: Int[Array, " n"]
 
     @classmethod
-    def start(cls, x: Vector) -> "Watch":
+    def start(cls, x: Vector) -> "LastUpdate":
         return cls(jnp.zeros_like(x), jnp.zeros(x.shape, jnp.int8))
 
     def held(self, x: Vector) -> Mask:
         stayed = x == self.before
-        was_applied = jnp.any((self.marks == _ASKED) & ~stayed)
-        return stayed & ((self.marks == _HELD) | ((self.marks == _ASKED) & was_applied))
+        was_applied = jnp.any((self.marks == _EXPECTED) & ~stayed)
+        return stayed & ((self.marks == _MASKED_LATER) | ((self.marks == _EXPECTED) & was_applied))
 
     @classmethod
     def after(
         cls, x: Vector, change: Vector, held: Mask, masked: Mask, precision: float
-    ) -> "Watch":
+    ) -> "LastUpdate":
         visible = jnp.abs(change) > least_visible(x, precision)
-        marks = jnp.where(visible, jnp.where(held, _HELD, _ASKED), _FREE)
-        return cls(x, jnp.where(masked, _MASKED, marks).astype(jnp.int8))
+        marks = jnp.where(visible, jnp.where(held, _MASKED_LATER, _EXPECTED), _UNSEEN)
+        return cls(x, jnp.where(masked, _MASKED_EARLIER, marks).astype(jnp.int8))
 
 
 def least_visible(x: Vector, precision: float) -> Vector:

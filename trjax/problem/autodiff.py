@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ..hints import SEED
 from ..linalg.arithmetic import Matrix, Vector, matmul
-from ..tracing.closures import Closed
+from ..tracing.closures import Closed, has_operation
 
 # Primitives that may lack a forward or a reverse rule. Other programs are not worth probing.
 _SUSPECTS = ("while", "custom_vjp", "callback", "ffi_call")
@@ -26,8 +26,7 @@ class Directions(NamedTuple):
 
 
 def is_suspect(function: Closed) -> bool:
-    names = {equation.primitive.name for equation in function.equations()}
-    return any(suspect in name for name in names for suspect in _SUSPECTS)
+    return has_operation(function.program.jaxpr, _SUSPECTS)
 
 
 def probe(function: Callable[[Vector], Any], x: Vector) -> Directions:

@@ -14,7 +14,7 @@ from .bounds import Bounds
 class Projected(NamedTuple):
     x: Vector
     multiplier: Any  # in the set's own form
-    normal: Vector  # the set's share of weights * (y - x); the bounds hold the rest
+    normal: Vector  # the part of weights * (y - x) in the set's normal cone, not the bounds'
 
 
 class Violation(NamedTuple):
@@ -50,7 +50,7 @@ class AbstractSet(Checked):
     def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
         """Minimise sum(weights * (x - y)^2) over the set within `bounds`, differentiably.
 
-        The bounds always hold at the result. If the set misses them, the set does not.
+        The bounds always hold at the result. If the set is disjoint from them, it is violated.
         """
 
     @abc.abstractmethod

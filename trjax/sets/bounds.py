@@ -37,11 +37,7 @@ class Bounds(eqx.Module):
 
     def joined(self, other: "Bounds") -> "Bounds":
         """The limits of a longer vector: these, and then the other's."""
-        lower, upper = (
-            jnp.concatenate([self.lower, other.lower]),
-            jnp.concatenate([self.upper, other.upper]),
-        )
-        return Bounds(lower, upper)
+        return Bounds(jnp.append(self.lower, other.lower), jnp.append(self.upper, other.upper))
 
     def clip(self, x: Vector) -> Vector:
         return clip(x, self.lower, self.upper)

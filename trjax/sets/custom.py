@@ -25,15 +25,21 @@ def _packed_function(function: Any, name: str) -> Packed:
     return Packed(function)
 
 
-class Projection(AbstractSet):
+class _ByFunctions(AbstractSet):
+    _is_polyhedral: ClassVar[bool] = False
+    _takes_weights: ClassVar[bool] = False
+
+    def _present(self, multiplier: Any, layout: Layout) -> Any:
+        return layout.unflatten(multiplier, others=False)
+
+
+class Projection(_ByFunctions):
     """The set onto which `fn(x)` is the Euclidean projection, such as one of Optax's.
 
     Second-order steps and derivatives use the derivative of `fn`. The multiplier is the normal
     vector, like `x`.
     """
 
-    _is_polyhedral: ClassVar[bool] = False
-    _takes_weights: ClassVar[bool] = False
     _function: Any
 
     def __init__(self, fn: Callable[[Any], Any]) -> None:
@@ -56,11 +62,8 @@ class Projection(AbstractSet):
     def _violation(self, x: Vector) -> Violation:
         return Violation(largest(self._function(x) - x), largest(x))
 
-    def _present(self, multiplier: Any, layout: Layout) -> Any:
-        return layout.unflatten(multiplier, others=False)
 
-
-class Oracle(AbstractSet):
+class Oracle(_ByFunctions):
     """A set known only by inexact linear minimisation (Sartenaer 1993).
 
     The start must be feasible. Vectors are pytrees like `x`. The multiplier is minus the gradient.
@@ -73,8 +76,6 @@ class Oracle(AbstractSet):
             the set.
     """
 
-    _is_polyhedral: ClassVar[bool] = False
-    _takes_weights: ClassVar[bool] = False
     _linear: Any
     _restrict: Any
 
@@ -118,6 +119,3 @@ class Oracle(AbstractSet):
 
     def _violation(self, x: Vector) -> Violation:
         return Violation(jnp.zeros_like(x[0]), largest(x))
-
-    def _present(self, multiplier: Any, layout: Layout) -> Any:
-        return layout.unflatten(multiplier, others=False)

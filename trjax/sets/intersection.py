@@ -1,8 +1,7 @@
 """Several sets as one."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,6 +26,7 @@ class Group(AbstractSet):
     """Sets that are projected onto together. Its multiplier has an entry for each."""
 
     members: tuple[AbstractSet, ...]
+    bounded: bool = eqx.field(static=True)
 
     @property
     def _is_polyhedral(self) -> bool:  # type: ignore[override]
@@ -41,8 +41,6 @@ class Group(AbstractSet):
         """Whether it is given by rows, so that a projection is itself a quadratic program."""
         is_linear = all(isinstance(each, Polyhedron | Simplex | Ordered) for each in self.members)
         return is_linear and (len(self.members) > 1 or isinstance(self.members[0], Polyhedron))
-
-    bounded: bool = eqx.field(static=True)
 
     def _violation(self, x: Vector) -> Violation:
         parts = [each._violation(x) for each in self.members]
@@ -61,25 +59,12 @@ class Group(AbstractSet):
             return alone._replace(multiplier=(alone.multiplier,))
         if self.is_polyhedron:
             return _stacked(self.members, y, weights, bounds)
-        others = Group(tuple(rest), self.bounded) if rest else _Everything()
         # The last projection is the one that holds exactly, so it is the one with the bounds.
-        return _alternate(
-            functools.partial(first._project, weights=weights, bounds=Bounds.absent(y))
-            if isinstance(first, Projection)
-            else functools.partial(first._project, weights=weights, bounds=bounds),
-            functools.partial(others._project, weights=weights, bounds=bounds),
-            y,
-        )
-
-
-class _Everything(AbstractSet):
-    _is_polyhedral: ClassVar[bool] = True
-
-    def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
-        return Projected(bounds.clip(y), (), jnp.zeros_like(y))
-
-    def _violation(self, x: Vector) -> Violation:
-        return Violation(x[:0], x[:0])
+        own = Bounds.absent(y) if isinstance(first, Projection) else bounds
+        second = lambda y: Projected(bounds.clip(y), (), jnp.zeros_like(y))
+        if rest:
+            second = lambda y: Group(tuple(rest), self.bounded)._project(y, weights, bounds)
+        return _dykstra(lambda y: first._project(y, weights, own), second, y)
 
 
 def rows_of(member: Any, y: Vector) -> tuple[Matrix, Vector, Vector]:
@@ -101,7 +86,7 @@ def _stacked(
     )
 
 
-def _alternate(
+def _dykstra(
     first: Callable[[Vector], Projected], second: Callable[[Vector], Projected], y: Vector
 ) -> Projected:
     """Dykstra's method, as the search for the correction at which both projections agree."""
@@ -118,16 +103,16 @@ def _alternate(
 
     def tangent_solve(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
         def solve(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
-            return _relax(lambda x: linear(x) - right, jnp.zeros_like(right), largest(right))
+            return _find_zero(lambda x: linear(x) - right, jnp.zeros_like(right), largest(right))
 
         return lax.custom_linear_solve(linear, right, solve, solve)
 
-    solve = lambda function, start: _relax(function, start, size)
+    solve = lambda function, start: _find_zero(function, start, size)
     one, other = sweep(lax.custom_root(disagreement, jnp.zeros_like(y), solve, tangent_solve))
     return Projected(other.x, (one.multiplier, *other.multiplier), one.normal + other.normal)
 
 
-def _relax(function: Callable[[Vector], Vector], start: Vector, size: jax.Array) -> Vector:
+def _find_zero(function: Callable[[Vector], Vector], start: Vector, size: jax.Array) -> Vector:
     """A zero of `function`, by the iteration x += function(x), with restarted momentum."""
 
     def iterate(carry: tuple) -> tuple:

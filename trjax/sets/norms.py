@@ -43,20 +43,20 @@ class Ball(AbstractSet):
         return eqx.tree_at(lambda ball: ball.center, self, center, is_leaf=lambda x: x is None)
 
     def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
-        def point(pull: Scalar) -> Vector:
-            return bounds.clip(self.center + (y - self.center) * (weights / (weights + pull)))
+        def point(shift: Scalar) -> Vector:
+            return bounds.clip(self.center + (y - self.center) * (weights / (weights + shift)))
 
-        def excess(pull: Scalar) -> Scalar:  # almost linear in `pull`, unlike the distance
-            return 1 - divide(self.radius, norm(point(pull) - self.center), otherwise=2.0)
+        def excess(shift: Scalar) -> Scalar:  # almost linear in `shift`, unlike the distance
+            return 1 - divide(self.radius, norm(point(shift) - self.center), otherwise=2.0)
 
         outside = norm(bounds.clip(y) - self.center) > self.radius
-        # Beyond this pull the point is, to rounding, the one in the bounds nearest the center.
-        strongest = divide(norm(weights * (y - self.center)), self.radius) / epsilon(y)
-        pull = decreasing_root(excess, jnp.zeros_like(strongest), strongest, outside)
-        pull = jnp.where(outside, pull, 0)
-        x = jnp.where(outside, point(pull), bounds.clip(y))
+        # Beyond this shift the point is, to rounding, the one in the bounds nearest the center.
+        highest = divide(norm(weights * (y - self.center)), self.radius) / epsilon(y)
+        shift = decreasing_root(excess, jnp.zeros_like(highest), highest, outside)
+        shift = jnp.where(outside, shift, 0)
+        x = jnp.where(outside, point(shift), bounds.clip(y))
         x = jnp.where(self.radius == 0, bounds.clip(self.center), x)
-        return Projected(x, pull * self.radius, pull * (x - self.center))
+        return Projected(x, shift * self.radius, shift * (x - self.center))
 
     def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
         square = jnp.sum((x - self.center) ** 2, keepdims=True)
@@ -91,8 +91,8 @@ class L1Ball(AbstractSet):
         threshold = decreasing_root(excess, jnp.zeros_like(highest), highest, outside)
         threshold = jnp.where(outside, threshold, 0)
         x = bounds.clip(jnp.where(outside & (self.radius > 0), shrunk(threshold), ~outside * y))
-        kink = jnp.clip(weights * y, -threshold, threshold)
-        return Projected(x, threshold, jnp.where(x == 0, kink, threshold * jnp.sign(x)))
+        subgradient = jnp.clip(weights * y, -threshold, threshold)
+        return Projected(x, threshold, jnp.where(x == 0, subgradient, threshold * jnp.sign(x)))
 
     def _violation(self, x: Vector) -> Violation:
         total = jnp.sum(jnp.abs(x))
@@ -115,14 +115,13 @@ class Simplex(AbstractSet):
 
     def _project(self, y: Vector, weights: Vector, bounds: Bounds) -> Projected:
         # `bounds` already holds x >= 0.
-        point = lambda level: bounds.clip(y - level / weights)
+        point = lambda multiplier: bounds.clip(y - multiplier / weights)
         low = jnp.min(weights * (y - jnp.minimum(bounds.upper, 2 * self.total)))
         high = jnp.max(weights * (y - bounds.lower))
-        level = decreasing_root(
-            lambda level: jnp.sum(point(level)) - self.total, low, high, jnp.asarray(True)
-        )
-        x = jnp.where(self.total == 0, bounds.lower, point(level))
-        return Projected(x, level, jnp.full_like(y, level))
+        excess = lambda multiplier: jnp.sum(point(multiplier)) - self.total
+        multiplier = decreasing_root(excess, low, high, jnp.asarray(True))
+        x = jnp.where(self.total == 0, bounds.lower, point(multiplier))
+        return Projected(x, multiplier, jnp.full_like(y, multiplier))
 
     def _conditions(self, x: Vector) -> tuple[Vector, Bounds]:
         return jnp.sum(x, keepdims=True), Bounds(self.total[None], self.total[None])

@@ -31,12 +31,12 @@ class Ordered(AbstractSet):
         blocks = _blocks(joined)
         x = _pooled(blocks, y, weights, bounds)
 
-        # A block's net force rests on its first active lower bound, or its last active upper one.
-        force, index = weights * (y - x), jnp.arange(len(y))
-        net = _spread("sum", force, blocks)
-        first = _spread("min", jnp.where(x <= bounds.lower, index, len(y)), blocks)
-        last = _spread("max", jnp.where(x >= bounds.upper, index, -1), blocks)
-        normal = force - jnp.where(index == jnp.where(net < 0, first, last), net, 0)
+        # A block's sum is the multiplier of its first active lower bound, or its last upper one.
+        residual, index = weights * (y - x), jnp.arange(len(y))
+        net = _by_block("sum", residual, blocks)
+        first = _by_block("min", jnp.where(x <= bounds.lower, index, len(y)), blocks)
+        last = _by_block("max", jnp.where(x >= bounds.upper, index, -1), blocks)
+        normal = residual - jnp.where(index == jnp.where(net < 0, first, last), net, 0)
         # A block that misses its bounds means an empty set. Then the bounds are what holds.
         return Projected(bounds.clip(x), jnp.where(joined, jnp.cumsum(normal)[:-1], 0), normal)
 
@@ -51,7 +51,7 @@ def _blocks(joined: Bool[Array, " n-1"]) -> Int[Array, " n"]:
     return jnp.cumsum(jnp.concatenate([jnp.zeros(1, bool), ~joined]))
 
 
-def _spread(kind: str, values: Array, blocks: Int[Array, " n"]) -> Array:
+def _by_block(kind: str, values: Array, blocks: Int[Array, " n"]) -> Array:
     """For each entry, the "sum", "min" or "max" over its block."""
     if len(values) > LARGEST_SMALL:
         reduce = getattr(jax.ops, f"segment_{kind}")
@@ -62,7 +62,7 @@ def _spread(kind: str, values: Array, blocks: Int[Array, " n"]) -> Array:
 
 
 def _pooled(blocks: Int[Array, " n"], y: Vector, weights: Vector, bounds: Bounds) -> Vector:
-    total = _spread("sum", weights * y, blocks)
-    mean = divide(total, _spread("sum", weights, blocks))
-    lower = _spread("max", bounds.lower, blocks)
-    return clip(mean, lower, _spread("min", bounds.upper, blocks))
+    total = _by_block("sum", weights * y, blocks)
+    mean = divide(total, _by_block("sum", weights, blocks))
+    lower = _by_block("max", bounds.lower, blocks)
+    return clip(mean, lower, _by_block("min", bounds.upper, blocks))

@@ -1,4 +1,4 @@
-"""The feasible region: all bounds as one box, and all other sets as one body."""
+"""The feasible region: all bounds as one box, and all other sets as one convex body."""
 
 import functools
 from typing import Any
@@ -59,14 +59,14 @@ class Region(eqx.Module):
         )
 
     def descent(self, x: Vector, gradient: Vector, weights: Vector) -> Vector:
-        """weights * (P(x - gradient / weights) - x): minus the gradient, less what is held back."""
+        """weights * (P(x - gradient / weights) - x): the scaled projected gradient step."""
         if self.body is None:
             return clip(-gradient, *self.bounds.gaps(x, weights))
         if isinstance(self.body, Oracle):
             return weights * _descent_by_oracle(self.body, x, gradient / weights)
         target = x - gradient / weights
         nearest = self.nearest(target, weights).x
-        # Where nothing holds it back, the gradient itself has no cancellation.
+        # Where no constraint is active, the gradient itself has no cancellation.
         return jnp.where(jnp.all(nearest == target), -gradient, weights * (nearest - x))
 
 

@@ -22,10 +22,10 @@ Columns = Float[Array, "places segments entries"]
 
 
 class Banded:
-    """A factor is the columns of L with D for their ones, of the segments and of the border."""
+    """A factor holds the columns of L, with D on the diagonal: the segments', then the border's."""
 
     is_portable = True
-    softness = 0.8  # of a constraint, as a power of the precision
+    softness = 0.8  # the regularisation of a constraint's pivot, as a power of the precision
 
     def __init__(self, pattern: Pattern, band: Band) -> None:
         self.band, size = band, pattern.shape[0]
@@ -77,12 +77,11 @@ class Banded:
         return take(jnp.append(_backward(factor[0], inner, border), border), self._places)
 
 
-def _advanced(window: Array, width: int, axis: int) -> Array:
+def _shifted(window: Array, width: int, axis: int) -> Array:
     """The window of the next column: the first place leaves, and an empty one joins the band."""
     _, band, border = jnp.split(window, [1, width], axis)
-    return jnp.concatenate(
-        [band, jnp.zeros_like(lax.slice_in_dim(window, 0, 1, axis=axis)), border], axis
-    )
+    empty = jnp.zeros_like(lax.slice_in_dim(window, 0, 1, axis=axis))
+    return jnp.concatenate([band, empty, border], axis)
 
 
 def _over_segments(step: Any, start: Array, inputs: Any, reverse: bool = False) -> Any:
@@ -91,26 +90,26 @@ def _over_segments(step: Any, start: Array, inputs: Any, reverse: bool = False) 
 
 
 def _factorise(columns: Columns, width: int) -> tuple[Columns, Array]:
-    """Also what the elimination takes from the border's own block."""
+    """Also what the Schur complement subtracts from the border's own block."""
 
-    def eliminate(taken: Array, column: Vector) -> tuple[Array, Vector]:
-        pivot, taken = column[0] - taken[0, 0], _advanced(taken, width, 1)
-        column = column[1:] - taken[0]
+    def eliminate(update: Array, column: Vector) -> tuple[Array, Vector]:
+        pivot, update = column[0] - update[0, 0], _shifted(update, width, 1)
+        column = column[1:] - update[0]
         factors = column * (1 / pivot)
-        return _advanced(taken, width, 0) + factors[:, None] * column, jnp.append(pivot, factors)
+        return _shifted(update, width, 0) + factors[:, None] * column, jnp.append(pivot, factors)
 
     start = jnp.zeros_like(columns, shape=(columns.shape[-1] - 1,) * 2)
-    taken, columns = _over_segments(eliminate, start, columns)
-    return columns, jnp.sum(taken[:, width:, width:], axis=0)
+    update, columns = _over_segments(eliminate, start, columns)
+    return columns, jnp.sum(update[:, width:, width:], axis=0)
 
 
 def _forward(columns: Columns, right: Array, width: int) -> tuple[Array, Vector]:
-    def substitute(taken: Vector, row: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        found = row[1] - taken[0]
-        return _advanced(taken, width, 0) + row[0][1:] * found, found / row[0][0]
+    def substitute(update: Vector, row: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        found = row[1] - update[0]
+        return _shifted(update, width, 0) + row[0][1:] * found, found / row[0][0]
 
-    taken, found = _over_segments(substitute, jnp.zeros_like(columns[0, 0, 1:]), (columns, right))
-    return found, jnp.sum(taken[:, width:], axis=0)
+    update, found = _over_segments(substitute, jnp.zeros_like(columns[0, 0, 1:]), (columns, right))
+    return found, jnp.sum(update[:, width:], axis=0)
 
 
 def _backward(columns: Columns, right: Array, border: Vector) -> Array:

@@ -38,7 +38,7 @@ def _without(matrix: Any, rows: np.ndarray) -> Any:
     return scipy.sparse.diags_array(~rows, dtype=bool) @ matrix
 
 
-def _checked(colours: np.ndarray, rows: int, more: int = 0) -> int:
+def _colour_count(colours: np.ndarray, rows: int, more: int = 0) -> int:
     count = int(colours.max(initial=0)) + 1
     if count + more > min(2 * WIDEST, len(colours) / 2) or count * rows > _MOST_ENTRIES:
         raise TooDense
@@ -46,7 +46,7 @@ def _checked(colours: np.ndarray, rows: int, more: int = 0) -> int:
 
 
 def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -> Array:
-    """With the sum of each colour's columns, one after another."""
+    """The compressed matrix, flattened: the sum of the columns of each colour."""
     count = int(colours.max()) + 1
     seeded = lambda colour: product((colours == colour).astype(like.dtype))
     if count * rows <= _AT_ONCE:
@@ -55,44 +55,41 @@ def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -
 
 
 class Jacobian:
-    """Full rows would give every column its own colour, so they come from the transpose."""
+    """Dense rows would give every column its own colour, so they come from the transpose."""
 
     def __init__(self, matrix: Any) -> None:
         self.pattern = pattern = Pattern.of(matrix)
         self.is_full, (count, size) = hubs(np.diff(matrix.indptr)), pattern.shape
         self._colours = colour(_without(matrix, self.is_full))
         self._ranks = np.where(self.is_full, np.cumsum(self.is_full) - 1, -1).astype(np.int32)
-        pushed = _checked(self._colours, count, int(self.is_full.sum()))
-        self.passes, (rows, columns) = (
-            pushed + int(self.is_full.sum()),
-            (pattern.rows, pattern.columns),
-        )
-        pulled = pushed * count + self._ranks[rows] * size + columns
-        self.sources = np.where(self.is_full[rows], pulled, self._colours[columns] * count + rows)
+        full, rows, columns = int(self.is_full.sum()), pattern.rows, pattern.columns
+        forward = _colour_count(self._colours, count, full)
+        self.passes = forward + full
+        reverse = forward * count + self._ranks[rows] * size + columns
+        self.sources = np.where(self.is_full[rows], reverse, self._colours[columns] * count + rows)
 
     def products(self, push: Operator, pull: Operator, x: Vector) -> Array:
         """The array from which `sources` picks the entries."""
-        pushed = _products(push, self._colours, x, self.pattern.shape[0])
+        forward = _products(push, self._colours, x, self.pattern.shape[0])
         if not self.is_full.any():
-            return pushed
-        return jnp.concatenate([pushed, _products(pull, self._ranks, x, len(x))])
+            return forward
+        return jnp.concatenate([forward, _products(pull, self._ranks, x, len(x))])
 
     def __call__(self, push: Operator, pull: Operator, x: Vector) -> Sparse:
         return Sparse(take(self.products(push, pull, x), self.sources), self.pattern)
 
 
 class Hessian:
-    """A full row is read from its column, which has a colour to itself."""
+    """A dense row is read from its column, which has a colour to itself."""
 
     def __init__(self, matrix: Any) -> None:
         matrix = (matrix + matrix.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).tocsr()
         self.pattern = pattern = Pattern.of(scipy.sparse.tril(matrix, -1))
         is_full, size = hubs(np.diff(matrix.indptr)), matrix.shape[0]
         shared = colour(_without(_without(matrix, is_full).T, is_full))
-        self._colours = np.where(is_full, shared.max() + np.cumsum(is_full), shared).astype(
-            np.int32
-        )
-        self.passes = _checked(self._colours, size)
+        own = shared.max() + np.cumsum(is_full)
+        self._colours = np.where(is_full, own, shared).astype(np.int32)
+        self.passes = _colour_count(self._colours, size)
         source = lambda rows, columns: self._colours[columns] * size + rows
         rows, columns = pattern.rows, pattern.columns
         self._below = np.where(is_full[rows], source(columns, rows), source(rows, columns))

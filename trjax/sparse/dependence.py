@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse
 
 WIDEST = 200  # inputs for each entry, on average
-_MOST_LINKS = 10**8
+_MOST_NONZEROS = 10**8
 
 
 class TooDense(Exception):
-    """The pattern would not pay. It ends the search early, before time and memory are spent."""
+    """Sparsity would gain nothing. This ends the search before time and memory are spent."""
 
 
 class Dependence(NamedTuple):
-    """Each entry names a row of the table, which marks its inputs. Row zero is empty."""
+    """An array's Jacobian pattern. Each entry names its row of `table`, whose row zero is empty."""
 
     rows: np.ndarray
     table: Any
@@ -28,14 +28,14 @@ class Dependence(NamedTuple):
         return cls(np.arange(1, size + 1), table)
 
     @property
-    def links(self) -> int:
+    def nonzeros(self) -> int:
         return int(np.sum(np.diff(self.table.indptr)[self.rows], dtype=np.int64))
 
     def matrix(self) -> Any:
-        _check(self.links, self.rows.size, self.table)
+        _check(self.nonzeros, self.rows.size, self.table)
         return self.table[self.rows.ravel()]
 
-    def spread(self, shape: Sequence[int]) -> "Dependence":
+    def broadcast(self, shape: Sequence[int]) -> "Dependence":
         return self._replace(rows=np.broadcast_to(self.rows, shape))
 
     def reduced(self, axes: Sequence[int]) -> "Dependence":
@@ -44,24 +44,25 @@ class Dependence(NamedTuple):
         shape = [1 if axis in axes else size for axis, size in enumerate(rows.shape)]
         targets = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), rows.shape)
         whole = [1 if axis in axes else size for axis, size in enumerate(self.rows.shape)]
-        return Dependence(rows, self.table).sent(targets, shape).spread(whole)
+        return Dependence(rows, self.table).scattered(targets, shape).broadcast(whole)
 
     def mixed(self, axes: Sequence[int]) -> "Dependence":
-        return self.reduced(axes).spread(self.rows.shape)
+        """Each entry depends on all that any entry along the axes does."""
+        return self.reduced(axes).broadcast(self.rows.shape)
 
-    def sent(self, targets: np.ndarray, shape: Sequence[int]) -> "Dependence":
+    def scattered(self, targets: np.ndarray, shape: Sequence[int]) -> "Dependence":
         """Each entry joins the one at a flat target in a new array. A negative target drops it."""
         size, kept = math.prod(shape), (self.rows > 0) & (targets >= 0)
         places = (targets[kept] + 1, self.rows[kept])
         choice = scipy.sparse.csr_array(
             (np.ones(len(places[0]), bool), places), (size + 1, self.table.shape[0])
         )
-        _check(Dependence(choice.indices, self.table).links, len(places[0]), self.table)
+        _check(Dependence(choice.indices, self.table).nonzeros, len(places[0]), self.table)
         return Dependence(np.arange(1, size + 1).reshape(shape), choice @ self.table)
 
 
-def _check(links: int, entries: int, table: Any) -> None:
-    if links > min(WIDEST * (entries + table.shape[1]), _MOST_LINKS):
+def _check(nonzeros: int, entries: int, table: Any) -> None:
+    if nonzeros > min(WIDEST * (entries + table.shape[1]), _MOST_NONZEROS):
         raise TooDense
 
 
@@ -74,7 +75,7 @@ def _compact(rows: np.ndarray) -> np.ndarray:
 def union(parts: Sequence[Any], shape: Sequence[int]) -> Dependence | None:
     """Entry by entry, over those parts that are a `Dependence`."""
     found = [each for each in parts if isinstance(each, Dependence)]
-    return functools.reduce(_union, found).spread(shape) if found else None
+    return functools.reduce(_union, found).broadcast(shape) if found else None
 
 
 def _union(left: Dependence, right: Dependence) -> Dependence:
@@ -87,7 +88,7 @@ def _union(left: Dependence, right: Dependence) -> Dependence:
     return Dependence(np.arange(1, first.size + 1).reshape(first.shape), table)
 
 
-def moved(function: Callable[..., Any], parts: Sequence[Any], shapes: Sequence[Any]) -> list[Any]:
+def rearranged(function: Callable[..., Any], parts: Sequence[Any], shapes: Any) -> list[Any]:
     """The outputs of a function that only moves its arguments' entries, or fills in zeros."""
     tables = {id(each.table): each.table for each in parts if isinstance(each, Dependence)}
     lengths = [each.shape[0] for each in tables.values()]

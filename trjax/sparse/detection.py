@@ -17,7 +17,7 @@ from jax.interpreters import partial_eval
 from ..options import is_traced
 from ..tracing.equations import bind, interpret
 from ..tracing.in_numpy import ARITHMETIC, REARRANGEMENTS, window
-from .dependence import Dependence, TooDense, moved, union
+from .dependence import Dependence, TooDense, rearranged, union
 
 _NAMES = """
     add add_any complex conj convert_element_type copy div imag mul name neg real reduce_precision
@@ -31,7 +31,7 @@ _IN_NUMPY: dict[str, Any] = ARITHMETIC | {
     "select_n": lambda which, *cases: np.choose(which * 1, cases),
 }
 _LARGEST_ARRAY = 5 * 10**7
-_MOST_EQUATIONS = 200_000  # with each turn of a loop counted
+_MOST_EQUATIONS = 200_000  # with each iteration of a loop counted
 
 
 class Detector:
@@ -45,18 +45,14 @@ class Detector:
         for values that are not known."""
         closed = jax.make_jaxpr(product)(data, vector)
         jaxpr = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)[0]
-        inputs: list[Any] = [
-            *map(self._known, (*closed.consts, *data)),
-            Dependence.inputs(vector.size),
-        ]
+        seed = Dependence.inputs(vector.size)
         with jax.ensure_compile_time_eval():
-            (output,) = interpret(jaxpr, inputs, self._equation, self._known)
-        nothing = inputs[-1]._replace(rows=np.zeros(closed.out_avals[0].shape, int))
+            (output,) = self._run(jaxpr, [*map(self._known, (*closed.consts, *data)), seed])
+        nothing = seed._replace(rows=np.zeros(closed.out_avals[0].shape, int))
         return (output if isinstance(output, Dependence) else nothing).matrix()
 
     def _run(self, program: Any, operands: Sequence[Any]) -> list[Any]:
-        inputs = [*map(self._known, getattr(program, "consts", ())), *operands]
-        return interpret(getattr(program, "jaxpr", program), inputs, self._equation, self._known)
+        return interpret(program, operands, self._equation, self._known)
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
@@ -74,9 +70,9 @@ class Detector:
         if name in _ELEMENTWISE:
             return [union(operands, shapes[0])]
         if name in REARRANGEMENTS:
-            return moved(lambda *rows: REARRANGEMENTS[name](*rows, **options), operands, given)
+            return rearranged(lambda *rows: REARRANGEMENTS[name](*rows, **options), operands, given)
         if name == "tile":
-            return moved(lambda *rows: bind(equation, rows), operands, given)
+            return rearranged(lambda *rows: bind(equation, rows), operands, given)
         rule = getattr(self, "_on_" + name.split("-")[0], None)
         outputs = rule and rule(equation, *operands, **options)
         if outputs is None:
@@ -94,11 +90,8 @@ class Detector:
 
     def _evaluated(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, avals = equation.primitive.name, [each.aval for each in equation.outvars]
-        if (
-            equation.effects
-            or any(x is None for x in operands)
-            or not all(map(self._is_read, avals))
-        ):
+        is_known = all(x is not None for x in operands) and all(map(self._is_read, avals))
+        if equation.effects or not is_known:
             return [None] * len(avals)
         with np.errstate(all="ignore"):
             if name in REARRANGEMENTS:
@@ -108,9 +101,7 @@ class Detector:
             else:
                 outputs = bind(equation, operands)
             outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
-            return [
-                np.asarray(x).astype(aval.dtype) for x, aval in zip(outputs, avals, strict=True)
-            ]
+            return [np.asarray(x).astype(y.dtype) for x, y in zip(outputs, avals, strict=True)]
 
     def _on_reduce_sum(self, _: Any, array: Dependence, *, axes: Any, **__: Any) -> Any:
         total = array.reduced(axes)
@@ -131,9 +122,8 @@ class Detector:
 
     def _on_dot_general(self, equation: Any, *operands: Any, **options: Any) -> Any:
         (shape,), parts = _shapes(equation.outvars), []
-        for side, (array, summed, shared) in enumerate(
-            zip(operands, *options["dimension_numbers"], strict=True)
-        ):
+        sides = zip(operands, *options["dimension_numbers"], strict=True)
+        for side, (array, summed, shared) in enumerate(sides):
             if isinstance(array, Dependence):
                 total = array.reduced(summed)
                 own = [x for x in range(total.rows.ndim) if x not in (*summed, *shared)]
@@ -152,33 +142,29 @@ class Detector:
         inside, of_kernel, outside = options["dimension_numbers"]
         shape = np.take(equation.outvars[0].aval.shape, outside)
         image = image._replace(rows=image.rows.transpose(inside)).reduced([1])
-        pads = [
-            (*x, y - 1) for x, y in zip(options["padding"], options["lhs_dilation"], strict=True)
-        ]
+        strides, dilations = options["window_strides"], options["lhs_dilation"]
+        pads = [(*x, y - 1) for x, y in zip(options["padding"], dilations, strict=True)]
         rows = REARRANGEMENTS["pad"](image.rows, 0, padding_config=[(0, 0, 0)] * 2 + pads)
         windows = []
         for offset in np.ndindex(*np.take(equation.invars[1].aval.shape, of_kernel[2:])):
-            starts, strides = (
-                np.multiply(offset, options["rhs_dilation"]),
-                options["window_strides"],
-            )
+            starts = np.multiply(offset, options["rhs_dilation"])
             slices = map(slice, starts, starts + (shape[2:] - 1) * strides + 1, strides)
             windows.append(image._replace(rows=rows[:, :, *slices]))
         total: Any = union(windows, shape)
         return total._replace(rows=total.rows.transpose(np.argsort(outside)))
 
-    def _places(self, indices: Any, name: Any) -> tuple[Any, bool]:
+    def _indices(self, indices: Any, name: Any) -> tuple[Any, bool]:
         """The indices, or zeros; and whether they are known."""
         known = isinstance(indices, np.ndarray)
         return indices if known else np.zeros(name.aval.shape, name.aval.dtype), known
 
     def _anywhere(self, array: Any, axes: Sequence[int]) -> Any:
-        """For indices along the axes that are not known."""
+        """An unknown index along these axes may pick any entry."""
         self.met_unknown_indices = True
         return array.mixed(axes)
 
     def _on_gather(self, equation: Any, array: Any, indices: Any, **options: Any) -> Any:
-        indices, known = self._places(indices, equation.invars[1])
+        indices, known = self._indices(indices, equation.invars[1])
         if not known:
             array = self._anywhere(array, options["dimension_numbers"].start_index_map)
         fill = {"fill_value": 0} if options["fill_value"] is not None else {}
@@ -200,12 +186,11 @@ class Detector:
 
         unknown = [axis for axis, x in enumerate(starts) if not isinstance(x, np.ndarray)]
         if not unknown:
-            return moved(written, [array, update], given)[0]
+            return rearranged(written, [array, update], given)[0]
         if not isinstance(update, Dependence):
             return array
-        return union(
-            [array, self._anywhere(moved(written, [None, update], given)[0], unknown)], given[0]
-        )
+        (added,) = rearranged(written, [None, update], given)
+        return union([array, self._anywhere(added, unknown)], given[0])
 
     def _on_scatter(
         self, equation: Any, array: Any, indices: Any, update: Any, **options: Any
@@ -214,7 +199,7 @@ class Detector:
         if not isinstance(update, Dependence):
             return array
         (shape, _, wide), numbers = _shapes(equation.invars), options["dimension_numbers"]
-        indices, known = self._places(indices, equation.invars[1])
+        indices, known = self._indices(indices, equation.invars[1])
         thin = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
         widths = iter(wide[axis] for axis in numbers.update_window_dims)
         sizes = [1 if axis in thin else next(widths) for axis in range(len(shape))]
@@ -222,10 +207,9 @@ class Detector:
         places = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         numbers = lax.GatherDimensionNumbers(*numbers)
         targets = lax.gather(places, indices, numbers, sizes, mode=mode, fill_value=-1)
-        added = update.sent(np.asarray(targets), shape)
-        return union(
-            [array, added if known else self._anywhere(added, numbers.start_index_map)], shape
-        )
+        added = update.scattered(np.asarray(targets), shape)
+        added = added if known else self._anywhere(added, numbers.start_index_map)
+        return union([array, added], shape)
 
     def _on_cond(self, equation: Any, _: Any, *operands: Any, branches: Any, **__: Any) -> Any:
         outputs = zip(*(self._run(each, operands) for each in branches), strict=True)
@@ -233,41 +217,38 @@ class Detector:
 
     def _on_while(self, equation: Any, *operands: Any, **options: Any) -> Any:
         first, count = options["cond_nconsts"], len(equation.outvars)
-        return self._settled(options["body_jaxpr"], operands[first:-count], operands[-count:])
+        return self._fixed_point(options["body_jaxpr"], operands[first:-count], operands[-count:])
 
-    def _settled(self, body: Any, constants: Sequence[Any], carry: Sequence[Any]) -> list[Any]:
-        """The carry after any number of turns."""
+    def _fixed_point(self, body: Any, constants: Sequence[Any], carry: Sequence[Any]) -> list[Any]:
+        """The carry after any number of iterations."""
         shapes = [each.shape for each in body.out_avals]
-        links = lambda carry: sum(each.links for each in carry if each is not None)
+        nonzeros = lambda carry: sum(each.nonzeros for each in carry if each is not None)
         carry = [each if isinstance(each, Dependence) else None for each in carry]
         while True:
             pairs = zip(carry, self._run(body, [*constants, *carry]), strict=True)
-            if links(later := list(map(union, pairs, shapes))) == links(carry):
+            if nonzeros(later := list(map(union, pairs, shapes))) == nonzeros(carry):
                 return later
             carry = later
 
     def _on_scan(
         self, equation: Any, *operands: Any, jaxpr: Any, length: int, **options: Any
     ) -> Any:
-        same = lambda names, avals: sum(
-            x.aval.ndim == y.ndim for x, y in zip(names, avals, strict=True)
-        )
-        count, whole = (
-            same(equation.outvars, jaxpr.out_avals),
-            same(equation.invars, jaxpr.in_avals),
-        )
+        # Versions of JAX count the kinds of operand differently, but the ranks tell them apart.
+        same_rank = lambda name, aval: name.aval.ndim == aval.ndim
+        count = sum(map(same_rank, equation.outvars, jaxpr.out_avals))
+        whole = sum(map(same_rank, equation.invars, jaxpr.in_avals))
         constants, carry = operands[: whole - count], operands[whole - count : whole]
         outputs: list[Any] = []
         order = slice(None, None, -1 if options["reverse"] else 1)
-        for turn in range(length)[order]:
-            rows = [_row(each, turn) for each in operands[whole:]]
+        for index in range(length)[order]:
+            rows = [_row(each, index) for each in operands[whole:]]
             found = self._run(jaxpr, [*constants, *carry, *rows])
             carry, outputs = tuple(found[:count]), [*outputs, found[count:]]
 
         def stacked(parts: Sequence[Any], aval: Any) -> Any:
             if not any(isinstance(each, Dependence) for each in parts):
                 return None
-            return moved(lambda *rows: np.stack(rows), parts[order], [aval.shape] * length)[0]
+            return rearranged(lambda *rows: np.stack(rows), parts[order], [aval.shape] * length)[0]
 
         columns = zip(*outputs, strict=True) if length else [()] * (len(jaxpr.out_avals) - count)
         return [*carry, *map(stacked, columns, jaxpr.out_avals[count:])]

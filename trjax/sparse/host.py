@@ -1,6 +1,6 @@
 """L D L^T for any pattern, by QDLDL (Stellato et al. 2020) on the host.
 
-The calls are pure: a factor is the matrix itself, and the host only remembers the last few. Where
+The calls are pure: a factor is the matrix itself, and the host only caches the last few. Where
 there is no host, on an accelerator or in an export, the same calls use a wide band.
 """
 
@@ -23,13 +23,13 @@ from .banded import Banded
 from .matrix import Pattern, Symmetric
 from .ordering import Band
 
-_KEPT_ENTRIES, _MOST_KEPT = 10**7, 64  # of the factors that are remembered, for a batch's lanes
+_KEPT_ENTRIES, _MOST_KEPT = 10**7, 64  # of the factors that are cached, for a batch's lanes
 
 HOST_CALL = "trjax_host_callback"
-_EITHER = Primitive(HOST_CALL)
-_EITHER.def_abstract_eval(lambda like, *_, **__: like)
-_EITHER.def_impl(
-    lambda *operands, **options: jax.jit(functools.partial(_EITHER.bind, **options))(*operands)
+_DISPATCH = Primitive(HOST_CALL)
+_DISPATCH.def_abstract_eval(lambda like, *_, **__: like)
+_DISPATCH.def_impl(
+    lambda *operands, **options: jax.jit(functools.partial(_DISPATCH.bind, **options))(*operands)
 )
 
 
@@ -39,8 +39,8 @@ def is_on_host(is_cpu: bool, context: Any) -> bool:
     return is_cpu and not getattr(parameters, "for_export", True)
 
 
-def _lower(is_cpu: bool, context: Any, *operands: Any, here: Any, elsewhere: Any) -> Any:
-    function = here if is_on_host(is_cpu, context) else elsewhere
+def _lower(is_cpu: bool, context: Any, *operands: Any, on_host: Any, portable: Any) -> Any:
+    function = on_host if is_on_host(is_cpu, context) else portable
     with jax.enable_x64(any(x.dtype == np.float64 for x in context.avals_in)):
         return mlir.lower_fun(function, multiple_results=False)(context, *operands)
 
@@ -49,17 +49,17 @@ def _add_axis(operands: Any, axes: Any, **functions: Any) -> Any:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     rows = [lax.broadcast(x, (size,)) if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs]
-    return _EITHER.bind(*rows, **{name: jax.vmap(each) for name, each in functions.items()}), 0
+    return _DISPATCH.bind(*rows, **{name: jax.vmap(each) for name, each in functions.items()}), 0
 
 
-batching.primitive_batchers[_EITHER] = _add_axis
-mlir.register_lowering(_EITHER, functools.partial(_lower, False))
-mlir.register_lowering(_EITHER, functools.partial(_lower, True), platform="cpu")
+batching.primitive_batchers[_DISPATCH] = _add_axis
+mlir.register_lowering(_DISPATCH, functools.partial(_lower, False))
+mlir.register_lowering(_DISPATCH, functools.partial(_lower, True), platform="cpu")
 
 
 def has_host() -> Flag:
     """A constant of the compiled program."""
-    return _EITHER.bind(np.False_, here=jnp.ones_like, elsewhere=jnp.zeros_like)
+    return _DISPATCH.bind(np.False_, on_host=jnp.ones_like, portable=jnp.zeros_like)
 
 
 class _Factor(NamedTuple):
@@ -73,7 +73,7 @@ class _Factor(NamedTuple):
 
 class OnHost:
     is_portable = False
-    softness = 0.55  # more than a band's, as its order may put a constraint before its variables
+    softness = 0.55  # it regularises more than a band, as a constraint may precede its variables
 
     def __init__(self, pattern: Pattern, band: Band, entries: int) -> None:
         self._pattern, self._band, self._entries, size = pattern, band, entries, pattern.shape[0]
@@ -106,19 +106,20 @@ class OnHost:
     def _call(
         self, use: Callable[..., Any], in_band: Any, matrix: Symmetric, vector: Vector
     ) -> Vector:
-        def on_host(vector: Any, *values: Any) -> Any:
+        def callback(vector: Any, *values: Any) -> Any:
             with self._lock:
                 return use(self._factor(np.concatenate(values)), np.array(vector, float))
 
-        def here(*inputs: Vector) -> Vector:
-            return call_back(on_host, inputs[0], *inputs, vmap_method="sequential")
+        def on_host(*inputs: Vector) -> Vector:
+            return call_back(callback, inputs[0], *inputs, vmap_method="sequential")
 
-        def elsewhere(vector: Vector, *values: Vector) -> Vector:
+        def portable(vector: Vector, *values: Vector) -> Vector:
             factor = self._banded.factorise(jax.tree.unflatten(structure, values))
             return in_band(self._banded, factor, vector)
 
         values, structure = jax.tree.flatten(matrix)
-        return _EITHER.bind(*lax.stop_gradient((vector, *values)), here=here, elsewhere=elsewhere)
+        operands = lax.stop_gradient((vector, *values))
+        return _DISPATCH.bind(*operands, on_host=on_host, portable=portable)
 
     def _factor(self, values: np.ndarray) -> _Factor:
         import qdldl

@@ -18,22 +18,22 @@ _LEAST_EIGENVALUE = 100  # in units of the precision, with ones on the diagonal
 def inverse_blocks(
     factoriser: Factoriser, matrix: Symmetric, free: Array, places: np.ndarray
 ) -> tuple[Array, Flag]:
-    """A block for each row of `places`, among the `free` variables; and whether it is regular."""
+    """A block for each row of `places`, among the `free` variables; and whether it exists."""
     size, unit = len(free), jnp.where(free, divide(1.0, root(matrix.diagonal)), 0)
     matrix = matrix.scaled(unit).plus(~free)
     definite, solve = SparseCurvature(lax.stop_gradient(matrix), size, factoriser).solver()
     image = solve(jnp.asarray(np.cos(np.arange(size) ** 1.5), unit.dtype))
-    regular = norm(solve(image / norm(image))) * _LEAST_EIGENVALUE * epsilon(unit) < 1
-    regular &= definite & all_finite(matrix)
-    matrix = select(regular, matrix, jax.tree.map(jnp.zeros_like, matrix).plus(jnp.ones_like(unit)))
+    exists = norm(solve(image / norm(image))) * _LEAST_EIGENVALUE * epsilon(unit) < 1
+    exists &= definite & all_finite(matrix)
+    matrix = select(exists, matrix, jax.tree.map(jnp.zeros_like, matrix).plus(jnp.ones_like(unit)))
 
     rows, columns = np.broadcast_arrays(places[..., None], places[..., None, :])
     pattern = matrix.below.pattern
     below = pattern.find(np.maximum(rows, columns), np.minimum(rows, columns))
     if factoriser.is_portable and np.all((rows == columns) | (below < len(pattern))):
         # On the pattern, the inverse is the gradient of the determinant's logarithm.
-        volume = lambda matrix: jnp.sum(jnp.log(factoriser.pivots(factoriser.factorise(matrix))))
-        slopes = jax.grad(volume)(matrix)
+        log_determinant = lambda x: jnp.sum(jnp.log(factoriser.pivots(factoriser.factorise(x))))
+        slopes = jax.grad(log_determinant)(matrix)
         entries = jnp.append(slopes.diagonal, slopes.below.values / 2)
         blocks = take(entries, np.where(rows == columns, rows, size + below))
     else:
@@ -41,4 +41,4 @@ def inverse_blocks(
         column = lambda pair: solve((jnp.arange(size) == pair[0]).astype(unit.dtype))[pair[1]]
         pairs = places.ravel(), columns.reshape(places.size, -1)
         blocks = lax.map(column, pairs).reshape(rows.shape)
-    return unit[rows] * blocks * unit[columns], regular
+    return unit[rows] * blocks * unit[columns], exists

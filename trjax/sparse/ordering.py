@@ -13,7 +13,7 @@ _FEWEST_SEGMENTS = 8
 
 
 class Band(NamedTuple):
-    """Independent banded segments of one length, and after them a border of full rows."""
+    """Independent banded segments of one length, and after them a border of dense rows."""
 
     nodes: np.ndarray  # [place, segment], padded with the size of the matrix
     border: np.ndarray
@@ -21,6 +21,7 @@ class Band(NamedTuple):
 
     @property
     def reach(self) -> int:
+        """The entries below the diagonal in a column of the factor."""
         return self.width + len(self.border)
 
 
@@ -33,8 +34,8 @@ def find_band(pattern: Pattern, size: int) -> Band:
     """The nodes from `size` on are constraints. Each follows its variables, so that its pivot
     is not zero."""
     graph = graph_of(pattern)
-    is_hub = hubs(np.diff(graph.indptr))
-    inner, border = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    is_dense = hubs(np.diff(graph.indptr))
+    inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
     if not len(inner):
         inner, border = border, inner
     graph, size = graph[inner][:, inner].astype(float), int(np.sum(inner < size))
@@ -60,17 +61,14 @@ def find_band(pattern: Pattern, size: int) -> Band:
 
 def _candidates(graph: Any, labels: np.ndarray) -> list[np.ndarray]:
     """Keys to sort by: the user's order, Cuthill and McKee's (1969), and the distance along each
-    component between two far ends (Gibbs, Poole and Stockmeyer 1976)."""
+    component between pseudo-peripheral nodes (Gibbs, Poole and Stockmeyer 1976)."""
     ends = np.cumsum(np.bincount(labels)) - 1
     distances = [np.zeros(len(labels))]
     for _ in range(3):
         farthest = np.lexsort((distances[-1], labels))[ends]
         distances.append(csgraph.dijkstra(graph, indices=farthest, unweighted=True, min_only=True))
-    keys: list[Any] = [
-        np.arange(len(labels)),
-        np.argsort(csgraph.reverse_cuthill_mckee(graph, True)),
-    ]
-    keys.append(distances[-1] - distances[-2])
+    cuthill_mckee = np.argsort(csgraph.reverse_cuthill_mckee(graph, True))
+    keys: list[Any] = [np.arange(len(labels)), cuthill_mckee, distances[-1] - distances[-2]]
     for _ in range(_SMOOTHING_SWEEPS):
         keys.append((graph @ keys[-1] + keys[-1]) / (graph.sum(axis=1) + 1))
     return keys
@@ -81,8 +79,8 @@ def factor_size(pattern: Pattern, most_work: float) -> int | None:
     from scipy.sparse.linalg import spilu
 
     graph = graph_of(pattern).astype(float)
-    is_hub = hubs(np.diff(graph.indptr)) & (np.diff(graph.indptr) > 10 * graph.shape[0] ** 0.5)
-    graph, border = graph[~is_hub][:, ~is_hub], int(is_hub.sum())
+    is_dense = hubs(np.diff(graph.indptr)) & (np.diff(graph.indptr) > 10 * graph.shape[0] ** 0.5)
+    graph, border = graph[~is_dense][:, ~is_dense], int(is_dense.sum())
     # With everything dropped, SuperLU does little but order the matrix.
     dominant = (graph + scipy.sparse.diags_array(100 * graph.sum(axis=1) + 1)).tocsc()
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}

@@ -35,9 +35,8 @@ class Squares:
             real = offsets < counts[chosen, None]
             entries = np.where(real, matrix.indptr[chosen, None] + offsets, 0)
             columns = np.where(real, matrix.indices[entries], size)
-            columns, blocks = _grouped(
-                columns, np.where(real, matrix.data[entries] - 1, length), length
-            )
+            places = np.where(real, matrix.data[entries] - 1, length)
+            columns, blocks = _grouped(columns, places, length)
             left, right = np.broadcast_arrays(columns.T[:, None], columns.T)
             targets = np.where(left == right, left, size + pattern.find(left, right))
             targets = np.where((left < size) & (right < size), targets, size + len(pattern))
@@ -55,7 +54,7 @@ class Squares:
 def _grouped(
     columns: np.ndarray, sources: np.ndarray, filler: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns of each block, and its rows. All blocks have the most usual height."""
+    """The columns of each block, and its rows. All blocks have the median height."""
     order = np.lexsort(columns.T)
     columns, sources, numbers = columns[order], sources[order], np.arange(len(order))
     starts = np.flatnonzero(np.r_[True, np.any(columns[1:] != columns[:-1], axis=1)])

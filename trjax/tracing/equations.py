@@ -1,4 +1,4 @@
-"""Running a jaxpr one equation at a time, on whatever stands for its values."""
+"""An interpreter of jaxprs, on concrete, traced or abstract values."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -18,21 +18,25 @@ def shapes_of(avals: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
 
 
 def interpret(
-    jaxpr: Any,
+    program: Any,
     inputs: Sequence[Any],
     rule: Callable[[Any, list[Any]], list[Any]],
-    constant: Callable[[Any], Any],
+    constant: Callable[[Any], Any] = lambda value: value,
     enters: Callable[[Any, list[Any]], bool] = lambda *_: True,
 ) -> list[Any]:
-    """`inputs` begin with the constants. `rule` also sees inside each `jit` that it `enters`."""
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    """`rule` gives each equation's outputs, also inside each `jit` that it `enters`.
+
+    Literals pass through `constant`. So do a closed jaxpr's constants, unless `inputs` has them.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    if len(inputs) < len(names := (*jaxpr.constvars, *jaxpr.invars)):
+        inputs = [*map(constant, program.consts), *inputs]
+    values = dict(zip(names, inputs, strict=True))
     read = lambda name: constant(name.val) if isinstance(name, Literal) else values[name]
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
         if equation.primitive.name == "jit" and enters(equation, operands):
-            inner = equation.params["jaxpr"]
-            operands = [*map(constant, inner.consts), *operands]
-            outputs = interpret(getattr(inner, "jaxpr", inner), operands, rule, constant, enters)
+            outputs = interpret(equation.params["jaxpr"], operands, rule, constant, enters)
         else:
             outputs = rule(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))

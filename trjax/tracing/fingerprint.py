@@ -9,6 +9,7 @@ import hashlib
 import itertools
 import types
 import weakref
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -27,10 +28,23 @@ _KNOWN: weakref.WeakKeyDictionary[Any, dict[int, Static]] = weakref.WeakKeyDicti
 
 
 class NoDerivativeError(TypeError):
-    """A rule that raises this has none in any case, which describes it in full."""
+    """A custom rule that raises this has no derivative at all, so needs no key of its own."""
 
 
-def equation_key(equation: Any, inputs: tuple[Any, ...], orders: int = _ORDERS) -> Any:
+def jaxpr_key(jaxpr: Any, lifted: Container[tuple[int, int]] = (), orders: int = _ORDERS) -> Any:
+    """It holds neither the constants, nor the literals at the `lifted` equations and operands."""
+    names = {name: place for place, name in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+    read = lambda x: (x.aval, value_key(x.val)) if isinstance(x, Literal) else names[x]
+    parts: list[Any] = [name.aval for name in names]
+    for row, equation in enumerate(jaxpr.eqns):
+        operands = enumerate(equation.invars)
+        inputs = tuple(x.aval if (row, column) in lifted else read(x) for column, x in operands)
+        parts.append(_equation_key(equation, inputs, orders))
+        names.update({name: len(names) + k for k, name in enumerate(equation.outvars)})
+    return *parts, *map(read, jaxpr.outvars)
+
+
+def _equation_key(equation: Any, inputs: tuple[Any, ...], orders: int) -> Any:
     """`inputs` are the keys of its operands."""
     primitive, options = equation.primitive, equation.params
     if primitive.name in _RULES:
@@ -52,18 +66,12 @@ def _program_key(program: Any, orders: int) -> Any:
     jaxpr = getattr(program, "jaxpr", program)
     known = _KNOWN.setdefault(jaxpr, {})
     if orders not in known:
-        names = {name: place for place, name in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-        read = lambda x: (x.aval, value_key(x.val)) if isinstance(x, Literal) else names[x]
-        parts: list[Any] = [name.aval for name in names]
-        for equation in jaxpr.eqns:
-            parts.append(equation_key(equation, tuple(map(read, equation.invars)), orders))
-            names.update({name: len(names) + k for k, name in enumerate(equation.outvars)})
-        known[orders] = Static(None, (*parts, *map(read, jaxpr.outvars)))
+        known[orders] = Static(None, jaxpr_key(jaxpr, orders=orders))
     return known[orders], *map(value_key, getattr(program, "consts", ()))
 
 
 def _rule_key(equation: Any, orders: int) -> Any:
-    """A rule is Python code until it is used, so use it, in each case that it can tell apart.
+    """A custom rule is opaque Python, so trace it, for each set of tangents that it can tell apart.
 
     One that cannot be described gets a key of its own. Its solver is then shared only as long as
     JAX keeps the very same program, as it does for a jitted function.
@@ -116,9 +124,8 @@ def _derivative(equation: Any, moving: tuple[int, ...]) -> Any:
         outputs, pull = jax.vjp(call, *values)
         return outputs, pull(cotangents)
 
-    operands, outputs = (
-        shapes_of(x.aval for x in xs) for xs in (equation.invars, equation.outvars)
-    )
+    operands = shapes_of(x.aval for x in equation.invars)
+    outputs = shapes_of(x.aval for x in equation.outvars)
     tangents, cotangents = [operands[k] for k in moving], [outputs[k] for k in used]
     return jax.make_jaxpr(derivative)(operands, tangents, cotangents)
 

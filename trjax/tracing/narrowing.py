@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-_WHOLE = 2**24  # up to here, float32 holds every whole number
+_EXACT = 2**24  # up to here, float32 holds every integer
 _LEAST_LEVELS = 2**13  # that float32 must leave between the least entry and the greatest
-_STAND_IN = 1e19  # a larger number stands for infinity
+_HUGE = 1e19  # a larger number stands for infinity
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -27,7 +27,7 @@ def warn_if_narrowed(given: Sequence[Any], constants: Sequence[Any] = ()) -> Non
         return
     wide = (x for x in given if isinstance(x, np.ndarray | np.generic) and x.dtype.itemsize == 8)
     narrow = (np.asarray(x) for x in constants if not isinstance(x, jax.Array))
-    for array in (*filter(_is_ruined, wide), *filter(_looks_ruined, narrow)):
+    for array in (*filter(_loses_resolution, wide), *filter(_has_lost_resolution, narrow)):
         warn(
             f"JAX computes in 32 bits, which cannot tell apart the entries of this data, of shape "
             f"{array.shape} and near {array.flat[0]:.3g}. Subtract an offset first, or call "
@@ -37,22 +37,22 @@ def warn_if_narrowed(given: Sequence[Any], constants: Sequence[Any] = ()) -> Non
 
 
 def _range(array: Any) -> tuple[float, float]:
-    """Its largest size and its spread, without any NaN."""
+    """Its largest magnitude and its spread, without any NaN."""
     if array.dtype.kind not in "iuf" or not array.size:
         return 0, 0
     low, high = (float(each.reduce(array, axis=None)) for each in (np.fmin, np.fmax))
     return max(-low, high), high - low
 
 
-def _is_ruined(array: Any) -> bool:
+def _loses_resolution(array: Any) -> bool:
     size, spread = _range(array)
     if array.dtype.kind in "iu" and size >= 2 ** (31 + (array.dtype.kind == "u")):
         return True
-    lost = 0 < spread < _LEAST_LEVELS * size / _WHOLE
+    lost = 0 < spread < _LEAST_LEVELS * size / _EXACT
     return lost and not np.array_equal(array, array.astype(np.float32), equal_nan=True)
 
 
-def _looks_ruined(array: Any) -> bool:
+def _has_lost_resolution(array: Any) -> bool:
     size, spread = _range(array)
-    crowded = array.size > 3 and spread < _LEAST_LEVELS * size / _WHOLE
-    return array.dtype == np.float32 and _WHOLE < size < _STAND_IN and crowded
+    crowded = array.size > 3 and spread < _LEAST_LEVELS * size / _EXACT
+    return array.dtype == np.float32 and _EXACT < size < _HUGE and crowded

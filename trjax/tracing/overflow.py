@@ -23,7 +23,7 @@ _COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
 
 class _Value(NamedTuple):
     array: Any
-    true: Any = None  # None unless it may have overflowed
+    true: Any = None  # as floats, which do not wrap; None unless `array` may have
 
     def real(self) -> Any:
         return jnp.asarray(self.array).astype(float) if self.true is None else self.true
@@ -57,8 +57,7 @@ def on_integers(function: Callable[[Any], jax.Array], data: Any, as_floats: bool
             return function(jax.tree.map(lambda x: x.astype(float) if _is_integer(x) else x, data))
     packed = Packed(data)
     closed = jax.make_jaxpr(lambda packed: function(packed.unpack()))(packed)
-    inputs = list(map(_Value, (*closed.consts, *packed.arrays)))
-    (output,) = interpret(getattr(closed, "jaxpr", closed), inputs, _rule, _Value)
+    (output,) = interpret(closed, list(map(_Value, packed.arrays)), _rule, _Value)
     return output.array if output.true is None else output.true
 
 

@@ -19,8 +19,8 @@ def without_references(closed: Any) -> Any:
 
 def _retraced(closed: Any) -> Any:
     read = lambda value: value[...] if isinstance(value, jax.Ref) else value
-    constants, jaxpr = list(map(read, closed.consts)), getattr(closed, "jaxpr", closed)
-    run = lambda *inputs: interpret(jaxpr, [*constants, *inputs], _on_values, read)
+    constants = list(map(read, closed.consts))  # now, and not as part of the new program
+    run = lambda *inputs: interpret(closed, [*constants, *inputs], _on_values, read)
     return jax.make_jaxpr(run)(*shapes_of(getattr(x, "inner_aval", x) for x in closed.in_avals))
 
 

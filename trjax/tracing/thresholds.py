@@ -1,4 +1,4 @@
-"""Bins and comparisons of computed data, made once and outside the solver.
+"""Bins and comparisons of computed data, evaluated once and outside the solver.
 
 The kernel, XLA and NumPy round t / 0.1 differently, so each would put a point on an edge in a bin
 of its own. The solve, its sparsity pattern, its derivatives and its covariance must all agree.
@@ -37,7 +37,7 @@ class _Step(NamedTuple):
     equation: Any
     inputs: list[_Value]
     outputs: list[_Value]
-    decides: bool
+    is_threshold: bool  # it is discontinuous in a value that depends on rounding
 
 
 class Thresholds:
@@ -48,12 +48,10 @@ class Thresholds:
         variables = (_Value(False) for _ in closed.in_avals[len(data) :])
         self._closed, self._inputs = closed, [*map(known, data), *variables]
         self._steps: list[_Step] = []
-        inputs = [*map(known, closed.consts), *self._inputs]
-        jaxpr = getattr(closed, "jaxpr", closed)
-        self._outputs = interpret(jaxpr, inputs, self._record, known, _is_entered)
+        self._outputs = interpret(closed, self._inputs, self._record, known, _is_entered)
         self._needed: set[_Value] = set()
         for step in reversed(self._steps):
-            if step.decides or not self._needed.isdisjoint(step.outputs):
+            if step.is_threshold or not self._needed.isdisjoint(step.outputs):
                 self._needed.update(step.inputs, step.outputs)
 
     def __bool__(self) -> bool:
@@ -64,7 +62,7 @@ class Thresholds:
         """The places of the data that they are made from."""
         return [place for place, each in enumerate(self._inputs) if each in self._needed]
 
-    def made(self, in_numpy: bool) -> Any:
+    def evaluated(self, in_numpy: bool) -> Any:
         """The closed jaxpr, with each of them as a constant.
 
         One that stays in the program must be `in_numpy`, to be known by its entries.
@@ -83,18 +81,18 @@ class Thresholds:
     def _rest(self, *arrays: Any) -> list[Any]:
         found = dict(zip(self._inputs, arrays, strict=True))
         read = lambda values: [found.get(each, each.array) for each in values]
-        for equation, inputs, outputs, decides in self._steps:
-            results = read(outputs) if decides else bind(equation, read(inputs))
+        for equation, inputs, outputs, is_threshold in self._steps:
+            results = read(outputs) if is_threshold else bind(equation, read(inputs))
             found.update(zip(outputs, results, strict=True))
         return read(self._outputs)
 
     def _record(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         if all(each.is_data for each in inputs) and _can_run_alone(equation):
-            rounded, decides = _rounding(equation, [each.is_rounded for each in inputs])
-            outputs = [_Value(True, each and not decides) for each in rounded]
+            rounded, is_threshold = _rounding(equation, [each.is_rounded for each in inputs])
+            outputs = [_Value(True, each and not is_threshold) for each in rounded]
         else:
-            outputs, decides = [_Value(False) for _ in equation.outvars], False
-        self._steps.append(_Step(equation, inputs, outputs, decides))
+            outputs, is_threshold = [_Value(False) for _ in equation.outvars], False
+        self._steps.append(_Step(equation, inputs, outputs, is_threshold))
         return outputs
 
 
@@ -114,18 +112,16 @@ def _can_run_alone(equation: Any) -> bool:
 
 
 def _rounding(equation: Any, rounded: list[bool]) -> tuple[list[bool], bool]:
-    """Which outputs depend on how the machine rounds, and whether that can make one jump."""
-    decisions = []
+    """Which outputs depend on how the machine rounds, and whether it holds a threshold."""
+    found = []
 
     def rule(equation: Any, rounded: list[bool]) -> list[bool]:
         name = equation.primitive.name
         are_real = [jnp.issubdtype(each.aval.dtype, jnp.inexact) for each in equation.outvars]
         jumps = name in _JUMPS or (not all(are_real) and name not in _EQUALITIES)
-        decisions.append(jumps and any(rounded))
+        found.append(jumps and any(rounded))
         return [is_real and (any(rounded) or name not in _EXACT) for is_real in are_real]
 
     if equation.primitive.name != "jit":
-        return rule(equation, rounded), any(decisions)
-    inner = equation.params["jaxpr"]
-    inputs = [False] * len(inner.consts) + rounded
-    return interpret(getattr(inner, "jaxpr", inner), inputs, rule, lambda _: False), any(decisions)
+        return rule(equation, rounded), any(found)
+    return interpret(equation.params["jaxpr"], rounded, rule, lambda _: False), any(found)

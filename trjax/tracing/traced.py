@@ -18,17 +18,17 @@ from ..arrays import is_array_like
 from ..control import on_mesh
 from ..options import is_traced, with_fields
 from .closures import has_operation
+from .constant_entries import is_at_risk, run_guarded
 from .equations import bind, interpret
-from .fingerprint import equation_key, value_key
+from .fingerprint import jaxpr_key, value_key
 from .narrowing import warn_if_narrowed
 from .packing import Packed, Static
-from .pinned import is_at_risk, run_guarded
 from .references import without_references
 from .thresholds import Thresholds
 from .varying import HIDDEN, axes_of, bind_hidden, hidden, hiding, mesh_context, restored, shown
 
 _INDEXING = ("gather", "scatter", "dynamic_")
-_MOST_LOOKED_AT = 100_000
+_MOST_LOOKED_AT = 100_000  # entries of an array that is searched for an infinity
 
 
 class Traced(eqx.Module):
@@ -36,7 +36,7 @@ class Traced(eqx.Module):
 
     Inside `jit`, or unless it `lifts`, constants stay in the program, where the compiler can use
     them. Otherwise they are data, so that new values need no new compilation. If it is
-    `differentiated` by its first input, data that pins a part of it does not spoil that.
+    `differentiated` by its first input, its constant entries pass no NaN (constant_entries.py).
     """
 
     arrays: tuple[Any, ...]
@@ -57,12 +57,16 @@ class Traced(eqx.Module):
         is_local = differentiated and jax.sharding.get_abstract_mesh().empty
         if is_local and (thresholds := Thresholds(closed, given.arrays)):
             keeps_indices = False  # they now come from data
-            closed = _as_in_numpy(thresholds, given, inputs).made(in_numpy=not lifts)
+            closed = _as_in_numpy(thresholds, given, inputs).evaluated(in_numpy=not lifts)
         program = _Program(closed, output, lifts, keeps_indices)
         self.arrays = (*program.take_data(), *given.arrays)
         if differentiated:
-            data = (*closed.consts, *given.arrays)
-            program.guard(range(len(data), len(data) + len(Packed(examples[0]).arrays)), data)
+            first = len(given.arrays)
+            variables = range(first, first + len(Packed(examples[0]).arrays))
+            has_infinity = any(map(_has_infinity, (*closed.consts, *given.arrays)))
+            if is_at_risk(program.jaxpr, variables, has_infinity):
+                program.guarded = variables
+        # `guarded` depends on values that are not in the key, so it joins the key.
         self.program = Static(program, (program.key, program.guarded))
 
     @property
@@ -142,7 +146,7 @@ def is_compiling() -> bool:
 
 
 def _has_infinity(array: Any) -> bool:
-    """As far as a quick look shows."""
+    """False too where that cannot be seen cheaply."""
     if is_traced(array) or not getattr(array, "is_fully_addressable", True):
         return False
     is_real = jnp.issubdtype(array.dtype, jnp.floating)
@@ -150,16 +154,16 @@ def _has_infinity(array: Any) -> bool:
 
 
 class _Program:
-    guarded = range(0)  # the places of the variables, if data may pin a part of it
+    guarded = range(0)  # the inputs that are variables, if it needs `run_guarded`
 
     def __init__(self, closed: Any, output: Packed, lifts: bool, keeps_indices: bool) -> None:
         jaxpr = self.jaxpr = getattr(closed, "jaxpr", closed)
         self.output = jax.tree.structure(output)
         self.hidden = HIDDEN.get()
         self.data: list[Any] = []
-        self.kept: dict[Any, Any] = {}
+        self.kept: dict[Any, Any] = {}  # the constants that stay in the program
         self.numbers: dict[Any, list[Any]] = {}  # the lifted literals of each dtype
-        self.lifted: list[tuple[int, int, Any, int]] = []  # equation, operand, dtype and place
+        self.lifted: dict[tuple[int, int], Any] = {}  # dtype and place, by equation and operand
         # Known indices make gathers free.
         indexes = functools.cache(lambda: keeps_indices and has_operation(jaxpr, _INDEXING))
         parts: list[Any] = [self.output, self.hidden]
@@ -171,32 +175,15 @@ class _Program:
                 self.kept[name] = value if isinstance(value, jax.Array) else np.array(value)
             parts.append(value_key(value) if name in self.kept else None)
 
-        names = {name: place for place, name in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-        read = lambda x: (x.aval, value_key(x.val)) if isinstance(x, Literal) else names[x]
-        parts += [name.aval for name in names]
-        for row, equation in enumerate(jaxpr.eqns):
+        for row, equation in enumerate(jaxpr.eqns if lifts else ()):
             # A known exponent makes a power far cheaper.
-            moves = 0 if not lifts else 1 if equation.primitive.name == "pow" else np.inf
-            inputs = tuple(
-                self._lift(x, row, column) if column < moves and _is_number(x) else read(x)
-                for column, x in enumerate(equation.invars)
-            )
-            parts.append(equation_key(equation, inputs))
-            names.update({name: len(names) + k for k, name in enumerate(equation.outvars)})
-        self.key = (*parts, *map(read, jaxpr.outvars))
-
-    def _lift(self, literal: Any, row: int, column: int) -> Any:
-        numbers = self.numbers.setdefault(literal.aval.dtype, [])
-        self.lifted.append((row, column, literal.aval.dtype, len(numbers)))
-        numbers.append(literal.val)
-        return literal.aval
-
-    def guard(self, variables: range, data: tuple[Any, ...]) -> None:
-        """This looks at values that are not in the key, so its result has to be."""
-        count = len(self.jaxpr.constvars) + len(self.jaxpr.invars)
-        moves = [place in variables for place in range(count)]
-        if is_at_risk(self.jaxpr, moves, any(map(_has_infinity, data))):
-            self.guarded = variables
+            operands = equation.invars[:1] if equation.primitive.name == "pow" else equation.invars
+            for column, operand in enumerate(operands):
+                if _is_number(operand):
+                    numbers = self.numbers.setdefault(operand.aval.dtype, [])
+                    self.lifted[row, column] = operand.aval.dtype, len(numbers)
+                    numbers.append(operand.val)
+        self.key = (*parts, *jaxpr_key(jaxpr, self.lifted))
 
     def take_data(self) -> list[Any]:
         """The program outlives them, in JAX's cache."""
@@ -207,7 +194,7 @@ class _Program:
     def _opened(self) -> Any:
         """The jaxpr, with a constant in place of each lifted literal."""
         equations, names = list(self.jaxpr.eqns), []
-        for row, column, *_ in self.lifted:
+        for row, column in self.lifted:
             operands = list(equations[row].invars)
             operands[column] = Var(operands[column].aval)
             names.append(operands[column])
@@ -218,17 +205,15 @@ class _Program:
         rest = iter(arrays)
         numbers = {dtype: next(rest) for dtype in self.numbers}
         constants = [self.kept[x] if x in self.kept else next(rest) for x in self.jaxpr.constvars]
-        constants += [numbers[dtype][place] for *_, dtype, place in self.lifted]
+        constants += [numbers[dtype][place] for dtype, place in self.lifted.values()]
+        closed, operands = ClosedJaxpr(self._opened, constants), [*rest, *inputs]
         apply = functools.partial(bind_hidden, self.hidden) if self.hidden else bind
         if self.guarded:
-            count = len(self.jaxpr.constvars)
-            moves = [place in self.guarded for place in range(count + len(self.jaxpr.invars))]
-            moves[count:count] = [False] * len(self.lifted)
-            outputs = run_guarded(self._opened, [*constants, *rest, *inputs], moves, apply)
+            outputs = run_guarded(closed, operands, self.guarded, apply)
         elif self.hidden:
-            outputs = interpret(self._opened, [*constants, *rest, *inputs], apply, lambda x: x)
+            outputs = interpret(closed, operands, apply)
         else:
-            outputs = jaxpr_as_fun(ClosedJaxpr(self._opened, constants))(*rest, *inputs)
+            outputs = jaxpr_as_fun(closed)(*operands)
         return jax.tree.unflatten(self.output, outputs).unpack()
 
 

@@ -16,9 +16,8 @@ from .packing import Packed
 
 
 def is_half(dtype: Any) -> bool:
-    return (
-        isinstance(dtype, np.dtype) and dtype.itemsize < 4 and jnp.issubdtype(dtype, jnp.floating)
-    )
+    is_float = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+    return is_float and dtype.itemsize < 4
 
 
 def _wide(leaf: Any) -> Any:
@@ -36,8 +35,7 @@ class Widened(eqx.Module):
 def _in_float32(function: Callable[..., Any], *examples: Any, inputs: Any = ()) -> Any:
     """Trace with `examples`, and run on `inputs`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    leaves = list(map(_wide, (*closed.consts, *jax.tree.leaves(inputs))))
-    outputs = interpret(getattr(closed, "jaxpr", closed), leaves, _widened, _wide)
+    outputs = interpret(closed, list(map(_wide, jax.tree.leaves(inputs))), _widened, _wide)
     return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
 
@@ -59,10 +57,7 @@ def _widened(equation: Any, inputs: list[Any]) -> list[Any]:
 
 def _with_rule(equation: Any, examples: list[Any]) -> Callable[..., Any]:
     """Activations such as `relu` have rules of their own."""
-    inner = equation.params["call_jaxpr"]
-    plain = lambda inputs: interpret(
-        getattr(inner, "jaxpr", inner), [*map(_wide, inner.consts), *inputs], _widened, _wide
-    )
+    plain = lambda inputs: interpret(equation.params["call_jaxpr"], inputs, _widened, _wide)
     function = jax.custom_jvp(plain)
     rule = functools.partial(jax.jvp, functools.partial(bind, equation))
     function.defjvp(lambda *pair: _in_float32(rule, (examples,), (examples,), inputs=pair))

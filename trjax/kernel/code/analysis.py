@@ -1,4 +1,4 @@
-"""Which nodes are needed, which differ by lane, and what each needs before it can run."""
+"""Which nodes are needed, which vary by lane, and what each needs before it can run."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

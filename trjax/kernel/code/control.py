@@ -1,4 +1,4 @@
-"""Loops and branches. Where the lanes disagree they run under a mask, while any lane wants them."""
+"""Loops and branches. Where the lanes diverge they run under a mask, while any lane wants them."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from .instructions import selection
 from .text import type_of
 
 Places = dict[int, Any]  # by slot: a variable, or a buffer's storage
-_MOST_UNPOLLED = 2**16  # turns of a loop that holds no other, without a look for Ctrl-C
+_MOST_UNPOLLED = 2**16  # iterations of an innermost loop that need no check for Ctrl-C
 
 
 def places_for(emitter: Emitter, nodes: dict[int, Node]) -> Places:
@@ -24,7 +24,7 @@ def places_for(emitter: Emitter, nodes: dict[int, Node]) -> Places:
 def assign(
     emitter: Emitter, targets: dict[int, Node], sources: Sequence[Node], mask: str | None = None
 ) -> None:
-    """All at once, so that carries may change places."""
+    """A parallel copy, so that carries may be swapped."""
     function, memory, names = emitter.function, emitter.memory, emitter.names
     buffers = {slot: names[node, "place"] for slot, node in targets.items() if node.size}
     copies = {slot: names[sources[slot]] for slot in buffers if sources[slot].op != "empty"}
@@ -39,28 +39,24 @@ def assign(
             lanes, place = emitter.lanes(node), names[node, "place"]
             type, value = type_of(node.kind, lanes), emitter.value(sources[slot], lanes)
             if mask is not None:
-                value = function.value(
-                    selection(node.kind, lanes, mask, value, function.load(type, place))
-                )
+                old = function.load(type, place)
+                value = function.value(selection(node.kind, lanes, mask, value, old))
             function.store(type, value, place)
 
 
 def carries_of(emitter: Emitter, control: Node) -> dict[int, Node]:
     """The live ones. The loop's results are read from their places."""
-    carries = {
-        slot: control.detail.carries[slot] for slot in emitter.analysis.slots(control.detail)
-    }
+    loop, analysis = control.detail, emitter.analysis
+    carries = {slot: loop.carries[slot] for slot in analysis.slots(loop)}
     places = places_for(emitter, carries)
-    emitter.names.update(
-        {(x, "place"): places[x.detail] for x in emitter.analysis.results[control]}
-    )
+    emitter.names.update({(x, "place"): places[x.detail] for x in analysis.results[control]})
     emitter.names[control] = None
     return carries
 
 
-def take_turn(emitter: Emitter, loop: Loop, carries: dict[int, Node], mask: str | None) -> None:
+def iterate(emitter: Emitter, loop: Loop, carries: dict[int, Node], mask: str | None) -> None:
     """Without a mask, every lane moves on, and so the buffers can change in place."""
-    is_counted, loops = loop.most_turns is not None, emitter.function.loops
+    is_counted, loops = loop.most_trips is not None, emitter.function.loops
     with emitter.scope(mask):
         buffers = {node: emitter.names[node, "place"] for node in carries.values() if node.size}
         emitter.names.update(buffers)
@@ -68,7 +64,7 @@ def take_turn(emitter: Emitter, loop: Loop, carries: dict[int, Node], mask: str 
         emitter.compute([loop.nexts[slot] for slot in carries], buffers if mask is None else ())
         emitter.repeats -= is_counted
         assign(emitter, carries, loop.nexts, mask)
-    if (loop.most_turns or math.inf) > _MOST_UNPOLLED or emitter.function.loops > loops:
+    if (loop.most_trips or math.inf) > _MOST_UNPOLLED or emitter.function.loops > loops:
         emitter.module.poll(emitter.function)
 
 
@@ -79,8 +75,8 @@ def loop(emitter: Emitter, control: Node, block: Block) -> None:
     with function.forever() as end:
         going = function.load(type_of("bool", lanes), emitter.names[carries[0], "place"])
         mask = emitter.both(going, emitter.mask) if lanes else None
-        function.unless_leave(going if mask is None else emitter.any(mask), end)
-        take_turn(emitter, control.detail, carries, mask)
+        function.jump_unless(going if mask is None else emitter.any(mask), end)
+        iterate(emitter, control.detail, carries, mask)
 
 
 def branch(emitter: Emitter, control: Node, block: Block) -> None:
@@ -91,9 +87,7 @@ def branch(emitter: Emitter, control: Node, block: Block) -> None:
     for number, (node, values) in enumerate(zip(branches.flags, branches.results, strict=True)):
         flag = emitter.value(node, lanes)
         mask = emitter.both(flag, emitter.mask) if lanes else None
-        with (
-            emitter.function.when(flag if mask is None else emitter.any(mask)),
-            emitter.scope(mask),
-        ):
+        is_taken = flag if mask is None else emitter.any(mask)
+        with emitter.function.when(is_taken), emitter.scope(mask):
             emitter.compute([values[slot] for slot in results])
             assign(emitter, results, values, mask if number else None)

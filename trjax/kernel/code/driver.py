@@ -89,24 +89,20 @@ class _Driver:
                     emitter.names[buffer] = emitter.storage_for(buffer)
                     copied.append((emitter.names[buffer], pointer, owned))
         problems = emitter.memory.allocate("i64", self.width, 0).pointer
-        held = function.variable(bits)
+        occupied = function.variable(bits)
         with function.forever() as end:
-            old = function.load(bits, held)
+            old = function.load(bits, occupied)
             with self._each_lane(function.value(f"xor {bits} {old}, -1")) as (lane, bit):
                 problem = function.value("call i64 %claim(ptr %worker)")
                 with function.when(function.value(f"icmp sge i64 {problem}, 0")):
                     function.store("i64", problem, function.offset("i64", problems, lane))
-                    function.store(
-                        bits, function.value(f"or {bits} {function.load(bits, held)}, {bit}"), held
-                    )
-                    rows = {
-                        owned: self._row(problem, owned)
-                        for owned in dict.fromkeys(x[2] for x in copied)
-                    }
+                    joined = function.value(f"or {bits} {function.load(bits, occupied)}, {bit}")
+                    function.store(bits, joined, occupied)
+                    rows = {x: self._row(problem, x) for x in dict.fromkeys(x[2] for x in copied)}
                     for storage, pointer, owned in copied:
                         self._move(storage, lane, pointer, rows[owned], inward=True)
-            now = function.load(bits, held)
-            function.unless_leave(function.value(f"icmp ne {bits} {now}, 0"), end)
+            now = function.load(bits, occupied)
+            function.jump_unless(function.value(f"icmp ne {bits} {now}, 0"), end)
             emitter.module.poll(function)
             emitter.mask = emitter.as_mask(now)
             self.new = emitter.as_mask(function.value(f"xor {bits} {now}, {old}"))
@@ -117,7 +113,7 @@ class _Driver:
                 for number, buffer in enumerate(outputs):
                     pointer = function.load("ptr", function.offset("ptr", "%outputs", number))
                     self._move(emitter.names[buffer], lane, pointer, problem, inward=False)
-            function.store(bits, function.value(f"xor {bits} {now}, {finished}"), held)
+            function.store(bits, function.value(f"xor {bits} {now}, {finished}"), occupied)
         function.begin("leave")
         function.do("ret void")
 
@@ -130,8 +126,8 @@ class _Driver:
             going = function.load(self.flags, emitter.names[carries[0], "place"])
             stopped = function.value(f"xor {self.flags} {going}, splat (i1 true)")
             finished = emitter.both(stopped, emitter.mask)
-            function.unless_leave(function.value(f"xor i1 {emitter.any(finished)}, true"), end)
-            control.take_turn(emitter, node.detail, carries, None)
+            function.jump_unless(function.value(f"xor i1 {emitter.any(finished)}, true"), end)
+            control.iterate(emitter, node.detail, carries, None)
         emitter.mask = finished
         block.nodes.difference_update(emitter.analysis.results[node])  # other lanes still need them
 
@@ -142,7 +138,7 @@ class _Driver:
         left = function.variable(bits, lanes)
         with function.forever() as end:
             rest = function.load(bits, left)
-            function.unless_leave(function.value(f"icmp ne {bits} {rest}, 0"), end)
+            function.jump_unless(function.value(f"icmp ne {bits} {rest}, 0"), end)
             lane = function.value(f"call {bits} @llvm.cttz.{bits}({bits} {rest}, i1 true)")
             bit = function.value(f"shl {bits} 1, {lane}")
             function.store(bits, function.value(f"xor {bits} {rest}, {bit}"), left)
@@ -156,13 +152,10 @@ class _Driver:
         for axis in reversed(range(len(owned))):
             size = function.load("i64", function.offset("i64", self.sizes, SETTINGS + axis))
             if owned[axis]:
-                step = function.value(
-                    f"mul i64 {function.value(f'urem i64 {problem}, {size}')}, {stride}"
-                )
-                row, stride = (
-                    function.value(f"add i64 {row}, {step}"),
-                    function.value(f"mul i64 {stride}, {size}"),
-                )
+                index = function.value(f"urem i64 {problem}, {size}")
+                step = function.value(f"mul i64 {index}, {stride}")
+                row = function.value(f"add i64 {row}, {step}")
+                stride = function.value(f"mul i64 {stride}, {size}")
             problem = function.value(f"udiv i64 {problem}, {size}")
         return row
 
@@ -170,9 +163,8 @@ class _Driver:
         """Copy between one lane of `storage` and one row of a caller's array."""
         function, kind = self.function, in_memory(storage.kind)
         number, entry = type_of(kind), type_of(kind, storage.lanes)
-        inside = (
-            function.offset(number, storage.pointer, lane) if storage.lanes else storage.pointer
-        )
+        inside = storage.pointer
+        inside = function.offset(number, inside, lane) if storage.lanes else inside
         outside = function.offset(f"[{storage.size} x {number}]", array, row)
 
         def move(place: int | str) -> None:

@@ -1,6 +1,6 @@
 """Emitting nodes in an order that keeps few values alive, as vectors where they differ by lane.
 
-Every node is pure, none traps and every address is in range, so an idle lane may compute along.
+Every node is pure, none traps and every address is in range, so an idle lane may compute too.
 The mask only keeps it from prolonging a loop, or from asking for a branch.
 """
 
@@ -15,19 +15,19 @@ from .instructions import instruction, operation, safe_divisor
 from .memory import Address, Memory, Storage
 from .text import Function, literal, type_of
 
-# Beyond this many running totals, a sweep's registers would spill.
-_MOST_TOTALS = 20
+# Beyond this many accumulators, a sweep's registers would spill.
+_MOST_ACCUMULATORS = 20
 _READS_MEMORY = ("add", "sub", "mul", "fma")
 
 
 class Block:
-    """The nodes that one straight stretch of code computes."""
+    """The nodes that one stretch of straight-line code computes."""
 
     def __init__(self, emitter: "Emitter", roots: Sequence[Node], owned: Iterable[Node]) -> None:
         self.roots, self.nodes = set(roots), set(owned)
         self.readers: dict[Node, list[Node]] = defaultdict(list)  # of each buffer
         self.stores: dict[Node, list[tuple[Node, int]]] = defaultdict(list)  # of each value
-        self.groups: dict[Node, list[Node]] = {}  # sweeps that run as one
+        self.groups: dict[Node, list[Node]] = {}  # sweeps that are fused
         found, pending = [], list(roots)
         while pending:
             node = pending.pop()
@@ -45,7 +45,7 @@ class Block:
                 continue
             if is_sweep(node):
                 key = node.level, node.detail.counters
-                if sum(each.op == "fold" for each in latest.get(key, ())) >= _MOST_TOTALS:
+                if sum(each.op == "fold" for each in latest.get(key, ())) >= _MOST_ACCUMULATORS:
                     del latest[key]
                 self.groups[node] = latest.setdefault(key, [])
                 self.groups[node].append(node)
@@ -92,11 +92,8 @@ class Emitter:
     def address(self, node: Node) -> Address:
         if node.value is not None:
             return Address(None, node.value)
-        if (
-            node.op == "add"
-            and node.operands[1].value is not None
-            and node.operands[0] in self.names
-        ):
+        is_offset = node.op == "add" and node.operands[1].value is not None
+        if is_offset and node.operands[0] in self.names:
             return self.address(node.operands[0])._replace(constant=node.operands[1].value)
         if (node, "wide") in self.names:
             return Address(self.names[node, "wide"], type="i64")
@@ -116,9 +113,8 @@ class Emitter:
 
     def storage_for(self, node: Node) -> Storage:
         if (node, "storage") not in self.names:
-            self.names[node, "storage"] = self.memory.allocate(
-                node.kind, node.size, self.lanes(node)
-            )
+            storage = self.memory.allocate(node.kind, node.size, self.lanes(node))
+            self.names[node, "storage"] = storage
         return self.names[node, "storage"]
 
     @contextlib.contextmanager
@@ -146,7 +142,7 @@ class Emitter:
             pending += [(each, False) for each in self._before(node, block) if not self.has(each)]
 
     def _before(self, node: Node, block: Block) -> list[Node]:
-        """Youngest first."""
+        """What must be emitted before it, newest first."""
         if self.kept(node):
             return []
         needs = [each for x in block.groups.get(node, [node]) for each in self.analysis.needs(x)]

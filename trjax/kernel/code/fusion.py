@@ -29,8 +29,8 @@ def fusions(users: Mapping[Node, Sequence[Node]], arrays: Iterable[Copies]) -> d
         used = [x for x in copies.values() if any(each.value or each in users for each in x)]
         repeated.update(*used if len(used) > 1 else ())
 
-    def is_private(term: Node, total: Node) -> bool:
-        """One that is computed outside the sum's loop stays there."""
+    def can_fuse(term: Node, total: Node) -> bool:
+        """A term that is computed outside the sum's loop stays there."""
         free = total.operands[0].free if total.op == "fold" else total.free
         is_near = term.region is total.region and term.free.bit_length() == free.bit_length()
         return is_near and len(users[term]) == 1 and term not in repeated
@@ -41,9 +41,9 @@ def fusions(users: Mapping[Node, Sequence[Node]], arrays: Iterable[Copies]) -> d
         if not adds or total.kind[0] != "f" or total in repeated:
             continue
         for side, term in enumerate(total.operands):
-            is_negated = term.op == "neg" and is_private(term, total)
+            is_negated = term.op == "neg" and can_fuse(term, total)
             product = term.operands[0] if is_negated else term
-            if product.op == "mul" and is_private(product, total):
+            if product.op == "mul" and can_fuse(product, total):
                 addend, subtracts = total.operands[1 - side : 2 - side], total.op == "sub"
                 signs = is_negated != (subtracts and side == 1), subtracts and side == 0
                 found[total] = Fusion(product.operands, addend, *signs)

@@ -67,9 +67,8 @@ class Memory:
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)
         if address.lanes:
             name = f"llvm.masked.gather.{suffix(kind, lanes)}.v{lanes}p0"
-            value = self.function.value(
-                f"call {type} @{name}({_everywhere(pointer, kind, lanes)}, {type} zeroinitializer)"
-            )
+            sources = _in_all_lanes(pointer, kind, lanes)
+            value = self.function.value(f"call {type} @{name}({sources}, {type} zeroinitializer)")
         else:
             value = self.function.value(f"load {type}, ptr {pointer}, {_alignment(storage)}")
         if kind == storage.kind:
@@ -83,9 +82,8 @@ class Memory:
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)
         if address.lanes:
             name = f"llvm.masked.scatter.{suffix(kind, lanes)}.v{lanes}p0"
-            self.function.do(
-                f"call void @{name}({type} {value}, {_everywhere(pointer, kind, lanes)})"
-            )
+            targets = _in_all_lanes(pointer, kind, lanes)
+            self.function.do(f"call void @{name}({type} {value}, {targets})")
         else:
             self.function.do(f"store {type} {value}, ptr {pointer}, {_alignment(storage)}")
 
@@ -107,7 +105,7 @@ def _alignment(storage: Storage) -> str:
     return f"align {min(max(storage.lanes, 1) * bits_of(storage.kind) // 8, _LINE)}"
 
 
-def _everywhere(pointers: str, kind: str, lanes: int) -> str:
+def _in_all_lanes(pointers: str, kind: str, lanes: int) -> str:
     """The arguments of a gather or a scatter in all lanes, in the form that every LLVM reads."""
     mask = f"{type_of('bool', lanes)} {literal(True, 'bool', lanes)}"
     return f"<{lanes} x ptr> {pointers}, i32 {bits_of(kind) // 8}, {mask}"

@@ -32,14 +32,13 @@ class Module:
         if node.detail not in self._names:
             name = self._names[node.detail] = f"@table{len(self._names)}"
             text = "".join(map(_ESCAPES.__getitem__, node.detail))
-            self.parts.append(
-                f'{name} = private constant [{len(node.detail)} x i8] c"{text}", align 8'
-            )
+            type = f"[{len(node.detail)} x i8]"
+            self.parts.append(f'{name} = private constant {type} c"{text}", align 8')
         return self._names[node.detail]
 
     def vector(self, function: Function, constant: Node, lanes: int) -> str:
-        """A constant that LLVM cannot see, and so reads as part of the instruction that uses it.
-        One that it can see costs another instruction, to spread it over the lanes."""
+        """A constant as a mutable global, which LLVM folds into its user as a memory operand.
+        A literal would cost another instruction, to broadcast it."""
         type, key = type_of(constant.kind, lanes), (constant.detail, lanes)
         if key not in self._names:
             name = self._names[key] = f"@vector{len(self._names)}"
@@ -64,14 +63,13 @@ class Module:
         emitter.names.update(arguments)
         emitter.compute([result])
         emitter.function.do(f"ret {type} {emitter.value(result, lanes)}")
-        header = ", ".join(f"{type} {each}" for each in arguments.values())
-        self.parts.append(
-            emitter.function.text(f"internal {type} {name}({header}) {self.attributes}")
-        )
+        parameters = ", ".join(f"{type} {each}" for each in arguments.values())
+        header = f"internal {type} {name}({parameters}) {self.attributes}"
+        self.parts.append(emitter.function.text(header))
 
     def poll(self, function: Function) -> None:
         """Leave the kernel if Ctrl-C has been pressed."""
         presses = function.value("load volatile i32, ptr %presses")
         pressed = function.value(f"icmp ne i32 {presses}, %presses_before")
         with function.when(function.value(f"call i1 @llvm.expect.i1(i1 {pressed}, i1 false)")):
-            function.unless_leave(function.value("call i1 %may_go_on(ptr %worker)"), "leave")
+            function.jump_unless(function.value("call i1 %may_go_on(ptr %worker)"), "leave")

@@ -1,27 +1,20 @@
 """Calls of routines. Each becomes one function, which takes and returns buffers."""
 
-from typing import NamedTuple
-
 from ..graph import Routine
 from ..node import Node
 from .analysis import Analysis
 from .emitter import Block, Emitter
 from .memory import Storage
 
-_LARGEST_SPREAD = 64  # entries of a shared input that is copied to each lane, so that calls match
+_MOST_BROADCAST = 64  # entries of a shared input that is copied to each lane, so that calls match
 _FOR_POLLS = "ptr %worker, ptr %presses, i32 %presses_before, ptr %may_go_on"
-
-
-class _Defined(NamedTuple):
-    name: str
-    scratch: int  # bytes
 
 
 def invoke(emitter: Emitter, call: Node, block: Block) -> None:
     routine, lanes, memory = call.detail, emitter.lanes(call), emitter.memory
     inputs = [emitter.names[each] for each in call.operands]
     for slot, source in enumerate(inputs):
-        if lanes and not source.lanes and source.size <= _LARGEST_SPREAD:
+        if lanes and not source.lanes and source.size <= _MOST_BROADCAST:
             inputs[slot] = memory.allocate(source.kind, source.size, lanes)
             memory.copy(inputs[slot], source)
     key = routine, tuple(each.lanes for each in inputs)
@@ -30,23 +23,22 @@ def invoke(emitter: Emitter, call: Node, block: Block) -> None:
     name, scratch = emitter.module.routines[key]
     if key not in memory.frames:
         memory.frames[key] = memory.allocate("u8", scratch, 0)
-    outputs = emitter.names[call] = [
-        memory.allocate(x.kind, x.size, lanes) for x in routine.outputs
-    ]
+    outputs = [memory.allocate(x.kind, x.size, lanes) for x in routine.outputs]
+    emitter.names[call] = outputs
     pointers = "".join(f"ptr {each.pointer}, " for each in (memory.frames[key], *inputs, *outputs))
     emitter.function.loops += 1
     # As an argument, a vector of flags can make LLVM abort the process with AVX-512.
     bits = emitter.function.value(f"zext i{emitter.width} {emitter.bits(emitter.mask)} to i32")
     arguments = f"{pointers}i32 {bits}, {_FOR_POLLS}"
-    emitter.function.unless_leave(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
+    emitter.function.jump_unless(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
 
 
 def returned(emitter: Emitter, node: Node, block: Block) -> None:
     emitter.names[node] = emitter.names[node.operands[0]][node.detail]
 
 
-def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int) -> _Defined:
-    """The function returns false after Ctrl-C."""
+def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int) -> tuple[str, int]:
+    """The function's name, and its bytes of scratch memory. It returns false after Ctrl-C."""
     module, pairs = caller.module, list(zip(routine.inputs, given, strict=True))
     analysis = Analysis(routine.outputs, [node for node, storage in pairs if storage.lanes], True)
     emitter = Emitter(module, analysis, caller.composite)
@@ -64,4 +56,4 @@ def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int)
     pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs.values(), *outputs))
     header = f"ptr noalias %scratch, {pointers}i32 %lanes, {_FOR_POLLS}"
     module.parts.append(function.text(f"internal i1 {name}({header}) {module.attributes}"))
-    return _Defined(name, emitter.memory.bytes)
+    return name, emitter.memory.bytes

@@ -1,4 +1,4 @@
-"""Folds and writes. Those over one range that do not depend on each other run as one loop."""
+"""Folds and writes. Those over one range that do not depend on each other are fused."""
 
 import contextlib
 import functools
@@ -17,16 +17,16 @@ _BLOCK = 32  # terms of a long sum between two compensations
 _WORTH_KEEPING = 12  # the weight from which a later sweep loads a value, and does not compute it
 
 
-class _Total:
-    """A fold's running value."""
+class _Accumulator:
+    """A fold's running value. A long sum is compensated after each block of terms."""
 
-    def __init__(self, emitter: Emitter, node: Node, turns: int) -> None:
+    def __init__(self, emitter: Emitter, node: Node, trips: int) -> None:
         self.emitter, self.node, self.lanes = emitter, node, emitter.lanes(node)
         self.type, function = type_of(node.kind, self.lanes), emitter.function
-        self.nothing = literal(neutral(node.detail.combine, node.kind), node.kind, self.lanes)
-        self.recent = function.variable(self.type, self.nothing)
-        blocked = node.detail.combine == "add" and node.kind[0] == "f" and turns > LONGEST_SUM
-        self.earlier = function.variable(self.type, self.nothing) if blocked else None
+        self.identity = literal(neutral(node.detail.combine, node.kind), node.kind, self.lanes)
+        self.recent = function.variable(self.type, self.identity)
+        blocked = node.detail.combine == "add" and node.kind[0] == "f" and trips > LONGEST_SUM
+        self.earlier = function.variable(self.type, self.identity) if blocked else None
 
     def _apply(self, op: str, *operands: str) -> str:
         return self.emitter.function.value(operation(op, self.node.kind, self.lanes, operands))
@@ -53,24 +53,21 @@ class _Total:
             return
         function, kind, total = self.emitter.function, self.node.kind, self.read()
         added = self._apply("sub", total, self._load(self.earlier))
-        lost = self._apply("sub", self._load(self.recent), added)
-        is_finite = self._apply("lt", self._apply("abs", lost), literal(math.inf, kind, self.lanes))
-        lost = function.value(selection(kind, self.lanes, is_finite, lost, self.nothing))
+        error = self._apply("sub", self._load(self.recent), added)
+        infinity = literal(math.inf, kind, self.lanes)
+        is_finite = self._apply("lt", self._apply("abs", error), infinity)
+        error = function.value(selection(kind, self.lanes, is_finite, error, self.identity))
         function.store(self.type, total, self.earlier)
-        function.store(self.type, lost, self.recent)
+        function.store(self.type, error, self.recent)
 
 
 def sweep(emitter: Emitter, node: Node, block: Block) -> None:
-    group, counters, function = (
-        block.groups.get(node, [node]),
-        node.detail.counters,
-        emitter.function,
-    )
-    turns = math.prod(each.detail[1] for each in counters)
-    totals = {each: _Total(emitter, each, turns) for each in group if each.op == "fold"}
+    group, counters = block.groups.get(node, [node]), node.detail.counters
+    trips = math.prod(each.detail[1] for each in counters)
+    totals = {each: _Accumulator(emitter, each, trips) for each in group if each.op == "fold"}
     targets = {each: _target(emitter, each, block) for each in group if each.op == "write"}
     roots = [operand for each in group for operand in emitter.analysis.operands(each)]
-    done, kept = function.variable("i64", "0") if turns > LONGEST_SUM else None, {}
+    done, kept = emitter.function.variable("i64", "0") if trips > LONGEST_SUM else None, {}
     with contextlib.ExitStack() as loops:
         for counter in counters:
             emitter.compute(emitter.analysis.before_sweep(roots, counter))
@@ -82,9 +79,8 @@ def sweep(emitter: Emitter, node: Node, block: Block) -> None:
         for write, storage in targets.items():
             _store(emitter, write, storage)
         if counters and len(counters) == len(emitter.nest):
-            kept = _offers(
-                emitter, [key for key in list(emitter.names)[before:] if type(key) is Node]
-            )
+            computed = [key for key in list(emitter.names)[before:] if type(key) is Node]
+            kept = _reloads(emitter, computed)
         if done is not None and any(total.earlier for total in totals.values()):
             _close_blocks(emitter, list(totals.values()), done)
     emitter.nest = emitter.nest[: len(emitter.nest) - len(counters)]
@@ -108,11 +104,10 @@ def _target(emitter: Emitter, write: Node, block: Block) -> Storage:
     base, *stores = write.operands
     counters, source = write.detail.counters, emitter.names[base]
     reads_base = bool(counters) and base in emitter.analysis.before_sweep(stores, counters[0])
-    awaited = any(each is not write and not emitter.has(each) for each in block.readers[base])
-    is_own = (
-        base in block.nodes and base not in block.roots and base.op in ("write", "result", "carry")
-    )
-    if is_own and not (reads_base or awaited) and source.lanes == emitter.lanes(write):
+    is_read_later = any(each is not write and not emitter.has(each) for each in block.readers[base])
+    is_own = base in block.nodes and base not in block.roots
+    is_own &= base.op in ("write", "result", "carry")
+    if is_own and not (reads_base or is_read_later) and source.lanes == emitter.lanes(write):
         return source
     emitter.memory.copy(emitter.storage_for(write), source)
     return emitter.storage_for(write)
@@ -130,19 +125,18 @@ def _store(emitter: Emitter, write: Node, storage: Storage) -> None:
         emitter.memory.store(storage, address, value)
 
 
-def _close_blocks(emitter: Emitter, totals: Sequence[_Total], done: str) -> None:
+def _close_blocks(emitter: Emitter, totals: Sequence[_Accumulator], done: str) -> None:
     function = emitter.function
     count = function.value(f"add i64 {function.load('i64', done)}, 1")
     function.store("i64", count, done)
-    with function.when(
-        function.value(f"icmp eq i64 {function.value(f'and i64 {count}, {_BLOCK - 1}')}, 0")
-    ):
+    remainder = function.value(f"and i64 {count}, {_BLOCK - 1}")
+    with function.when(function.value(f"icmp eq i64 {remainder}, 0")):
         for total in totals:
             total.close_block()
 
 
-def _turn(emitter: Emitter) -> Address:
-    """The number of this turn of the whole nest."""
+def _iteration(emitter: Emitter) -> Address:
+    """The number of this iteration of the whole nest."""
     function, place = emitter.function, emitter.names[emitter.nest[0], "wide"]
     for counter in emitter.nest[1:]:
         scaled = function.value(f"mul i64 {place}, {counter.detail[1]}")
@@ -150,21 +144,21 @@ def _turn(emitter: Emitter) -> Address:
     return Address(place, type="i64")
 
 
-def _offers(emitter: Emitter, computed: list[Node]) -> dict:
+def _reloads(emitter: Emitter, computed: list[Node]) -> dict:
     """For each costly value, a way to read it later. It is stored only if that is used."""
-    function, here = emitter.function, _turn(emitter)
-    size, late = math.prod(each.detail[1] for each in emitter.nest), []  # type: ignore[var-annotated]
-    function.lines.append(late)
+    function, here = emitter.function, _iteration(emitter)
+    size, deferred = math.prod(each.detail[1] for each in emitter.nest), []  # type: ignore[var-annotated]
+    function.lines.append(deferred)
 
     @functools.cache
     def keep(node: Node, name: str) -> Storage:
         storage = emitter.memory.allocate(node.kind, size, emitter.lanes(node))
-        lines, function.lines = function.lines, late
+        lines, function.lines = function.lines, deferred
         emitter.memory.store(storage, here, name)
         function.lines = lines
         return storage
 
-    read = lambda node, name: emitter.memory.load(keep(node, name), _turn(emitter))
+    read = lambda node, name: emitter.memory.load(keep(node, name), _iteration(emitter))
     return {
         (node, emitter.nest): functools.partial(read, node, emitter.names[node])
         for node in computed

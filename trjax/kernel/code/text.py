@@ -75,7 +75,7 @@ class Function:
     def offset(self, type: str, pointer: str, count: Any, index: str = "i64") -> str:
         return self.value(f"getelementptr {type}, ptr {pointer}, {index} {count}")
 
-    def unless_leave(self, flag: str, label: str) -> None:
+    def jump_unless(self, flag: str, label: str) -> None:
         """Go on if `flag` holds, and else jump to `label`."""
         following = self.name("b")
         self.do(f"br i1 {flag}, label %{following}, label %{label}\n{following}:")
@@ -86,7 +86,7 @@ class Function:
     @contextlib.contextmanager
     def when(self, flag: str) -> Iterator[None]:
         end = self.name("b")
-        self.unless_leave(flag, end)
+        self.jump_unless(flag, end)
         yield
         self.begin(end)
 
@@ -101,7 +101,7 @@ class Function:
 
     @contextlib.contextmanager
     def counting(self, extent: int) -> Iterator[str]:
-        """A loop of at least one turn, with its 64-bit counter."""
+        """A loop of at least one iteration, with its 64-bit counter."""
         variable, top = self.variable("i64", "0"), self.name("b")
         self.loops += 1
         self.begin(top)
@@ -109,7 +109,7 @@ class Function:
         yield counter
         following = self.value(f"add nuw nsw i64 {counter}, 1")
         self.store("i64", following, variable)
-        self.unless_leave(self.value(f"icmp eq i64 {following}, {extent}"), top)
+        self.jump_unless(self.value(f"icmp eq i64 {following}, {extent}"), top)
 
     def text(self, header: str) -> str:
         flat = (each if isinstance(each, str) else "\n".join(each) for each in self.lines)

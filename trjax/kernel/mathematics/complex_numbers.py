@@ -89,30 +89,30 @@ def _power(z: Node, w: Node) -> Node:
     return where(_equal(w, w.like(0)), 1, where(vanishes, 0, _exp(_multiply(w, _log(z)))))
 
 
-def _waves(z: Node) -> list[Node]:
+def _real_functions(z: Node) -> list[Node]:
     a, b = z.operands
     hyperbolic = [a.call(elementary.sinh), a.call(elementary.cosh)]
     return [*hyperbolic, b.call(trigonometric.sin), b.call(trigonometric.cos)]
 
 
 def _sinh(z: Node) -> Node:
-    sinh, cosh, sin, cos = _waves(z)
+    sinh, cosh, sin, cos = _real_functions(z)
     return _number(sinh * cos, cosh * sin)
 
 
 def _cosh(z: Node) -> Node:
-    sinh, cosh, sin, cos = _waves(z)
+    sinh, cosh, sin, cos = _real_functions(z)
     return _number(cosh * cos, sinh * sin)
 
 
 def _tanh(z: Node) -> Node:
-    sinh, cosh, sin, cos = _waves(z)
+    sinh, cosh, sin, cos = _real_functions(z)
     divisor, a = sinh * sinh + cos * cos, z.operands[0]
     real = where(divisor.equals(math.inf), with_sign(a.like(1), a), sinh * cosh / divisor)
     return _number(real, sin * cos / divisor)
 
 
-def _turned(z: Node, sign: int = 1) -> Node:
+def _times_i(z: Node, sign: int = 1) -> Node:
     """Times i, or -i."""
     return _number(z.operands[1] * -sign, z.operands[0] * sign)
 
@@ -138,9 +138,9 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "sinh": _sinh,
     "cosh": _cosh,
     "tanh": _tanh,
-    "sin": lambda z: _turned(_sinh(_turned(z)), -1),
-    "cos": lambda z: _cosh(_turned(z)),
-    "tan": lambda z: _turned(_tanh(_turned(z)), -1),
+    "sin": lambda z: _times_i(_sinh(_times_i(z)), -1),
+    "cos": lambda z: _cosh(_times_i(z)),
+    "tan": lambda z: _times_i(_tanh(_times_i(z)), -1),
     "one_minus_square": lambda z: _multiply(
         *(_by_parts(op)(z.like(1), z) for op in ("add", "sub"))
     ),

@@ -14,7 +14,7 @@ from .tools import (
     fma,
     fraction_bits,
     is_double,
-    nearest_whole,
+    nearest_integer,
     series,
     with_sign,
 )
@@ -45,8 +45,8 @@ def _excess(x: Node, whole: Node, low: Node | None = None) -> Node:
 
 def scaled_exp(x: Node, low: Node | None = None, twos: int = 0) -> Node:
     """exp(x + low) * 2^twos, for a `low` at the level of rounding."""
-    reach, bias = (760, 1023) if is_double(x) else (110, 127)
-    x, shifter = x.apply("max", -reach).apply("min", reach), 1.5 * 2.0 ** fraction_bits(x)
+    limit, bias = (760, 1023) if is_double(x) else (110, 127)
+    x, shifter = x.apply("max", -limit).apply("min", limit), 1.5 * 2.0 ** fraction_bits(x)
     # The last bits of these are exponents. In two factors, overflow and underflow need no test.
     offset = shifter + 2 * bias + twos
     both, half = fma(x, 1 / _LN2, offset), fma(x, 0.5 / _LN2, shifter + bias)
@@ -68,7 +68,7 @@ def exp2(x: Node) -> Node:
 
 def expm1(x: Node) -> Node:
     bounded = at_most(where(x < -50, -50, x), 710 if is_double(x) else 89)
-    whole, exponent = nearest_whole(bounded, 1 / _LN2)
+    whole, exponent = nearest_integer(bounded, 1 / _LN2)
     half, excess = _two_to(exponent - 1, x), _excess(bounded, whole)
     return where(abs(x) < 1e-20, x, 2 * fma(half, excess, half - 0.5))
 
@@ -93,18 +93,18 @@ def _log_parts(x: Node, low: Node | None = None) -> tuple[Node, Node, Node]:
     return exponent, excess, fma(ratio, fma(square, tail, half_square), small)
 
 
-def _at_the_ends(x: Node, logarithm: Node) -> Node:
+def _special_cases(x: Node, logarithm: Node) -> Node:
     return where(x > 0, where(x < inf, logarithm, x), where(x.equals(0), x.like(-inf), nan))
 
 
 def log(x: Node, low: Node | None = None) -> Node:
     (exponent, excess, small), (first, second) = _log_parts(x, low), _ln2(x)
-    return _at_the_ends(x, fma(exponent, first, excess + fma(exponent, second, small)))
+    return _special_cases(x, fma(exponent, first, excess + fma(exponent, second, small)))
 
 
 def log2(x: Node) -> Node:
     exponent, excess, small = _log_parts(x)
-    return _at_the_ends(x, fma(excess + small, 1 / _LN2, exponent))
+    return _special_cases(x, fma(excess + small, 1 / _LN2, exponent))
 
 
 def log1p(x: Node) -> Node:
@@ -135,14 +135,15 @@ def power(x: Node, y: Node) -> Node:
     size = abs(x)
     if is_double(x):
         high, low = _precise_log(size)
-        product, error = exact_product(y, _at_the_ends(size, high))
+        product, error = exact_product(y, _special_cases(size, high))
         result = scaled_exp(product, where(abs(product) < 1000, fma(y, low, error), 0))
     else:
         result = exp(y.to("f64") * log(size.to("f64"))).to(x.kind)
-    is_whole = lambda z: z.apply("trunc").equals(z)
+    is_integer = lambda z: z.apply("trunc").equals(z)
     result = where(size.equals(1) & ~y.is_nan(), 1, result)
-    result = where(is_whole(y) & ~is_whole(0.5 * y) & (abs(y) >= 1), with_sign(result, x), result)
-    result = where((x < 0) & (x > -inf) & ~is_whole(y), nan, result)
+    is_odd = is_integer(y) & ~is_integer(0.5 * y) & (abs(y) >= 1)
+    result = where(is_odd, with_sign(result, x), result)
+    result = where((x < 0) & (x > -inf) & ~is_integer(y), nan, result)
     return where(y.equals(0) | x.equals(1), 1, result)
 
 
@@ -167,7 +168,7 @@ def remainder(x: Node, y: Node) -> Node:
         rest = fma(-quotient, unit, rest)
         return [rest >= divisor, rest]
 
-    rest = x.graph.loop([defined & (abs(x) >= divisor), abs(x)], reduce, most_turns=64)[1]
+    rest = x.graph.loop([defined & (abs(x) >= divisor), abs(x)], reduce, most_trips=64)[1]
     return where(defined, with_sign(rest, x), nan)
 
 
@@ -179,9 +180,8 @@ def logistic(x: Node) -> Node:
 def sinh(x: Node) -> Node:
     rise = expm1(abs(x))
     moderate = 0.5 * (rise + rise / (rise + 1))
-    return with_sign(
-        where(abs(x) > 25, scaled_exp(abs(x), twos=-1), where(abs(x) < 1e-20, x, moderate)), x
-    )
+    size = where(abs(x) > 25, scaled_exp(abs(x), twos=-1), where(abs(x) < 1e-20, x, moderate))
+    return with_sign(size, x)
 
 
 def cosh(x: Node) -> Node:
@@ -201,9 +201,8 @@ def _log_of_twice_if_large(size: Node, moderate: Node) -> Node:
 
 def asinh(x: Node) -> Node:
     size, square = abs(x), x * x
-    return with_sign(
-        _log_of_twice_if_large(size, size + square / (1 + (1 + square).apply("sqrt"))), x
-    )
+    moderate = size + square / (1 + (1 + square).apply("sqrt"))
+    return with_sign(_log_of_twice_if_large(size, moderate), x)
 
 
 def acosh(x: Node) -> Node:

@@ -37,43 +37,42 @@ def at_most(x: Node, limit: float) -> Node:
     return where(x > limit, limit, x)
 
 
-def nearest_whole(x: Node, factor: float) -> tuple[Node, Node]:
+def nearest_integer(x: Node, factor: float) -> tuple[Node, Node]:
     """The integer nearest to a moderate `x * factor`, as a float and as an integer."""
     shifter = x.like(1.5 * 2.0 ** fraction_bits(x))  # its last bit is worth one
     shifted = fma(x, factor, shifter)
     return shifted - shifter, bits(shifted) - bits(shifter)
 
 
-def horner(x: Node, rising: Sequence[float]) -> Node:
-    if len(rising) > 8:  # two chains halve the wait
-        return fma(x, chain(x * x, rising[1::2]), chain(x * x, rising[::2]))
-    return chain(x, rising)
+def horner(x: Node, terms: Sequence[float]) -> Node:
+    """The constant term comes first."""
+    if len(terms) > 8:  # two chains halve the latency
+        return fma(x, chain(x * x, terms[1::2]), chain(x * x, terms[::2]))
+    return chain(x, terms)
 
 
-def chain(x: Node, rising: Sequence[float]) -> Node:
-    return functools.reduce(lambda p, c: fma(p, x, c), reversed(rising[:-1]), x.like(rising[-1]))
+def chain(x: Node, terms: Sequence[float]) -> Node:
+    return functools.reduce(lambda p, c: fma(p, x, c), reversed(terms[:-1]), x.like(terms[-1]))
 
 
-def series(x: Node, coefficient: Callable[[int], float], reach: float, weight: float = 1) -> Node:
-    """A power series, cut where its terms, times `weight`, are below rounding up to `reach`."""
-    least, rising = 2.0 ** -(fraction_bits(x) + 3), [coefficient(0)]
-    while abs(weight * coefficient(len(rising))) * reach ** len(rising) > least:
-        rising.append(coefficient(len(rising)))
-    return horner(x, rising)
+def series(x: Node, coefficient: Callable[[int], float], radius: float, weight: float = 1) -> Node:
+    """A power series, cut where its terms, times `weight`, are below rounding up to `radius`."""
+    least, terms = 2.0 ** -(fraction_bits(x) + 3), [coefficient(0)]
+    while abs(weight * coefficient(len(terms))) * radius ** len(terms) > least:
+        terms.append(coefficient(len(terms)))
+    return horner(x, terms)
 
 
 def economised(
-    x: Node, coefficient: Callable[[int], Fraction], reach: float, weight: float
+    x: Node, coefficient: Callable[[int], Fraction], radius: float, weight: float
 ) -> Node:
     """The same with fewer terms: Chebyshev's polynomials take the place of the last ones."""
-    least, rising = 2.0 ** -(fraction_bits(x) + 3), [coefficient(k) for k in range(_MOST_TERMS)]
-    while abs(weight * rising[-1]) * 2 * (reach / 2) ** (degree := len(rising) - 1) <= least:
-        terms = np.polynomial.chebyshev.cheb2poly([0] * degree + [1]).astype(int).tolist()
-        unit = rising.pop() / terms[-1]
-        rising = [
-            c - unit * terms[k] * Fraction(reach) ** (degree - k) for k, c in enumerate(rising)
-        ]
-    return horner(x, list(map(float, rising)))
+    least, terms = 2.0 ** -(fraction_bits(x) + 3), [coefficient(k) for k in range(_MOST_TERMS)]
+    while abs(weight * terms[-1]) * 2 * (radius / 2) ** (degree := len(terms) - 1) <= least:
+        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * degree + [1]).astype(int).tolist()
+        unit, width = terms.pop() / chebyshev[-1], Fraction(radius)
+        terms = [c - unit * chebyshev[k] * width ** (degree - k) for k, c in enumerate(terms)]
+    return horner(x, list(map(float, terms)))
 
 
 def exact_sum(a: Node, b: Node) -> tuple[Node, Node]:

@@ -15,7 +15,7 @@ from .tools import (
     exact_sum,
     fma,
     is_double,
-    nearest_whole,
+    nearest_integer,
     rarely,
     series,
     with_sign,
@@ -65,7 +65,7 @@ def _reduce_large(x: Node) -> list[Node]:
     first, second, *others = (part for each in pieces for part in exact_product(mantissa, each))
     modulo = lambda turns: fma((0.25 * turns).apply("roundeven"), -4, turns)
     total, low = modulo(first) + modulo(second), wide.like(0)
-    whole, quadrant = nearest_whole(total + others[0], 1)
+    whole, quadrant = nearest_integer(total + others[0], 1)
     total -= whole
     for part in others:
         total, error = exact_sum(total, part)
@@ -77,7 +77,7 @@ def _reduce_large(x: Node) -> list[Node]:
 
 def _sine_and_cosine(x: Node) -> tuple[Node, Node, Node]:
     """Those of x less its whole quarter turns, and the number of the turns."""
-    whole, quadrant = nearest_whole(x, 2 / pi)
+    whole, quadrant = nearest_integer(x, 2 / pi)
     angle = x
     for part in _parts(_pi() / 2, x.kind, 3):
         angle = fma(whole, -part, angle)
@@ -95,18 +95,18 @@ def near_zero(angle: Node) -> tuple[Node, Node]:
     return fma(angle * square, -tail(3), angle), fma(square, fma(square, tail(4), -0.5), 1)
 
 
-def _turned(sine: Node, cosine: Node, quadrant: Node) -> Node:
+def _in_quadrant(sine: Node, cosine: Node, quadrant: Node) -> Node:
     value = where((quadrant & 1).equals(0), sine, cosine)
     return where((quadrant & 2).equals(0), value, -value)
 
 
 def sin(x: Node) -> Node:
-    return where(x.equals(0), x, _turned(*_sine_and_cosine(x)))
+    return where(x.equals(0), x, _in_quadrant(*_sine_and_cosine(x)))
 
 
 def cos(x: Node) -> Node:
     sine, cosine, quadrant = _sine_and_cosine(x)
-    return _turned(sine, cosine, quadrant + 1)
+    return _in_quadrant(sine, cosine, quadrant + 1)
 
 
 def tan(x: Node) -> Node:
@@ -165,13 +165,13 @@ def atan(x: Node) -> Node:
     return atan2(x, x.like(1))
 
 
-def _other_side(x: Node) -> Node:
+def _root_of_one_minus_square(x: Node) -> Node:
     return fma(x, -x, 1).apply("sqrt")
 
 
 def asin(x: Node) -> Node:
-    return atan2(x, _other_side(x))
+    return atan2(x, _root_of_one_minus_square(x))
 
 
 def acos(x: Node) -> Node:
-    return atan2(_other_side(x), x)
+    return atan2(_root_of_one_minus_square(x), x)

@@ -1,15 +1,6 @@
-"""What each of JAX's primitives does to arrays of nodes."""
+"""What each of JAX's primitives does to arrays of nodes. Importing a file registers its rules."""
 
-from . import elementwise, indexing, linear, products, rearranging, reductions, sorting
+from . import elementwise, indexing, linear, products, rearranging, reductions, sorting  # noqa: F401
 from .translate import evaluate
 
-__all__ = [
-    "elementwise",
-    "evaluate",
-    "indexing",
-    "linear",
-    "products",
-    "rearranging",
-    "reductions",
-    "sorting",
-]
+__all__ = ["evaluate"]

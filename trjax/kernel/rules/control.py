@@ -33,13 +33,13 @@ def repeat_while(
     """The last arrays, and the loop's last flag, by which the loop can be found."""
     types = [each.type for each in start]
 
-    def turn(nodes: list[Node]) -> list[Node]:
+    def iterate(nodes: list[Node]) -> list[Node]:
         before = _from_nodes(graph, types, nodes[1:])
         with graph.assuming(running(before)):
             after = body(before)
         return [running(after), *_to_nodes(after)]
 
-    flag, *nodes = graph.loop([running(start), *_to_nodes(start)], turn)
+    flag, *nodes = graph.loop([running(start), *_to_nodes(start)], iterate)
     return _from_nodes(graph, types, nodes), flag
 
 
@@ -76,7 +76,7 @@ def repeat(
         return start + [stack(graph, x, *column(slot), axis=0) for slot, x in enumerate(stacked)]
     types, count = [each.type for each in start], len(stacked)
 
-    def turn(nodes: list[Node]) -> list[Node]:
+    def iterate(nodes: list[Node]) -> list[Node]:
         done, stacks = nodes[1], nodes[2 : 2 + count]
         position = length - 1 - done if reverse else done
         after, rows = body(position, _from_nodes(graph, types, nodes[2 + count :]))
@@ -87,6 +87,6 @@ def repeat(
     kind = INDEX if length <= extremes(INDEX)[1] else "i64"  # no array is so long
     first = [graph.constant(True, "bool"), graph.constant(0, kind)]
     empty = [graph.empty(each.kind, max(math.prod(each.shape), 1)) for each in stacked]
-    nodes = graph.loop([*first, *empty, *_to_nodes(start)], turn, most_turns=length)[2:]
+    nodes = graph.loop([*first, *empty, *_to_nodes(start)], iterate, most_trips=length)[2:]
     stacks = [stored(buffer, each.shape) for each, buffer in zip(stacked, nodes, strict=False)]
     return _from_nodes(graph, types, nodes[count:]) + stacks

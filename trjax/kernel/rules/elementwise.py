@@ -14,13 +14,9 @@ from ..mathematics import FUNCTIONS, complex_numbers, gamma
 from ..node import Node
 from . import scalars
 from .registry import rule
-from .scalars import combined, ordinal
+from .scalars import combined, comparable, ordinal
 
 _COSTLY = 20  # so that it is stored, and not computed again
-
-
-def _ordered(x: Node) -> Node:
-    return x.to("i8") if x.kind == "bool" else x
 
 
 _CHEAP: dict[str, Callable[..., Node]] = {
@@ -34,10 +30,10 @@ _CHEAP: dict[str, Callable[..., Node]] = {
     "add_any": functools.partial(combined, "add"),
     "not": lambda x: ~x,
     "ne": lambda a, b: ~a.equals(b),
-    "lt": lambda a, b: _ordered(a) < _ordered(b),
-    "le": lambda a, b: _ordered(a) <= _ordered(b),
-    "gt": lambda a, b: _ordered(a) > _ordered(b),
-    "ge": lambda a, b: _ordered(a) >= _ordered(b),
+    "lt": lambda a, b: comparable(a) < comparable(b),
+    "le": lambda a, b: comparable(a) <= comparable(b),
+    "gt": lambda a, b: comparable(a) > comparable(b),
+    "ge": lambda a, b: comparable(a) >= comparable(b),
     "eq_to": lambda a, b: ordinal(a).equals(ordinal(b)),
     "lt_to": lambda a, b: ordinal(a) < ordinal(b),
     "le_to": lambda a, b: ordinal(a) <= ordinal(b),
@@ -47,7 +43,7 @@ _CHEAP: dict[str, Callable[..., Node]] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fma": lambda a, b, c: a.apply("fma", b, c),
     "fmuladd": lambda a, b, c: a * b + c,
-    "polynomial": lambda x, *rising: functools.reduce(lambda p, c: p * x + c, reversed(rising)),
+    "polynomial": lambda x, *terms: functools.reduce(lambda p, c: p * x + c, reversed(terms)),
     "is_finite": lambda x: abs(x) < math.inf,
     "clamp": lambda low, x, high: combined("min", combined("max", x, low), high),
     "population_count": lambda x: x.apply("ctpop"),
@@ -72,7 +68,7 @@ def _plain(name: str, graph: Graph, type: Type, *operands: Array) -> Array:
     if any(each.kind[0] == "c" for each in operands):
         function = complex_numbers.FUNCTIONS.get(name)
     if function is None:
-        raise Unsupported(f"the kernel lacks the operation {name} on {operands[0].kind} numbers")
+        raise Unsupported.operation(f"{name} on {operands[0].kind} numbers")
     cost = 1 if name in _CHEAP else 4 if name == "div" else _COSTLY
     return mapped(type, function, *operands, cost=cost)
 
@@ -89,15 +85,14 @@ def _convert(graph: Graph, type: Type, x: Array) -> Array:
 @rule("mul")
 def _multiply(graph: Graph, type: Type, a: Array, b: Array) -> Array:
     """Its result may be wider than its operands."""
-    return _plain(
-        "mul", graph, type, *(_convert(graph, Type(x.shape, type.kind), x) for x in (a, b))
-    )
+    factors = (_convert(graph, Type(x.shape, type.kind), x) for x in (a, b))
+    return _plain("mul", graph, type, *factors)
 
 
 @rule("bitcast_convert_type")
 def _bitcast(graph: Graph, type: Type, x: Array) -> Array:
     if type.shape != x.shape:
-        raise Unsupported("the kernel lacks the operation bitcast_convert_type between two widths")
+        raise Unsupported.operation("bitcast_convert_type between two widths")
     return mapped(type, lambda a: a.view(type.kind), x)
 
 
@@ -116,7 +111,7 @@ def _select(graph: Graph, type: Type, which: Array, *cases: Array) -> Array:
 def _integer_power(graph: Graph, type: Type, x: Array, *, y: int) -> Array:
     divide = complex_numbers.FUNCTIONS["div"] if type.kind[0] == "c" else scalars.divide
     invert = lambda a: divide(a.like(1), a)
-    return mapped(type, lambda a: scalars.whole_power(a, int(y), invert), x, cost=1 + 4 * (y < 0))
+    return mapped(type, lambda a: scalars.integer_power(a, int(y), invert), x, cost=1 + 4 * (y < 0))
 
 
 @rule("round")
@@ -131,5 +126,5 @@ def _keep_precision(
 ) -> Array:
     """JAX puts one that changes nothing on the residuals of `jax.checkpoint`."""
     if (exponent_bits, mantissa_bits) != {32: (8, 23), 64: (11, 52)}.get(bits_of(x.kind)):
-        raise Unsupported("the kernel lacks the operation reduce_precision")
+        raise Unsupported.operation("reduce_precision")
     return x

@@ -54,8 +54,8 @@ def _dynamic_update(graph: Graph, type: Type, x: Array, update: Array, *starts: 
     corner = _corner(starts, x, update.shape)
     start = ravel(corner, x.shape)
     if in_use(x.counters) or (isinstance(start, Node) and x.size > _MOST_SELECTS):
-        # Settled, the update does not read the buffer while it is being overwritten.
-        return stored(update.settled().written(x.buffer(), start, x.shape), x.shape)
+        # Materialised, the update does not read the buffer while it is being overwritten.
+        return stored(update.materialised().written(x.buffer(), start, x.shape), x.shape)
 
     def entry(index: Index) -> Node:
         inside, source = graph.constant(True, "bool"), []
@@ -142,7 +142,7 @@ def _scatter(
     update_consts: Any,
 ) -> Array:
     if combine is None and update_jaxpr is not None:
-        raise Unsupported("the kernel lacks the operation scatter with a function (at[].apply)")
+        raise Unsupported.operation("scatter with a function (at[].apply)")
     if not updates.size:
         return x
     window = [1] * len(x.shape)
@@ -150,7 +150,7 @@ def _scatter(
     for axis, offset in zip(windows.wide, windows.offsets, strict=True):
         window[axis] = updates.shape[offset]
     counters = counters_for(graph, updates.shape, updates.is_dense or starts.is_dense)
-    updates = updates.settled() if in_use(counters) and x.memory is not None else updates
+    updates = updates.materialised() if in_use(counters) and x.memory is not None else updates
     addresses, values = [], []
     for index in indices(updates.shape, counters):
         target, inside = windows.locate(index)
@@ -162,9 +162,7 @@ def _scatter(
     known = [each.value if isinstance(each, Node) else each for each in addresses]
     if in_use(x.counters) or in_use(counters) or None in known:
         if type.kind[0] == "c" and combine not in (None, "add", "sub"):
-            raise Unsupported(
-                f"the kernel lacks the operation scatter-{combine} on complex numbers"
-            )
+            raise Unsupported.operation(f"scatter-{combine} on complex numbers")
         combine = combine and op_for(combine, type.kind)
         buffer = graph.write(x.buffer(), in_use(counters), addresses, values, combine)
         return stored(buffer, x.shape)

@@ -26,14 +26,14 @@ def _each_matrix(graph: Graph, name: str, function: Callable[..., Any], *operand
     if max(shape[-2:]) > _LARGEST[name]:
         raise Unsupported(f"a {name} of size {shape} is too large to gain")
     if operands[0].kind[0] == "c":
-        raise Unsupported(f"the kernel lacks the operation {name} on complex numbers")
+        raise Unsupported.operation(f"{name} on complex numbers")
     for _ in shape[:-2]:
         function = jax.vmap(function)
     return expand(graph, function, *operands)
 
 
-def _count(turns: int, body: Callable[[Any, Any], Any], start: Any) -> Any:
-    return lax.scan(lambda carry, k: (body(k, carry), None), start, np.arange(turns, dtype="i4"))[0]
+def _for_each(count: int, body: Callable[[Any, Any], Any], start: Any) -> Any:
+    return lax.scan(lambda carry, k: (body(k, carry), None), start, np.arange(count, dtype="i4"))[0]
 
 
 def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array:
@@ -49,7 +49,7 @@ def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array
             found, factors = work[:, k] * (1 / known[k, k]), known[:, k]
         return jnp.where(places > k, work - found[:, None] * factors, work).at[:, k].set(found)
 
-    return _count(len(block), column, block)
+    return _for_each(len(block), column, block)
 
 
 def _in_blocks(matrix: jax.Array) -> jax.Array:
@@ -92,38 +92,38 @@ def _cholesky(graph: Graph, type: Type, matrix: Array) -> Array:
         lower = (_factor_block if len(matrix) <= 2 * _BLOCK else _factor_by_blocks)(matrix)
         return jnp.where(lower[-1, -1] > 0, lower, jnp.nan)  # a failure spreads to the last entry
 
-    return _each_matrix(graph, "cholesky", factor, matrix)[0].settled()
+    return _each_matrix(graph, "cholesky", factor, matrix)[0].materialised()
 
 
 def _substitute(matrix: jax.Array, right: jax.Array, lower: bool, unit: bool) -> jax.Array:
     places = np.arange(len(matrix))
 
-    def column(turn: jax.Array, x: jax.Array) -> jax.Array:
-        k = turn if lower else len(matrix) - 1 - turn
+    def column(step: jax.Array, x: jax.Array) -> jax.Array:
+        k = step if lower else len(matrix) - 1 - step
         later, found = (places > k if lower else places < k), x[k] if unit else x[k] / matrix[k, k]
         return jnp.where(later[:, None], x - matrix[:, k, None] * found, x).at[k].set(found)
 
-    return _count(len(matrix), column, right)
+    return _for_each(len(matrix), column, right)
 
 
 def _substitute_by_blocks(matrix: jax.Array, right: jax.Array, lower: bool, unit: bool) -> Any:
     """It reads only the triangle, and each entry once."""
     blocks, order = _in_blocks(matrix), len(matrix)
     count, rows = len(blocks), jnp.pad(right, ((0, -order % _BLOCK), (0, 0)))
-    place = lambda turn: turn if lower else count - 1 - turn
+    place = lambda step: step if lower else count - 1 - step
 
-    def finish(turn: jax.Array, x: jax.Array) -> jax.Array:
+    def finish(step: jax.Array, x: jax.Array) -> jax.Array:
         def subtract(k: jax.Array, rest: jax.Array) -> jax.Array:
             for column, found in zip(_at(blocks, i, place(k)).T, _at(x, place(k)), strict=True):
                 rest -= column[:, None] * found
             return rest
 
-        i = place(turn)
-        rest = lax.fori_loop(np.int32(0), turn, subtract, _at(x, i))
+        i = place(step)
+        rest = lax.fori_loop(np.int32(0), step, subtract, _at(x, i))
         found = _substitute(_at(blocks, i, i), rest, lower, unit)
         return x.at[i].set(found, mode="clip", wrap_negative_indices=False)
 
-    return _count(count, finish, rows.reshape(count, _BLOCK, -1)).reshape(rows.shape)[:order]
+    return _for_each(count, finish, rows.reshape(count, _BLOCK, -1)).reshape(rows.shape)[:order]
 
 
 @rule("triangular_solve")
@@ -166,8 +166,8 @@ def _lu(graph: Graph, types: list[Type], matrix: Array) -> list[Array]:
             below = (rows > k)[:, None] & (columns >= k)
             return jnp.where(below, changed, work), pivots.at[k].set(pivot), order
 
-        turns = min(matrix.shape)
-        return _count(turns, eliminate, (matrix, jnp.zeros(turns, "i4"), jnp.asarray(rows)))
+        count = min(matrix.shape)
+        return _for_each(count, eliminate, (matrix, jnp.zeros(count, "i4"), jnp.asarray(rows)))
 
     return _each_matrix(graph, "lu", factor, matrix)
 
@@ -188,11 +188,11 @@ def _convolve(
     batch_group_count: int,
 ) -> Array:
     if feature_group_count != 1 or batch_group_count != 1:
-        raise Unsupported("the kernel lacks the operation conv_general_dilated in groups")
+        raise Unsupported.operation("conv_general_dilated in groups")
     signal_axes, kernel_axes, result_axes = dimension_numbers
     gaps = [(*ends, step - 1) for ends, step in zip(padding, lhs_dilation, strict=True)]
     spread = lambda x: lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * 2 + gaps)
-    padded = expand(graph, lambda x: spread(x.transpose(signal_axes)), signal)[0].settled()
+    padded = expand(graph, lambda x: spread(x.transpose(signal_axes)), signal)[0].materialised()
     extents = tuple(kernel.shape[axis] for axis in kernel_axes[1:])
     to_kernel = merger(kernel_axes)
 

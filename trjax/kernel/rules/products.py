@@ -1,4 +1,4 @@
-"""Products of arrays. A large one is summed in tiles, whose totals stay in registers."""
+"""Products of arrays. A large one is summed in tiles, whose accumulators stay in registers."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from .reductions import contract, merger, others, product, refuse_large
 from .registry import rule
 
 _TILE, _STRIP = (3, 4), 8  # the sides of a tile, for two long axes and for one
-_DEPTHS = range(48, 15, -1)  # the terms that all tiles take in turn, while those are in the cache
+_DEPTHS = range(48, 15, -1)  # of a block of the summed axis, which stays in the cache for all tiles
 
 
 @rule("dot_general")
@@ -39,13 +39,13 @@ def _dot(graph: Graph, type: Type, left: Array, right: Array, *, dimension_numbe
     if len(extents) == 1 and type.kind[0] == "f" and (sides := _sides(graph, type, extents, dense)):
         refuse_large(type, extents)
         # A tile reads each entry several times.
-        left, right = (each.settled() if each.cost > 2 else each for each in (left, right))
+        left, right = (each.materialised() if each.cost > 2 else each for each in (left, right))
         return _in_tiles(graph, type, extents[0], sides, term)
     return contract(graph, type, extents, "add", term, dense)
 
 
 def _sides(graph: Graph, type: Type, extents: tuple[int, ...], dense: bool) -> list[int] | None:
-    """Those of a tile; or None, unless a loop would wait on a few running totals."""
+    """Those of a tile; or None, unless a loop would have too few accumulators."""
     *outer, inner = counters_for(graph, (*type.shape, *extents), dense)
     looped = [axis for axis, each in enumerate(outer) if each is not None]
     sides = [extent if each is None else 1 for extent, each in zip(type.shape, outer, strict=True)]
@@ -68,8 +68,8 @@ def _in_tiles(
     depth = next((each for each in _DEPTHS if extent % each == 0 and is_matrix), extent)
     levels = itertools.count()
     block, *tile, step = (
-        graph.counter(next(levels), turns) if turns > 1 else None
-        for turns in (extent // depth, *counts, depth)
+        graph.counter(next(levels), count) if count > 1 else None
+        for count in (extent // depth, *counts, depth)
     )
     inner, addresses, totals = step if block is None else block * depth + step, [], []
     for offsets in itertools.product(*map(range, sides)):

@@ -12,6 +12,7 @@ from ..arrays import (
     Position,
     Type,
     clamp,
+    filled,
     in_use,
     looped_axes,
     ravel,
@@ -24,6 +25,7 @@ from ..graph import Graph
 from ..kinds import INDEX
 from ..node import Node, where
 from .registry import rule
+from .scalars import converted
 
 
 def replaced(index: Index, axis: int, *positions: Position) -> Index:
@@ -33,7 +35,7 @@ def replaced(index: Index, axis: int, *positions: Position) -> Index:
 @rule("broadcast_in_dim")
 def _broadcast(graph: Graph, type: Type, x: Array, *, broadcast_dimensions: Any) -> Array:
     if x.size == 1:
-        return tabulate(graph, type, lambda _: x.nodes[0], False, 0)
+        return filled(type, x.nodes[0])
     pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
     return view(type, lambda index: x.at([index[axis] if n > 1 else 0 for axis, n in pairs]), x)
 
@@ -158,7 +160,7 @@ def _concatenate(graph: Graph, type: Type, *arrays: Array, dimension: int) -> Ar
 @rule("pad")
 def _pad(graph: Graph, type: Type, x: Array, filler: Array, *, padding_config: Any) -> Array:
     if not x.size:
-        return tabulate(graph, type, lambda _: filler.nodes[0], False, 0)
+        return filled(type, filler.nodes[0])
     padding = [(int(low), int(high), int(gap) + 1) for low, high, gap in padding_config]
 
     def entry(index: Index) -> Node:
@@ -184,14 +186,11 @@ def iota(graph: Graph, type: Type, *, dimension: int) -> Array:
         position = index[dimension]
         if not isinstance(position, Node):
             return graph.constant(position, type.kind)
-        if type.kind[0] != "c":
-            return position.to(type.kind)
-        part = position.to("f" + type.kind[1:])
-        return graph.pair(part, part.like(0))
+        return converted(position, type.kind)
 
     return tabulate(graph, type, entry, False, type.kind != INDEX)
 
 
 @rule("empty", "empty2")
 def _empty(graph: Graph, type: Type, **_: Any) -> Array:
-    return tabulate(graph, type, lambda _: graph.constant(0, type.kind), False, 0)
+    return filled(type, graph.constant(0, type.kind))

@@ -1,4 +1,4 @@
-"""Sums and their kin, and running totals."""
+"""Reductions, and cumulative ones."""
 
 import functools
 import math
@@ -13,12 +13,12 @@ from ..arrays import (
     Position,
     Type,
     counters_for,
+    filled,
     in_use,
     indices,
     is_small,
     mapped,
     stored,
-    tabulate,
 )
 from ..graph import LONGEST_SUM, Graph
 from ..kinds import DTYPES, INDEX, Unsupported, extremes, neutral
@@ -32,7 +32,7 @@ _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 _REDUCTIONS |= {"and": "and", "or": "or", "xor": "xor"}
 # XLA's libraries block a large product for the cache, and a kernel does not.
 _LARGEST_PRODUCT = 2**22
-_CHAINS = 4  # of a long sum that runs beside no other, whose additions would wait on each other
+_CHAINS = 4  # independent accumulators of a lone long sum, to hide the latency of additions
 
 
 def refuse_large(type: Type, extents: tuple[int, ...]) -> None:
@@ -51,13 +51,12 @@ def contract(
     """At each index, `term(index, inner)` joined over all `inner` within `extents`."""
     combine, rank = op_for(combine, type.kind), len(type.shape)
     if 0 in extents:
-        nothing = graph.constant(neutral(combine, type.kind), type.kind)
-        return tabulate(graph, type, lambda _: nothing, False, 0)
+        return filled(type, graph.constant(neutral(combine, type.kind), type.kind))
     refuse_large(type, extents)
     counters = counters_for(graph, (*type.shape, *extents), dense)
     outer, inner = counters[:rank], counters[rank:]
     if in_use(inner) and type.kind[0] == "c" and combine != "add":
-        raise Unsupported("the kernel lacks the operation reduce_prod on many complex numbers")
+        raise Unsupported.operation("reduce_prod on many complex numbers")
 
     join = functools.partial(functools.reduce, functools.partial(combined, combine))
     is_alone = all(each is not None or n == 1 for each, n in zip(outer, type.shape, strict=True))
@@ -108,7 +107,7 @@ def _arg_extreme(combine: str, graph: Graph, type: Type, x: Array, *, axes: Any)
     return mapped(type, lambda node: node.to(type.kind), places)
 
 
-def _running(
+def _cumulative(
     combine: str, graph: Graph, type: Type, x: Array, *, axis: int, reverse: bool
 ) -> Array:
     adds_logs, length = combine == "logsumexp", x.shape[axis]
@@ -125,8 +124,8 @@ def _running(
         return Array(graph, type, x.counters, list(map(entry, indices(x.shape, x.counters))))
     order = [axis, *others(x, axis)]
     rows = transpose(graph, None, x, permutation=order)
-    drifts = length > LONGEST_SUM and x.kind[0] in "fc" and combine in ("add", "logsumexp")
-    step = functools.partial(_compensated, adds_logs) if drifts else lambda a, b: [join(a, b)]
+    compensates = length > LONGEST_SUM and x.kind[0] in "fc" and combine in ("add", "logsumexp")
+    step = functools.partial(_compensated, adds_logs) if compensates else lambda a, b: [join(a, b)]
 
     def body(position: Position, carry: list[Array]) -> tuple[list[Array], list[Array]]:
         part = lambda slot: lambda *nodes: step(*nodes)[slot]
@@ -134,28 +133,24 @@ def _running(
         after = [mapped(old.type, part(slot), *operands) for slot, old in enumerate(carry)]
         return after, after[:1]
 
-    def filled(value: Any) -> Array:
-        node = graph.constant(value, x.kind)
-        return tabulate(graph, Type(rows.shape[1:], x.kind), lambda _: node, False, 0)
-
     first = extremes(x.kind)[0] if adds_logs else neutral(combine, x.kind)
-    start = [filled(first), filled(0)][: 1 + drifts]
-    totals = repeat(graph, length, body, start, [rows.type], reverse=reverse)[-1]
+    start = [filled(Type(rows.shape[1:], x.kind), graph.constant(y, x.kind)) for y in (first, 0)]
+    totals = repeat(graph, length, body, start[: 1 + compensates], [rows.type], reverse=reverse)[-1]
     return transpose(graph, None, totals, permutation=merger(order)(range(len(order))))
 
 
-def _compensated(adds_logs: bool, total: Node, lost: Node, term: Node) -> list[Node]:
+def _compensated(adds_logs: bool, total: Node, error: Node, term: Node) -> list[Node]:
     """The next total, and what rounding has left out of it (Kahan 1965)."""
     if total.op == "pair":
-        parts = zip(total.operands, lost.operands, term.operands, strict=True)
+        parts = zip(total.operands, error.operands, term.operands, strict=True)
         return list(map(total.graph.pair, *(_compensated(adds_logs, *each) for each in parts)))
     if adds_logs:
-        lost = where(term > total, 0, lost)
+        error = where(term > total, 0, error)
         total, term = log_add_exp_terms(total, term)
-    term += lost
+    term += error
     after = total + term
-    lost = term - (after - total)
-    return [after, where(abs(lost) < math.inf, lost, 0)]
+    error = term - (after - total)
+    return [after, where(abs(error) < math.inf, error, 0)]
 
 
 def product(kind: str, first: Node, second: Node) -> Node:
@@ -168,6 +163,6 @@ def product(kind: str, first: Node, second: Node) -> Node:
 for _name, _combine in _REDUCTIONS.items():
     rule(f"reduce_{_name}")(functools.partial(_reduce, _combine))
 for _name in ("sum", "prod", "max", "min", "logsumexp"):
-    rule(f"cum{_name}")(functools.partial(_running, _REDUCTIONS.get(_name, _name)))
+    rule(f"cum{_name}")(functools.partial(_cumulative, _REDUCTIONS.get(_name, _name)))
 for _name in ("max", "min"):
     rule(f"arg{_name}")(functools.partial(_arg_extreme, _name))

@@ -1,4 +1,4 @@
-"""XLA's arithmetic on single numbers of any kind, its cases at the edges included."""
+"""XLA's arithmetic on single numbers of any kind, its edge cases included."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ def combined(op: str, a: Node, b: Node) -> Node:
     if a.op != "pair":
         return a.graph.apply(op_for(op, a.kind), a, b)
     if op not in complex_numbers.FUNCTIONS:
-        raise Unsupported(f"the kernel lacks the operation {op} on complex numbers")
+        raise Unsupported.operation(f"{op} on complex numbers")
     return complex_numbers.FUNCTIONS[op](a, b)
 
 
@@ -35,10 +35,14 @@ def converted(x: Node, kind: str) -> Node:
     return x.graph.pair(x.to(part), x.graph.zero(part) if x.op == "zero" else x.to(part).like(0))
 
 
+def comparable(x: Node) -> Node:
+    return x.to("i8") if x.kind == "bool" else x
+
+
 def ordinal(x: Node) -> Node:
     """An integer that is ordered as `x` is, with -NaN < -0 < 0 < NaN."""
     if x.kind[0] != "f":
-        return x.to("i8") if x.kind == "bool" else x
+        return comparable(x)
     bits = x.view("i" + x.kind[1:])
     return where(bits < 0, bits ^ extremes(bits.kind)[1], bits)
 
@@ -61,9 +65,8 @@ def shift(direction: str, a: Node, b: Node) -> Node:
     if direction == "right_arithmetic":
         return (a.view(f"i{width}") >> count.apply("min", width - 1).view(f"i{width}")).view(a.kind)
     bits, safe = a.view(count.kind), count & (width - 1)
-    return where(count < width, bits << safe if direction == "left" else bits >> safe, 0).view(
-        a.kind
-    )
+    shifted = bits << safe if direction == "left" else bits >> safe
+    return where(count < width, shifted, 0).view(a.kind)
 
 
 def magnitude(x: Node) -> Node:
@@ -86,14 +89,13 @@ def next_after(x: Node, goal: Node) -> Node:
     is_zero = lambda y: (y.view(bits.kind) << 1).equals(0)  # a subnormal number compares as zero
     least = bits.like(1).view(x.kind).apply("copysign", goal)
     moved = where(is_zero(x), where(is_zero(goal), goal, least), moved)
-    return where(
-        x.is_nan() | goal.is_nan(), math.nan, where(bits.equals(goal.view(bits.kind)), x, moved)
-    )
+    moved = where(bits.equals(goal.view(bits.kind)), x, moved)
+    return where(x.is_nan() | goal.is_nan(), math.nan, moved)
 
 
-def whole_power(x: Node, exponent: int, invert: Callable[[Node], Node]) -> Node:
+def integer_power(x: Node, exponent: int, invert: Callable[[Node], Node]) -> Node:
     if exponent <= 0:
-        return invert(whole_power(x, -exponent, invert)) if exponent else x.like(1)
+        return invert(integer_power(x, -exponent, invert)) if exponent else x.like(1)
     squares = [x]
     for _ in range(exponent.bit_length() - 1):
         squares.append(combined("mul", squares[-1], squares[-1]))
@@ -103,7 +105,7 @@ def whole_power(x: Node, exponent: int, invert: Callable[[Node], Node]) -> Node:
 
 def power(x: Node, y: Node) -> Node:
     if y.value in (0, 1, 2, -1):
-        return whole_power(x, int(y.value), lambda each: 1 / each)
+        return integer_power(x, int(y.value), lambda each: 1 / each)
     return x.call(elementary.power, y.to(x.kind))
 
 

@@ -58,7 +58,7 @@ def _permuted(type: Type, x: Array, order: Array, axis: int) -> Array:
 
 def _key(x: Array, descending: bool = False) -> Array:
     if x.kind[0] == "c":
-        raise Unsupported("the kernel lacks the operation sort on complex numbers")
+        raise Unsupported.operation("sort on complex numbers")
 
     def entry(node: Node) -> Node:
         if x.kind[0] == "f" and not descending:  # the zeros are equal, and every NaN comes last

@@ -34,10 +34,10 @@ def evaluate(graph: Graph, program: Any, inputs: Sequence[Array]) -> Arrays:
             return constant(graph, Type.of(name.aval), name.val)
         return values[name]
 
-    for equation in _needed(jaxpr):
+    for equation in _live_equations(jaxpr):
         found = RULES.get(equation.primitive.name)
         if found is None:
-            raise Unsupported(f"the kernel lacks the operation {equation.primitive.name}")
+            raise Unsupported.operation(equation.primitive.name)
         several = equation.primitive.multiple_results
         types = [Type.of(each.aval) for each in equation.outvars]
         if all(0 in each.shape for each in types) and not equation.effects:
@@ -50,7 +50,7 @@ def evaluate(graph: Graph, program: Any, inputs: Sequence[Array]) -> Arrays:
     return list(map(read, jaxpr.outvars))
 
 
-def _needed(jaxpr: Any) -> list[Any]:
+def _live_equations(jaxpr: Any) -> list[Any]:
     wanted, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
@@ -144,7 +144,7 @@ def _composite(graph: Graph, types: list[Type], *operands: Array, _prim: Any) ->
     function = lambda *leaves: _prim.expand(*jax.tree.unflatten(_prim.in_tree, leaves))
     outputs = expand(graph, function, *operands) if hasattr(_prim, "in_tree") else []
     if [each.type for each in outputs] != types:
-        raise Unsupported(f"the kernel lacks the operation {type(_prim).__name__}")
+        raise Unsupported.operation(type(_prim).__name__)
     return outputs
 
 
@@ -158,12 +158,8 @@ def _linear_solve(
 
 
 @rule("stop_gradient", "copy", "reshard", "sharding_constraint")
-def _same(graph: Graph, type: Type, operand: Array, **_: Any) -> Array:
-    return operand
-
-
 @rule("optimization_barrier", "device_put", "pvary", "trjax_retype")
-def _all_the_same(graph: Graph, types: Any, *operands: Array, **_: Any) -> Any:
+def _identity(graph: Graph, types: Any, *operands: Array, **_: Any) -> Any:
     return operands[0] if isinstance(types, Type) else list(operands)
 
 
