@@ -33,6 +33,9 @@ def _block(random, entry, rank, spread):
     left, right = np.linalg.qr(random.normal(size=(2, SIZE, SIZE)))[0]
     matrix = left * (random.uniform(0.3, 3, SIZE) * (np.arange(SIZE) < rank)) @ right
     normal = random.normal(size=SIZE) + 3 * (np.arange(SIZE) == 0)
+    curvature = np.full(SIZE, 0.1)
+    if entry.equalities:  # the row then decides that variable, by one root and not two
+        normal[0], curvature[0] = 3, 0
     force = random.integers(2) * random.uniform(0.3, 2) if has_rows(entry) else 0
     room = np.where(random.random((2, SIZE)) < 0.3, np.inf, random.uniform(0.5, 3, (2, SIZE)))
     room = np.where(entry.bounded, room, np.inf)
@@ -43,6 +46,7 @@ def _block(random, entry, rank, spread):
         "slope": slope,
         "stiffness": entry.fits & (slope != 0),  # a fit has a slope only as part of a square
         "normal": normal,
+        "curvature": curvature,
         "force": force,
         "slack": 0 if force or entry.equalities else 1,
         "sign": random.choice([-1, 1]) if entry.equalities else 1,
@@ -69,7 +73,8 @@ def excess(x, data):
 
 def rows(x, data):
     gap = _parts(x, data)[0]
-    return data["sign"] * ((data["normal"] * gap + 0.1 * gap**2).sum(-1) - data["slack"])
+    terms = data["normal"] * gap + data["curvature"] * gap**2
+    return data["sign"] * (terms.sum(-1) - data["slack"])
 
 
 def lagrangian_gradient(x, multipliers, data):
@@ -79,7 +84,7 @@ def lagrangian_gradient(x, multipliers, data):
     inner += data["slope"] + data["stiffness"] * gap
     inner[1:, 0] += links
     inner[:-1, -1] -= links
-    normals = (multipliers * data["sign"])[:, None] * (data["normal"] + 0.2 * gap)
+    normals = (multipliers * data["sign"])[:, None] * (data["normal"] + 2 * data["curvature"] * gap)
     return (data["factor"] * inner + normals) / data["units"]
 
 
