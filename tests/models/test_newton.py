@@ -16,5 +16,7 @@ def test_a_few_nearly_kinked_terms_do_not_hold_up_a_large_problem():
         halves = (across[:, :-1], along[:-1]), (across[:, 1:], along[1:])
         return sum(jnp.mean(jnp.sqrt(1 + a**2 + b**2)) for a, b in halves)
 
-    solution = trjax.minimize(area, np.zeros((side, side)))
+    # tol=None promises a gradient of only 4e-11 of its terms. Rounding decides if it gets further.
+    solution, default = (trjax.minimize(area, np.zeros((side, side)), tol=x) for x in (1e-12, None))
     assert solution.success and solution.optimality < 1e-12 and solution.steps < 80
+    assert default.success and default.steps < 80 and abs(default.value - solution.value) < 1e-13
