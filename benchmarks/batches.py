@@ -28,8 +28,9 @@ class Batch(NamedTuple):
 
     def optimality(self, x, data):
         """The projected gradient's largest entry, computed in float64 whatever the solver used."""
-        x, data = jax.tree.map(lambda array: array.astype(float), (x, data))
-        descent = -jax.grad(self.objective)(x, data)
+        x, data = _cast((x, data), float)
+        # An adaptive integrator's loop has no reverse mode.
+        descent = -(jax.jacfwd if len(x) <= 4 else jax.grad)(self.objective)(x, data)
         if self.lower is not None:
             descent = jnp.clip(descent, self.lower - x, self.upper - x)
         return jnp.max(jnp.abs(descent))
@@ -141,9 +142,12 @@ LARGER = {
 }
 
 
-def make(name, dtype="float64", seed=0):
-    batch = (BATCHES | LARGER)[name](np.random.default_rng(seed))
-    cast = lambda array: jnp.asarray(array, dtype)
-    starts, data = jax.tree.map(cast, (batch.starts, batch.data))
-    lower, upper = (side and cast(side) for side in (batch.lower, batch.upper))
+def _cast(arrays, dtype):
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype if x.dtype.kind == "f" else None), arrays)
+
+
+def make(name, dtype="float64", among=BATCHES | LARGER):
+    batch = among[name](np.random.default_rng(0))
+    starts, data = _cast((batch.starts, batch.data), dtype)
+    lower, upper = (side and jnp.asarray(side, dtype) for side in (batch.lower, batch.upper))
     return batch._replace(starts=starts, data=data, lower=lower, upper=upper)

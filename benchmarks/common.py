@@ -36,16 +36,16 @@ def compile_timed(function, *args):
     return compiled, time.perf_counter() - start
 
 
-def time_in_turns(runs, rounds):
+def time_in_turns(runs, rounds, clock=time.perf_counter):
     """Each run's result and median seconds. Taking turns spreads the machine's drift evenly."""
     results, seconds = {}, {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
             if sum(seconds[name]) > ENOUGH_SECONDS:
                 continue
-            start = time.perf_counter()
+            start = clock()
             results[name] = jax.block_until_ready(run())
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(clock() - start)
     return results, {name: float(np.median(times)) for name, times in seconds.items()}
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import time
 import warnings
 
 import jax
@@ -11,7 +12,7 @@ import optimistix
 
 import trjax
 
-from . import batches, minpack
+from . import batches, fields, minpack
 from .common import (
     compile_timed,
     environment,
@@ -29,6 +30,8 @@ TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 # Optimistix stops on the change of x and f. These let nearly all of its lanes reach the above.
 CHANGES = {"float64": 1e-8, "float32": 1e-5}
 MOST_STEPS = 1000
+SETS = {"small": batches.BATCHES, "larger": batches.LARGER, "fields": fields.FIELDS}
+ALL = {name: make for each in SETS.values() for name, make in each.items()}
 
 
 def with_trjax(batch, start, data):
@@ -37,11 +40,6 @@ def with_trjax(batch, start, data):
 
 def with_trjax_defaults(batch, start, data):
     return batch.solve(start, data).x
-
-
-def with_trjax_cg(batch, start, data):
-    solver = trjax.TrustRegion(step=trjax.steps.CG())
-    return batch.solve(start, data, tol=TOLERANCES[start.dtype.name], solver=solver).x
 
 
 def with_optimistix(kind, solve, function, start, data):
@@ -120,26 +118,32 @@ def peers_for(batch):
     return changed | {"JAXopt L-BFGS-B": with_jaxopt_bounds}
 
 
-def measure(name, dtype, rounds):
-    """Print the batch's table, and return each trjax row's ratio to the best peer."""
-    batch = batches.make(name, dtype)
-    ours = OURS | ({"trjax, CG": with_trjax_cg} if name in batches.LARGER else {})
+def measure(name, dtype, rounds, clock):
+    """Print the batch's table. Return each trjax row's speed and compile time, over the best
+    peer's."""
+    batch = batches.make(name, dtype, ALL)
     inputs, runs, compile_seconds = (batch.starts, batch.data), {}, {}
     with jax.enable_x64(dtype == "float64"):  # or some peers would mix the two
-        for label, solve in (peers_for(batch) | ours).items():
+        for label, solve in (peers_for(batch) | OURS).items():
             jax.clear_caches()
             lanes = jax.vmap(functools.partial(solve, batch))
-            compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
+            try:
+                compiled, compile_seconds[label] = compile_timed(lanes, *inputs)
+            except Exception as error:  # such as one that needs reverse mode
+                if label in OURS:
+                    raise
+                print(f"{label} cannot run {name}: {str(error).splitlines()[0][:80]}")
+                continue
             runs[label] = functools.partial(compiled, *inputs)
         in_c = minpack.runs(name, batch, MOST_STEPS)
-        answers, seconds = time_in_turns(runs := runs | in_c, rounds)
+        answers, seconds = time_in_turns(runs := runs | in_c, rounds, clock)
     optimality = jax.jit(jax.vmap(batch.optimality))
     counts = {
         label: int(jnp.sum(optimality(x, batch.data) <= TOLERANCES[dtype]))
         for label, x in answers.items()
     }
     rates = {label: counts[label] / seconds[label] for label in runs}
-    best = max(rate for label, rate in rates.items() if label not in ours | in_c)
+    best = max((label for label in rates if label not in OURS | in_c), key=rates.get)
     print_table(
         (f"{name}, {dtype}", "lanes that count", "solves/s", "over best JAX peer", "compile s"),
         [
@@ -147,7 +151,7 @@ def measure(name, dtype, rounds):
                 label,
                 f"{counts[label] / len(batch.starts):.1%}",
                 f"{rates[label]:,.0f}",
-                f"{rates[label] / best:.2f}",
+                f"{rates[label] / rates[best]:.2f}",
                 f"{compile_seconds[label]:.1f}" if label in compile_seconds else "",
             )
             for label in runs
@@ -155,12 +159,12 @@ def measure(name, dtype, rounds):
     )
     if in_c:
         print(f"trjax over the best MINPACK: {rates['trjax'] / max(map(rates.get, in_c)):.1f}\n")
-    return {label: rates[label] / best for label in OURS}
+    return {x: (rates[x] / rates[best], compile_seconds[x] / compile_seconds[best]) for x in OURS}
 
 
 def cores_over_one(name, dtype):
     """These two take turns by themselves: after a peer's run, the first would find cold caches."""
-    batch, runs = batches.make(name, dtype), {}
+    batch, runs = batches.make(name, dtype, ALL), {}
     for label, setting in {"all": "", "one": "1"}.items():
         lanes = jax.vmap(functools.partial(with_trjax, batch))
         with environment(TRJAX_THREADS=setting):
@@ -171,21 +175,24 @@ def cores_over_one(name, dtype):
 
 
 def main():
-    parser, names = argparse.ArgumentParser(description=__doc__), batches.BATCHES | batches.LARGER
-    parser.add_argument("--batches", nargs="+", choices=names, default=batches.BATCHES)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--batches", nargs="+", choices=[*SETS, *ALL], default=["small"])
+    parser.add_argument("--cpu-time", action="store_true", help="of all threads, not by the clock")
     parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=TOLERANCES)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
+    names = [name for each in options.batches for name in SETS.get(each, [each])]
+    clock = time.process_time if options.cpu_time else time.perf_counter
     print_machine()
     for dtype in options.dtypes:
-        ratios = [measure(name, dtype, options.rounds) for name in options.batches]
+        ratios = [measure(name, dtype, options.rounds, clock) for name in names]
         for label in OURS:
-            mean = geometric_mean(each[label] for each in ratios)
-            least = min(each[label] for each in ratios)
-            print(f"{label}, {dtype}: geometric mean {mean:.2f}, least {least:.2f}")
-        if jax.default_backend() != "cpu":
+            speeds, compiling = zip(*(each[label] for each in ratios), strict=True)
+            print(f"{label}, {dtype}: geometric mean {geometric_mean(speeds):.2f}", end=", ")
+            print(f"least {min(speeds):.2f}; compile time {geometric_mean(compiling):.2f}")
+        if jax.default_backend() != "cpu" or options.cpu_time:
             continue
-        gains = [cores_over_one(name, dtype) for name in options.batches]
+        gains = [cores_over_one(name, dtype) for name in names]
         print(f"all cores over one: geometric mean {geometric_mean(gains):.2f}", end=", ")
         print(f"least {min(gains):.2f}\n")
 
