@@ -111,8 +111,9 @@ def solve(entry, data, **keywords):
         keywords |= {"lower": data["lower"].ravel(), "upper": data["upper"].ravel()}
     # Data with an infinity gets guarded derivatives, which are a program of their own.
     finite = {name: jnp.nan_to_num(data[name]) for name in ("lower", "upper")}
+    function = _residuals if entry.fits else entry.pose(_objective, data["start"].size)
     return (trjax.least_squares if entry.fits else trjax.minimize)(
-        _residuals if entry.fits else entry.pose(_objective, data["start"].size),
+        (lambda x, data: function(x + 0 * jnp.sum(x), data)) if entry.tangled else function,
         data["start"].ravel(),
         data | finite,
         constraints=constraints if has_rows(entry) else (),

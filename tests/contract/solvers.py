@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     fits: bool = False
     bounded: bool = True
     blocks: int = 1  # of five variables, and with constraints of one row
+    tangled: bool = False  # its pattern is dense
 
     def pose(self, function, size=2):
         """The objective in the form that the solver needs."""
@@ -72,6 +73,9 @@ OTHER_FORMS = [
     Entry("fit", TrustRegion(), fits=True),
     Entry("fit_cg", TrustRegion(step=steps.CG()), fits=True),
     Entry("fit_equalities", SQP(), fits=True, equalities=True),
+    Entry("switching", TrustRegion(), blocks=8, tangled=True),
+    Entry("switching_fit", TrustRegion(), fits=True, blocks=8, tangled=True),
+    Entry("banded_fit", TrustRegion(), fits=True, blocks=14),
     Entry("sparse", TrustRegion(), blocks=61),
     Entry("sparse_fit", TrustRegion(), fits=True, blocks=61),
     Entry("sparse_equalities", SQP(), equalities=True, blocks=22),

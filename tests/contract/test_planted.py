@@ -103,7 +103,7 @@ def test_fields_agree_at_any_step_limit(entry):
 
 
 @thorough
-@pytest.mark.parametrize("entry", [x for x in OTHER_FORMS if x.blocks > 2], ids=lambda x: x.name)
+@pytest.mark.parametrize("entry", [x for x in OTHER_FORMS if x.blocks > 8], ids=lambda x: x.name)
 def test_a_long_chain_is_sparse(entry):
     data = plant(np.random.default_rng(0), entry, float)
     (choice,) = trjax.explain(lambda data: solve(entry, data).x, data)

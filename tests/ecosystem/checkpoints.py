@@ -38,6 +38,10 @@ def _chain(x):
     return x[1:] - x[:-1] ** 3, x - 1
 
 
+def _tangled(x):
+    return x**3 + jnp.mean(x) - 2
+
+
 def _squares(x):
     return sum(jnp.sum(each**2) for each in _chain(x))
 
@@ -48,6 +52,14 @@ BY_DEFAULT = {
     "bounded_fit": (
         trjax.Problem.least_squares(lambda x: (10 * (x[1] - x[0] ** 2), 2 - x[0]), upper=[1, 3]),
         np.array([-1.2, 1.0]),
+        False,
+    ),
+    # In format 2, these three hold a dense matrix.
+    "banded_fit": (trjax.Problem.least_squares(_chain), np.full(40, 3.0), True),
+    "middle_fit": (trjax.Problem.least_squares(_tangled), np.full(40, 3.0), False),
+    "middle_objective": (
+        trjax.Problem(lambda x: jnp.sum(_tangled(x) ** 2)),
+        np.full(40, 3.0),
         False,
     ),
     "sparse_fit": (trjax.Problem.least_squares(_chain, lower=0), np.full(301, 3.0), True),

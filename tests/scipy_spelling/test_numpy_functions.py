@@ -138,7 +138,8 @@ def test_both_kinds_of_run_go_on_past_a_tolerance_below_rounding():
     slopes = lambda p: 1e9 * np.exp(-p[1] * T)[:, None] * np.column_stack([T**0, -p[0] * T])
     fit = trjax.scipy.least_squares(counted, [1, 1], slopes, gtol=1e-6)
     assert fit.nfev == len(calls)
-    least = trjax.scipy.minimize(lambda p: float(gaps(p) @ gaps(p)), [1, 1], tol=1e-30)
+    gradient = lambda p: 2e-9 * gaps(p) @ slopes(p) + 1e-20  # which never rounds to zero
+    least = trjax.scipy.minimize(lambda p: gaps(p) @ gaps(p), [1, 1], jac=gradient, tol=1e-30)
     for found in (fit, least):
         assert found.success and "below rounding" in found.message
         close(found.x, answer, 1e-6)

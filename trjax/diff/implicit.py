@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from ..linalg.arithmetic import Matrix, Vector, matmul
 from ..linalg.curvature import face_matrix
 from ..linalg.gram import orthogonalise
-from ..linalg.minimum_residual import minimum_residual
 from ..linalg.symmetric import solve_by_products, solve_dense
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, transposable_jvp
+from ..problem.cost import favours_products
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
@@ -25,9 +25,9 @@ from ..sets import Oracle
 from ..tracing.closures import has_operation
 from ..tracing.varying import mesh_context
 from .answer import Answer, Context, answer_at
+from .cheap import solve_cheaply
 from .conditions import Conditions, join
 from .isolation import isolate
-from .sparse import solve_sparse
 from .strict import with_failure
 
 Ending = tuple[Answer, Context, Any]
@@ -95,27 +95,34 @@ def _tangent_within_bounds(
     gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
     mixed = lambda pair: _jvp(gradient, pair[0], pair[1], objective.second)
     inputs = (problem, x), (change, active)
-    is_dense = conditions.is_small and problem.structure is None
+    is_dense = conditions.is_small and not _begins_cheaply(problem, len(x))
     slope = as_linear(mixed, inputs) if is_dense and all(objective.second) else mixed(inputs)
     if slope is None:
         return active
     unit = free / conditions.scale
     right = jnp.where(free, -unit * slope, 0)
+
+    def dense(right: Vector) -> Vector:
+        rebase = _whitened if objective.is_overdetermined(len(x)) else None
+        data = objective, x, unit
+        return solve_dense(_free_hessian, data, right, conditions.rows, strict, as_constant, rebase)
+
     if is_dense:
-        data, rebase = (
-            (objective, x, unit),
-            _whitened if objective.is_overdetermined(len(x)) else None,
-        )
-        move = unit * solve_dense(
-            _free_hessian, data, right, conditions.rows, strict, as_constant, rebase
-        )
+        move = unit * dense(right)
     else:
         product = objective.hessian_operator(x)
         scaled = lambda vector: jnp.where(free, unit * product(unit * vector), 0)
-        sparse = functools.partial(solve_sparse, problem, x, unit)
-        method = minimum_residual if problem.structure is None else sparse
+        reserve = dense if conditions.is_small and problem.rows is None else None
+        method = functools.partial(solve_cheaply, problem, x, unit, reserve)
         move = unit * solve_by_products(scaled, right, strict, method)
     return move if active is None else move + active
+
+
+def _begins_cheaply(problem: FlatProblem, size: int) -> bool:
+    """As the default solver does."""
+    objective, was_sought = problem.objective, problem.sparsity is not None
+    is_cheap = was_sought and problem.rows is None and all(objective.second)
+    return problem.structure is not None or (is_cheap and favours_products(objective, size))
 
 
 def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:

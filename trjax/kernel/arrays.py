@@ -181,10 +181,11 @@ def filled(type: Type, node: Node) -> Array:
     return tabulate(node.graph, type, lambda _: node, False, 0)
 
 
-def view(type: Type, entry: Callable[[Index], Node], *sources: Array) -> Array:
+def view(type: Type, entry: Callable[[Index], Node], *sources: Array, dense: bool = False) -> Array:
     """An array whose entries are picked from those of `sources`."""
     cost = sum(1 if each.recompute is None else each.cost for each in sources)
-    return tabulate(sources[0].graph, type, entry, any(each.is_dense for each in sources), cost + 1)
+    dense = dense or any(each.is_dense for each in sources)
+    return tabulate(sources[0].graph, type, entry, dense, cost + 1)
 
 
 def mapped(type: Type, function: Callable[..., Node], *operands: Array, cost: float = 1) -> Array:

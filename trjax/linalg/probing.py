@@ -1,6 +1,7 @@
 """The sizes of a symmetric operator's rows, estimated from a few products."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -20,6 +21,11 @@ def signs(probe: Int[Array, ""] | int, like: Vector) -> Vector:
         bits = (bits ^ (bits >> 15)) * multiplier
     parity = (bits >> 31) + lax.population_count(index & number & 3)
     return 1 - 2 * (parity & 1).astype(like.dtype)
+
+
+def irregular(like: Vector) -> Vector:
+    """Irrational entries, so that no symmetry makes it orthogonal to an eigenvector."""
+    return jnp.asarray(np.cos(np.arange(len(like)) ** 1.5 * 2.4), like.dtype)
 
 
 def row_sizes(product: Operator, weights: Vector, probes: int = _PROBES) -> Vector:

@@ -63,6 +63,7 @@ class Evaluator(abc.ABC):
     """A model, in the form that suits a problem and a step. Its memory is part of the state."""
 
     is_exact = True  # its curvature is the objective's, so that a short step is evidence
+    is_small_fit = False  # its Jacobian can be dense, and its start is a guess at one basin
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -100,6 +101,8 @@ class Evaluator(abc.ABC):
 class StoredMatrix(Evaluator):
     """The memory is the matrix, which comes with the gradient from one pass."""
 
+    axes: Axes = "sizes"
+
     def blank(self, x: Vector) -> Any:
         return jnp.zeros_like(x, shape=x.shape * 2)
 
@@ -107,7 +110,7 @@ class StoredMatrix(Evaluator):
         value, gradient, matrix = self.model._expansion(objective, x)
         return value, gradient, finite_part(matrix)
 
-    def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Any:
+    def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Any) -> Any:
         return found
 
     def update(self, memory: Any, found: Any, move: Move) -> Any:
@@ -119,7 +122,7 @@ class StoredMatrix(Evaluator):
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         matrix = Dense(checkpoint_name(memory, SYMMETRIC))
         diagonal = jnp.abs(diagonal_of(matrix.matrix))
-        return exact_local(Quadratic(gradient, matrix), diagonal, abs(matrix), "sizes")
+        return exact_local(Quadratic(gradient, matrix), diagonal, abs(matrix), self.axes)
 
 
 class StoredSparse(StoredMatrix):
@@ -153,9 +156,12 @@ class _Fit(NamedTuple):
 class StoredFit(StoredMatrix):
     """If it `factors`, it keeps a triangle, which holds a condition number that J^T J could not."""
 
+    is_small_fit = True
+
     def __init__(self, model: Any, factors: bool, damps: bool) -> None:
         super().__init__(model)
         self.factors, self.damps = factors, damps
+        self.axes = "columns" if factors else "sizes"
 
     def blank(self, x: Vector) -> _Fit:
         matrix, zeros = super().blank(x), jnp.zeros_like(x)
@@ -186,7 +192,7 @@ class StoredFit(StoredMatrix):
             return super().at(problem, x, gradient, memory.matrix)
         curvature = Factored(memory.lower)
         local = super().at(problem, x, gradient, curvature.matrix)
-        return local._replace(quadratic=Quadratic(gradient, curvature), axes="columns")
+        return local._replace(quadratic=Quadratic(gradient, curvature))
 
     def inherited(self, memory: _Fit) -> _Fit:
         return memory._replace(damping=jnp.zeros_like(memory.damping))

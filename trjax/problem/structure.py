@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.arithmetic import Flag, Vector, epsilon, largest
 from ..linalg.quadratic import Operator
-from ..options import default_platform, is_traced, usual_promotion
+from ..options import LARGEST_DENSE_DEFAULT, default_platform, is_traced, usual_promotion
 from ..sparse.colouring import Hessian, Jacobian
 from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
@@ -173,7 +173,7 @@ def _found(
 
     jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
     objective, rows = seen[0].objective, seen[0].rows
-    has_host &= rows is None or size + len(rows) > _MEDIUM_PROGRAM
+    has_host &= size > LARGEST_DENSE_DEFAULT if rows is None else size + len(rows) > _MEDIUM_PROGRAM
     budget = Budget(has_host * _MOST_WORK, _PRODUCTS if kind == "cheap objective" else np.inf)
     if rows is not None and size + len(rows) <= SMALL_PROGRAM:
         return None, False

@@ -1,11 +1,13 @@
 """What a last look at the derivatives shows, for a solution's message."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..control import when
 from ..linalg.arithmetic import (
     Flag,
     Matrix,
@@ -67,13 +69,29 @@ def examine(
     found = Findings(nothing, variable, jnp.zeros(0, bool), nothing > 0)
     if not (isinstance(objective, SumOfLosses) and solver._needs_derivatives()):
         return found
-    converged = status == Status.CONVERGED
-    at_limit = converged & (state.tol < 0)
+    at_limit = (status == Status.CONVERGED) & (state.tol < 0)
     if len(x) > LARGEST_DENSE_DEFAULT or len(x) * objective.count > _MOST_ENTRIES:
         if solver._is_factored(problem) or problem.rows is not None:
             return found
         return found._replace(unresolved=gains_by_products(problem, outcome, at_limit))
+    look = functools.partial(_from_jacobian, solver, problem, state, outcome, status, found)
+    resolved = solver._is_resolved(problem, state)
+    if isinstance(resolved, bool):
+        return look()
+    # The Jacobian would cost more than the whole solve.
+    return when(~resolved, look, found._replace(undetermined=jnp.zeros_like(x, bool)))
 
+
+def _from_jacobian(
+    solver: Method,
+    problem: FlatProblem,
+    state: FlatState,
+    outcome: Outcome,
+    status: Array,
+    found: Findings,
+) -> Findings:
+    objective: Any = problem.objective
+    x, failed, converged = outcome.point.x, status == Status.NONFINITE, status == Status.CONVERGED
     stalled, free = status == Status.STALLED, outcome.side == 0
     residuals, rows = objective.residuals_and_jacobian(_ahead(problem, outcome, stalled))
     residual, variable = _first_not_finite(residuals, rows)
@@ -90,6 +108,7 @@ def examine(
         found = found._replace(undetermined=converged & free & (no_effect | dependent))
     if solver._is_factored(problem):
         return found
+    at_limit = converged & (state.tol < 0)
     return found._replace(unresolved=at_limit & gains_by_qr(problem, outcome, rows))
 
 

@@ -30,10 +30,8 @@ def _read(run: Run) -> Reading:
 
 
 def _algebra(job: Job) -> str:
-    sparsity = job.problem.sparsity
-    if not isinstance(sparsity, str):
-        return f"; {sparsity}" if sparsity else ""
-    return f"; {'matrix-free' if job.solver._is_matrix_free() else 'dense'}, as {sparsity}"
+    algebra = job.solver._algebra(job.problem)
+    return algebra and f"; {algebra}"
 
 
 def run(job: Job, finish: Finish, shown: bool) -> Partial:

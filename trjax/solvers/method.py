@@ -81,9 +81,14 @@ class Method(Checked):
         """The structure that it would use, for a problem of this many variables."""
         return None
 
-    def _is_matrix_free(self) -> bool:
-        """Where it has no structure."""
-        return True
+    def _algebra(self, problem: FlatProblem) -> str:
+        """What `explain` says of the matrices of a problem that is not small."""
+        reason = problem.sparsity
+        return f"matrix-free, as {reason}" if isinstance(reason, str) else str(reason or "")
+
+    def _is_resolved(self, problem: FlatProblem, state: Any) -> Flag | bool:
+        """Whether it is a success whose model is known to be definite and well conditioned."""
+        return False
 
     def _needs_derivatives(self) -> bool:
         return True

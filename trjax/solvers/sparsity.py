@@ -1,18 +1,22 @@
 """Which solves use a problem's sparsity.
 
-A state of `TrustRegion` is the same either way. One of `SQP` holds matrices, so a run goes on in
-the form in which it began.
+A state that holds matrices fixes their form, so a run goes on in the form in which it began.
 """
 
 import dataclasses
 from typing import Any
 
+import jax
+
+from ..models.reserve import Reserve
 from ..problem.constraints import Stated
 from ..problem.problem import Posed
 from ..problem.structure import OfProgram, Structure, find_structure
 from ..sets.bounds import Bounds
 from ..variables.layout import Layout
 from .method import Method
+
+DENSE_STATE, CHEAP_STATE = "its state holds a dense matrix", "its state holds no matrix"
 
 
 def with_structure(posed: Posed, layout: Layout, solver: Method, state: Any = None) -> Posed:
@@ -24,9 +28,18 @@ def with_structure(posed: Posed, layout: Layout, solver: Method, state: Any = No
         found: Structure | str | None = "a set couples its variables"
     elif kind == "program" and state is not None and structure_of(state) is None:
         found = "its state is not sparse"
+    elif kind != "program" and _holds_matrix(state):
+        found = DENSE_STATE
     else:
         found = find_structure(posed, layout, kind)
+        is_cheap = isinstance(getattr(state, "memory", None), Reserve)
+        found = CHEAP_STATE if is_cheap and isinstance(found, str) else found
     return dataclasses.replace(posed, sparsity=found)
+
+
+def _holds_matrix(state: Any) -> bool:
+    memory = jax.tree.leaves(getattr(state, "memory", None))
+    return any(each.ndim > state.point.x.ndim for each in memory)
 
 
 def structure_of(state: Any) -> OfProgram | None:

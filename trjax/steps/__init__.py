@@ -6,5 +6,6 @@ from .cg import CG
 from .dogleg import Dogleg
 from .exact import Exact
 from .lanczos import Lanczos
+from .switching import Switching
 
-__all__ = ["CG", "AbstractStep", "Dogleg", "Exact", "Lanczos", "Quadratic"]
+__all__ = ["CG", "AbstractStep", "Dogleg", "Exact", "Lanczos", "Quadratic", "Switching"]

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike
 
 from ..control import loop, when
@@ -24,6 +23,7 @@ from ..linalg.arithmetic import (
 )
 from ..linalg.cholesky import Factorisation
 from ..linalg.gram import rounding_floor
+from ..linalg.probing import irregular
 from ..linalg.quadratic import Quadratic
 from ..options import real_scalar, whole_number
 from .base import BuiltInStep, Request, Step
@@ -42,7 +42,7 @@ class Exact(BuiltInStep):
         max_factorisations: the most in one step. A step that runs out is no worse than the Cauchy
             point, and the next goes on from its multiplier. A limit of up to 4 gives a small
             problem [fixed work](methods.md#the-step), which suits a batch.
-        sparse: beyond 300 variables, factorise a [sparse](sparse.md) matrix. Where that has no
+        sparse: beyond 32 variables, factorise a [sparse](sparse.md) matrix. Where that has no
             cheap factor, the steps are those of `CG`, and `trjax.explain` says why.
     """
 
@@ -113,11 +113,9 @@ class Exact(BuiltInStep):
         low = jnp.max(jnp.maximum(-diagonal, jnp.abs(gradient) - rows), initial=0)
         high = norm(gradient) + 1.01 * jnp.max(rows - jnp.abs(diagonal) - diagonal, initial=0)
         shift = jnp.where(guess <= low, root(low * high), jnp.minimum(guess, high))
-        # Irrational entries, so that no symmetry makes it orthogonal to the eigenvector.
-        flattest = jnp.asarray(np.cos(np.arange(len(gradient)) ** 1.5 * 2.4), gradient.dtype)
         zero, most = jnp.zeros_like(low), self.max_factorisations or _MOST_FACTORISATIONS
         nowhere = _Candidate(jnp.zeros_like(gradient), zero, zero == 0)
-        start = _Search(nowhere, _Bracket(shift, low, high, flattest), wanted)
+        start = _Search(nowhere, _Bracket(shift, low, high, irregular(gradient)), wanted)
         return loop(lambda search: search.running, factorise, start, most)
 
 

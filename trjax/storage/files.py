@@ -22,7 +22,7 @@ from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
 from .migration import STAMP, format_of, from_format_1, from_format_2, holds_state, renamed
-from .other_forms import without_sparsity
+from .other_forms import other_forms
 
 FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
 _INDEX = "trjax.json"
@@ -62,7 +62,7 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     try:
         return _load(path, like)
     except ValueError:
-        for other in without_sparsity(like):
+        for other in other_forms(like):
             with contextlib.suppress(ValueError):
                 return _load(path, other)
         raise

@@ -1,10 +1,10 @@
-"""The states that a sparse program has when it is not solved as sparse.
+"""The states that a default solver has when it does not use a problem's sparsity or cheap steps.
 
-A file holds one of them if it is in format 1, or was made with traced indices.
+A file holds one of them if it is from an earlier release, or was made with traced indices.
 """
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..linalg.row_space import RowSpace
+from ..models.evaluators import StoredFit, StoredMatrix
+from ..models.reserve import Reserve
 from ..problem.constraints import Equality
 from ..problem.problem import Problem, pose
 from ..solvers.augmented import AugmentedLagrangian
@@ -23,14 +25,34 @@ from ..solvers.sparsity import structure_of
 from ..solvers.state import State
 from ..variables.layout import read_start
 
+_MOST_TRIED = 1024  # combinations, for a file of several states
 
-def without_sparsity(like: PyTree) -> Iterator[PyTree]:
-    is_state = lambda node: isinstance(node, State)
-    is_sparse = lambda node: is_state(node) and structure_of(node._flat) is not None
-    if any(map(is_sparse, jax.tree.leaves(like, is_leaf=is_state))):
-        for form in (_dense, *(functools.partial(_augmented, is_fit) for is_fit in (False, True))):
-            changed = lambda node, form=form: form(node) if is_sparse(node) else node
-            yield jax.tree.map(changed, like, is_leaf=is_state)
+
+def other_forms(like: PyTree) -> Iterator[PyTree]:
+    nodes, tree = jax.tree.flatten(like, is_leaf=lambda node: isinstance(node, State))
+    choices = itertools.product(*map(_forms, nodes))
+    for chosen in itertools.islice(choices, 1, _MOST_TRIED):
+        yield jax.tree.unflatten(tree, chosen)
+
+
+def _forms(node: Any) -> list[Any]:
+    """The node itself comes first."""
+    flat = node._flat if isinstance(node, State) else None
+    if structure_of(flat) is not None:
+        return [node, _dense(node), _augmented(False, node), _augmented(True, node)]
+    if isinstance(getattr(flat, "memory", None), Reserve):
+        fits = [StoredFit(None, factors, True) for factors in (True, False)]
+        forms = [StoredMatrix(None)] if node._flat.escape is None else fits
+        return [node, *(_with_matrix(each, node) for each in forms)]
+    return [node]
+
+
+def _with_matrix(evaluator: StoredMatrix, state: Any) -> State:
+    x = state._flat.point.x
+    blank = jax.eval_shape(evaluator.blank, jax.ShapeDtypeStruct(x.shape[-1:], x.dtype))
+    batched = lambda leaf: jax.ShapeDtypeStruct((*x.shape[:-1], *leaf.shape), leaf.dtype)
+    flat = dataclasses.replace(state._flat, memory=jax.tree.map(batched, blank))
+    return dataclasses.replace(state, _flat=flat)
 
 
 def _dense(state: Any) -> State:

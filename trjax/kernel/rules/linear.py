@@ -17,7 +17,7 @@ from .reductions import contract, merger, product
 from .registry import rule
 from .translate import expand
 
-_LARGEST = {"cholesky": 128, "triangular_solve": 128, "lu": 32}  # beyond, LAPACK is faster
+_LARGEST = {"cholesky": 300, "triangular_solve": 300, "lu": 32}  # beyond, LAPACK is faster
 _BLOCK = 4
 
 

@@ -12,6 +12,7 @@ from ..arrays import (
     Position,
     Type,
     clamp,
+    counters_for,
     filled,
     in_use,
     looped_axes,
@@ -67,7 +68,10 @@ def reshape(graph: Graph, type: Type, x: Array, *, dimensions: Any = None) -> Ar
             source[old[0]] = address
         return x.at(source)
 
-    return view(type, entry, x)
+    # A long axis shows no zeros, so nothing is gained by unrolling the short ones that it becomes.
+    counters = counters_for(graph, type.shape, False)
+    nodes = math.prod(n for n, each in zip(type.shape, counters, strict=True) if each is None)
+    return view(type, entry, x, dense=nodes > max(len(x.nodes), graph.limits.dense))
 
 
 def _groups(new: Sequence[int], old: Sequence[int]) -> list[tuple[list[int], list[int]]]:

@@ -31,7 +31,7 @@ from .scalars import combined, converted, log_add_exp, log_add_exp_terms, op_for
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 _REDUCTIONS |= {"and": "and", "or": "or", "xor": "xor"}
 # XLA's libraries block a large product for the cache, and a kernel does not.
-_LARGEST_PRODUCT = 2**22
+_LARGEST_PRODUCT = 2**27
 _CHAINS = 4  # independent accumulators of a lone long sum, to hide the latency of additions
 
 

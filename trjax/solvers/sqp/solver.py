@@ -89,8 +89,9 @@ class SQP(AbstractSolver):
         suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._textbook
         return "program" if suits else None
 
-    def _is_matrix_free(self) -> bool:
-        return False
+    def _algebra(self, problem: FlatProblem) -> str:
+        reason = problem.sparsity
+        return f"dense, as {reason}" if isinstance(reason, str) else str(reason or "")
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
         if problem.structure is not None:

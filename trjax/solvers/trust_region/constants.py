@@ -6,6 +6,10 @@ FEW_FACTORISATIONS = 2  # in a step of fixed work
 MOST_FIXED_FACTORISATIONS = 4  # with more, a step does not count as one
 MOST_JACOBIAN_ENTRIES = 50_000_000  # beyond which a fit is matrix-free
 
+# Turning from cheap steps to dense ones
+TESTING_PERIOD = 8  # steps between two loose tests of the model's conditioning
+LOOSE_SHARE = 0.4  # of a dense step's cost, that such a test may take
+
 # The radius
 CAUTION = 0.1  # the share of the first radius that a dense Newton model gets
 FIT_SIZE, FIT_STEP = 0.2, 0.06  # the shares of x, and of a diagonal step, that a dense fit gets

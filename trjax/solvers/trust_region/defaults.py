@@ -6,15 +6,19 @@ from ...cauchy import AbstractCauchy, Armijo, Breakpoints, InexactArmijo, Inexac
 from ...linalg.arithmetic import LARGEST_SMALL
 from ...models import BFGS, LBFGS, AbstractModel, GaussNewton, Hessian, Newton, evaluators
 from ...models.evaluators import Evaluator, is_exact
+from ...models.reserve import WithReserve
 from ...models.secant import DenseSecant
 from ...options import LARGEST_DENSE_DEFAULT, check_dense_size, with_fields
+from ...problem.cost import favours_products, products_for_dense_step
 from ...problem.lagrangian import Sum
 from ...problem.objective import Objective, SumOfLosses
 from ...problem.problem import FlatProblem
 from ...sets import Oracle
-from ...steps import CG, AbstractStep, Exact
+from ...steps import CG, AbstractStep, Exact, Switching
 from ..method import refuse_rows
+from ..sparsity import CHEAP_STATE, DENSE_STATE
 from . import constants
+from .state import Parts
 
 
 def choose_parts(
@@ -32,7 +36,11 @@ def choose_parts(
     model._check(problem.objective)
     has_matrix = isinstance(model, DenseSecant | Hessian)
     dense = has_matrix or (small and not isinstance(model, LBFGS))
-    if problem.structure is not None:
+    if step is None and small and _favours_cheap_steps(model, problem, size):
+        step = Switching(constants.STEP_TOLERANCE)
+    if is_switching(step):
+        step = _fitted(step, model, problem, size)
+    elif problem.structure is not None:
         step = with_fields(step or Exact(constants.STEP_TOLERANCE), sparse=True)
     elif is_sparse(step):
         step = with_fields(step, sparse=False) if dense else CG()
@@ -51,6 +59,63 @@ def choose_parts(
     chord = is_fixed_work(model, step, problem, size)
     cauchy = _choose(cauchy, Armijo(initial=1.0) if textbook else Armijo(chord=chord), problem)
     return model._as_printed() if textbook else model, step, cauchy
+
+
+def _favours_cheap_steps(model: Any, problem: FlatProblem, size: int) -> bool:
+    """Only a problem whose pattern was sought is a candidate. A run keeps its first form."""
+    if problem.sparsity in (None, DENSE_STATE) or not _may_switch(model, problem):
+        return False
+    if problem.structure is not None or problem.sparsity == CHEAP_STATE:
+        return True
+    return not problem.black_boxes and favours_products(problem.objective, size)
+
+
+def _may_switch(model: Any, problem: FlatProblem) -> bool:
+    return is_exact(model) and not problem.is_coupled and not isinstance(problem.objective, Sum)
+
+
+def _fitted(step: Any, model: Any, problem: FlatProblem, size: int) -> Exact:
+    if not _may_switch(model, problem):
+        return Exact(step.tolerance)
+    products = step.products or products_for_dense_step(problem.objective, size)
+    return with_fields(step, products=products)
+
+
+def with_cheap_steps(parts: Parts, problem: FlatProblem) -> Parts:
+    """The dense `parts` of `steps.Switching`, joined by the cheap ones."""
+    dense: Any = parts.model
+    if is_banded := problem.structure is not None:
+        form: Any = evaluators.Sparse(dense.model, problem.structure)
+        step = with_fields(parts.step, sparse=True)
+    else:
+        form = evaluators.MatrixFree(dense.model, damps=False)
+        step = CG(max_iterations=parts.step.products)
+    cheap = parts._replace(model=WithReserve(form, dense, False), step=step, is_direct=is_banded)
+    return parts._replace(model=WithReserve(form, dense, True), cheap=cheap)
+
+
+def describe_algebra(step: Any, problem: FlatProblem, size: int) -> str:
+    """The form of the prepared step's matrices, and the reason for it."""
+    reason, objective = problem.sparsity, problem.objective
+    if not isinstance(reason, str):
+        return str(reason or "")
+    if is_switching(step):
+        return (
+            f"matrix-free, as {reason}, and a dense step costs about {step.products:,} products; "
+            "a lane that needs more turns dense"
+        )
+    if not is_direct(step, problem, size):
+        return f"matrix-free, as {reason}"
+    if reason == DENSE_STATE or problem.is_coupled or problem.black_boxes:
+        return f"dense, as {reason}"
+    if not objective.first.reverse:
+        return "dense, as its function has no reverse mode"
+    products = products_for_dense_step(objective, size)
+    return f"dense, as {reason}, and a dense step costs only about {products:,} products"
+
+
+def is_switching(step: Any) -> bool:
+    return isinstance(step, Switching) and not step._is_users
 
 
 def is_direct(step: Any, problem: FlatProblem | None, size: int) -> bool:
@@ -78,11 +143,13 @@ def _may_be_fixed(model: Any, problem: FlatProblem, size: int) -> bool:
     return size <= LARGEST_SMALL and is_exact(model) and not problem.is_coupled
 
 
-def evaluator_of(model: Any, direct: bool, damps: bool, problem: Any, size: int) -> Evaluator:
+def evaluator_of(
+    model: Any, step: Any, direct: bool, damps: bool, problem: Any, size: int
+) -> Evaluator:
     """`problem` is None while Optax makes a blank state."""
     if not is_exact(model):
         return evaluators.Learnt(model, direct)
-    if problem is not None and problem.structure is not None:
+    if problem is not None and problem.structure is not None and not is_switching(step):
         return evaluators.Sparse(model, problem.structure)
     if not direct:
         return evaluators.MatrixFree(model, damps)

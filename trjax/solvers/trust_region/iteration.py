@@ -73,7 +73,7 @@ def judge(
 
 def propose(
     parts: Parts, problem: FlatProblem, state: TrustRegionState
-) -> tuple[TrustRegionState, Verdict]:
+) -> tuple[TrustRegionState, Verdict, Iterate]:
     model, point = parts.model, state.sound_point
 
     # The model (1.2), and the region (1.3).
@@ -92,7 +92,8 @@ def propose(
     state = replace(
         state, trial=trial, radius=radius, length=length, shift=step.shift, memory=memory
     )
-    return parts.safeguards.review(parts, problem, iterate, state, verdict)
+    state, verdict = parts.safeguards.review(parts, problem, iterate, state, verdict)
+    return state, verdict, iterate
 
 
 def _on_rows(problem: FlatProblem, iterate: Iterate) -> Direct:

@@ -98,14 +98,19 @@ def _moved(
     return moved, jnp.where(is_far, RESTORED, PERTURBED).astype(tries.dtype)
 
 
+def without_effect(
+    problem: FlatProblem, state: TrustRegionState, diagonal: Vector, value: Scalar
+) -> Mask:
+    return diagonal * jnp.maximum(state.progress.extent, 1) ** 2 <= problem.precision**0.5 * value
+
+
 def _classify(problem: FlatProblem, state: TrustRegionState, iterate: Iterate) -> tuple[Mask, Mask]:
     """The variables that J^T J does not determine, and those of them that have no effect at all.
     There are none if the fit is exact, or about to be."""
     value, (quadratic, diagonal) = iterate.point.value, iterate.local[:2]
-    size = jnp.maximum(state.progress.extent, 1)
-    idle = undetermined = diagonal * size**2 <= problem.precision**0.5 * value
+    idle = undetermined = without_effect(problem, state, diagonal, value)
     undetermined |= quadratic.curvature.dependent(problem.precision**0.75 * diagonal)
-    undetermined |= not problem.objective.is_overdetermined(len(size))
+    undetermined |= not problem.objective.is_overdetermined(len(diagonal))
     orthogonal = jnp.all(idle | (iterate.descent**2 <= ORTHOGONAL**2 * value * diagonal))
     remains = orthogonal & (value > iterate.noise.careful)
     return undetermined & remains, idle & remains

@@ -18,7 +18,6 @@ from ...linalg.arithmetic import (
     root,
     select,
 )
-from ...models.evaluators import StoredFit
 from ...problem.problem import FlatProblem
 from ...radius import Trial
 from ...sets.bounds import Bounds
@@ -58,7 +57,7 @@ def _radius(parts: Parts, radius: Scalar, tried: Trial, progress: Progress) -> S
 
 
 def _region(parts: Parts, region: Region, iterate: Iterate, progress: Progress) -> Region:
-    narrows = isinstance(parts.model, StoredFit) and region.body is None
+    narrows = parts.model.is_small_fit and region.body is None
     return off_the_bounds(region, iterate, progress) if narrows else region
 
 
@@ -110,7 +109,7 @@ def first_radius(parts: Parts, iterate: Iterate) -> Scalar:
     """From the lengths of x, and of the step that the model's diagonal alone would take."""
     scale = iterate.scale
     lengths = norm(scale * iterate.point.x), norm(iterate.descent / scale)
-    radius = near_start(*lengths) if isinstance(parts.model, StoredFit) else jnp.maximum(*lengths)
+    radius = near_start(*lengths) if parts.model.is_small_fit else jnp.maximum(*lengths)
     radius = jnp.where(radius > 0, radius, root(jnp.abs(iterate.point.value)))
     radius = jnp.where(radius > 0, radius / jnp.min(scale), 1)
     return cautious_start(radius) if parts.model.sees_saddles and parts.is_direct else radius

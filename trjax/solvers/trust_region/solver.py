@@ -11,11 +11,12 @@ from jaxtyping import ArrayLike
 
 from ...cauchy.base import AbstractCauchy
 from ...control import cut_derivatives, is_reversible
-from ...linalg.arithmetic import Flag, Scalar, Vector, all_finite, select
+from ...linalg.arithmetic import LARGEST_SMALL, Flag, Scalar, Vector, all_finite, select
 from ...models.base import AbstractModel
 from ...models.evaluators import StoredFit, is_exact
 from ...models.newton import GaussNewton, Newton
-from ...options import DENSE_LIMIT, LARGEST_DENSE_DEFAULT, real_scalar, with_fields
+from ...models.reserve import WithReserve
+from ...options import DENSE_LIMIT, real_scalar, with_fields
 from ...parts import thawed
 from ...problem.problem import FlatProblem, Posed
 from ...problem.structure import Kind
@@ -28,10 +29,21 @@ from ..common.iterate import Promise
 from ..method import Method, check_part, prepare
 from ..nonmonotone import Nonmonotone
 from ..state import Evaluation, FlatState, Outcome, Point, Verdict
-from .defaults import choose_parts, evaluator_of, is_chord, is_direct, is_fixed_work, is_sparse
+from .defaults import (
+    choose_parts,
+    describe_algebra,
+    evaluator_of,
+    is_chord,
+    is_direct,
+    is_fixed_work,
+    is_sparse,
+    is_switching,
+    with_cheap_steps,
+)
 from .iteration import judge, propose
 from .safeguards import Safeguards, default_safeguards
 from .state import Escape, Parts, TrustRegionState
+from .switching import is_resolved, propose_either
 
 
 class TrustRegion(AbstractSolver):
@@ -101,9 +113,9 @@ class TrustRegion(AbstractSolver):
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
         model, step = self._model or (Newton() if posed.loss is None else GaussNewton()), self._step
-        if size <= LARGEST_DENSE_DEFAULT or self._textbook or posed.has_rows or not is_exact(model):
+        if size <= LARGEST_SMALL or self._textbook or posed.has_rows or not is_exact(model):
             return None
-        if step is None or (is_sparse(step) and not step._is_users):
+        if step is None or (is_sparse(step) and not step._is_users) or is_switching(step):
             kind: Kind = "cheap objective"
         elif isinstance(step, Exact) and not step._is_users and size > DENSE_LIMIT:
             kind = "objective"
@@ -174,7 +186,8 @@ class TrustRegion(AbstractSolver):
         return judge(self._parts(problem, len(state.trial)), problem, state, trial)
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[TrustRegionState, Verdict]:
-        return propose(self._parts(problem, len(state.trial)), problem, state)
+        parts = self._parts(problem, len(state.trial))
+        return (propose if parts.cheap is None else propose_either)(parts, problem, state)[:2]
 
     def _outcome(self, problem: FlatProblem, state: TrustRegionState, candidate: Point) -> Outcome:
         found = state.outcome(problem, candidate)
@@ -189,7 +202,14 @@ class TrustRegion(AbstractSolver):
 
     def _is_factored(self, problem: FlatProblem) -> bool:
         model = self._parts(problem, self._size).model
+        model = model.dense if isinstance(model, WithReserve) else model
         return isinstance(model, StoredFit) and model.factors and not problem.is_coupled
+
+    def _is_resolved(self, problem: FlatProblem, state: Any) -> Flag | bool:
+        return is_resolved(self._parts(problem, self._size), problem, state)
+
+    def _algebra(self, problem: FlatProblem) -> str:
+        return describe_algebra(self._step, problem, self._size)
 
     def _is_flat(self, problem: FlatProblem) -> bool:
         has_few_faces = problem.region is None or is_chord(self._cauchy)
@@ -200,6 +220,7 @@ class TrustRegion(AbstractSolver):
         model, step, radius, cauchy = thawed((self._model, self._step, self._radius, self._cauchy))
         safeguards = Safeguards() if self._textbook else default_safeguards(not self._is_external)
         direct = is_direct(step, problem, size)
-        bound = evaluator_of(model, direct, safeguards.damps, problem, size)
+        bound = evaluator_of(model, step, direct, safeguards.damps, problem, size)
         options = self._accept, self._max_radius, self._scaling, bool(self._active_set), direct
-        return Parts(bound, step, radius, self._reference, cauchy, safeguards, *options)
+        parts = Parts(bound, step, radius, self._reference, cauchy, safeguards, *options)
+        return with_cheap_steps(parts, problem) if is_switching(step) else parts

@@ -33,6 +33,7 @@ class Parts(NamedTuple):
     scaling: bool
     active_set: bool
     is_direct: bool  # the step has the model as a matrix, and may follow negative curvature
+    cheap: "Parts | None" = None  # those with which a lane of `steps.Switching` begins
 
     def solve(self, quadratic: Quadratic, request: Request) -> Step:
         if self.step._is_users:

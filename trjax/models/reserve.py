@@ -1,0 +1,64 @@
+"""The evaluator of `steps.Switching`: a cheap form of a model, with the dense one in reserve."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.arithmetic import Flag, Vector
+from ..problem.objective import Objective
+from ..problem.problem import FlatProblem
+from . import damping
+from .base import Move
+from .evaluators import Evaluator, Local, MatrixFree, StoredFit, StoredMatrix
+
+
+class Reserve(NamedTuple):
+    """It holds no matrix, which the lanes that never need one would have to carry too."""
+
+    diagonal: Vector
+    damping: Vector  # of a fit's vanishing columns
+    is_dense: Flag  # the lane has turned to dense steps
+
+
+class WithReserve(Evaluator):
+    """The model `at` a point is the `dense` one, formed anew, or else the `cheap` one. The two
+    share a memory and the shape of their region, so that a lane can turn from one to the other."""
+
+    def __init__(self, cheap: MatrixFree, dense: StoredMatrix, is_dense: bool) -> None:
+        super().__init__(dense.model)
+        self.cheap, self.dense, self.is_dense = cheap, dense, is_dense
+        self.sees_saddles = (dense if is_dense else cheap).sees_saddles
+        self.is_small_fit = dense.is_small_fit
+
+    def blank(self, x: Vector) -> Reserve:
+        return Reserve(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(x, bool, ()))
+
+    def evaluate(self, objective: Objective, x: Vector, memory: Any, cold: Flag) -> Any:
+        value, gradient, diagonal = self.cheap.evaluate(objective, x, memory, cold)
+        return value, gradient, (diagonal, gradient)
+
+    def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Reserve:
+        return memory._replace(diagonal=found[0])
+
+    def update(self, memory: Reserve, found: Any, move: Move) -> Reserve:
+        (diagonal, gradient), added = found, memory.damping
+        if self.is_small_fit:
+            squares = jnp.maximum(memory.diagonal, diagonal)
+            added = damping.of_vanishing_columns(added, squares, gradient, move)
+        return Reserve(jnp.where(move.accepted, diagonal, memory.diagonal), added, memory.is_dense)
+
+    def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
+        if not self.is_dense:
+            local = self.cheap.at(problem, x, gradient, memory)
+            # Axes that follow the variables' sizes would slow conjugate gradients.
+            return local._replace(axes=self.dense.axes) if problem.structure else local
+        dense, blank = self.dense, self.dense.blank(x)
+        blank = blank._replace(damping=memory.damping) if isinstance(dense, StoredFit) else blank
+        found = dense.evaluate(problem.objective, x, blank, memory.is_dense)[2]
+        return dense.at(problem, x, gradient, dense.start(blank, found, x, gradient, False))
+
+    def proposed(self, memory: Any, local: Local, step: Vector) -> Reserve:
+        return memory._replace(diagonal=local.diagonal)
+
+    def inherited(self, memory: Reserve) -> Reserve:
+        return memory._replace(damping=jnp.zeros_like(memory.damping))
