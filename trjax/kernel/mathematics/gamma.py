@@ -59,6 +59,13 @@ def lgamma(x: Node) -> Node:
     return rarely(reflected, mirror, [value])[0]
 
 
+def log_peak(a: Node) -> Node:
+    """The logarithm of a^a exp(-a) / gamma(a), whose large terms cancel in Stirling's series."""
+    logarithm, rest = a.call(log), _asymptotic(1 / a, lambda n: n * (n - 1)) / a
+    far = 0.5 * (logarithm - math.log(2 * pi)) - rest
+    return where(a < _FAR, fma(a, logarithm - 1, -a.call(lgamma)), far)
+
+
 @in_double
 def digamma(x: Node) -> Node:
     size = where(x < 0, 1 - x, x)

@@ -1,6 +1,17 @@
 """What each of JAX's primitives does to arrays of nodes. Importing a file registers its rules."""
 
-from . import elementwise, indexing, linear, products, rearranging, reductions, sorting  # noqa: F401
+from . import (  # noqa: F401  # noqa: F401
+    elementwise,
+    fourier,
+    indexing,
+    linear,
+    orthogonal,
+    products,
+    rearranging,
+    reductions,
+    sorting,
+    spectral,
+)
 from .translate import evaluate
 
 __all__ = ["evaluate"]

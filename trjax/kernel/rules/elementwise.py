@@ -10,7 +10,7 @@ from jax import lax
 from ..arrays import Array, Type, mapped
 from ..graph import Graph
 from ..kinds import Unsupported, bits_of
-from ..mathematics import FUNCTIONS, complex_numbers, gamma
+from ..mathematics import FUNCTIONS, complex_numbers, gamma, incomplete
 from ..node import Node
 from . import scalars
 from .registry import rule
@@ -60,6 +60,10 @@ _OTHERS: dict[str, Callable[..., Node]] = {
     "pow": scalars.power,
     "nextafter": scalars.next_after,
     "polygamma": gamma.polygamma,
+    "igamma": incomplete.igamma,
+    "igammac": incomplete.igammac,
+    "igamma_grad_a": incomplete.igamma_grad_a,
+    "regularized_incomplete_beta": incomplete.regularized_incomplete_beta,
 }
 
 

@@ -1,0 +1,211 @@
+"""Eigenvalues and singular values by Jacobi's rotations, which are the same in every lane.
+
+Each round turns disjoint pairs of rows, and then moves the rows on as in a tournament (Brent and
+Luk 1985). So all rounds share their code, and the rotations of one round overlap in time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..arrays import Array, Type
+from ..graph import Graph
+from ..kinds import Unsupported
+from . import orthogonal
+from .matrices import at, by_parts, for_each, in_turn, normalised, squared
+from .registry import rule
+
+_LARGEST_ORDER, _MOST_WORK = 64, 2**18  # beyond, LAPACK is faster
+_MOST_SWEEPS = 60  # about ten are needed
+
+
+class _Round(NamedTuple):
+    """Pair k is the rows `first[k]` and `second[k]`. Of an odd number, one row rests."""
+
+    first: np.ndarray
+    second: np.ndarray
+    # For each row of the next round:
+    source: np.ndarray
+    partner: np.ndarray  # of the source
+    pair: np.ndarray
+    side: np.ndarray  # -1 for the first of its pair, 1 for the second, and 0 at rest
+
+
+def _round(order: int) -> _Round:
+    moving, rows = order - 1 + order % 2, np.arange(order, dtype="i4")
+    partner = moving - 1 - rows
+    if moving < order:  # the last row stays, and meets the one that would rest
+        partner[moving // 2], partner[-1] = moving, moving // 2
+    first, source = rows[: order // 2], np.where(rows < moving, (rows + 1) % moving, rows)
+    pair = np.minimum(rows, partner).clip(max=order // 2 - 1)
+    return _Round(
+        first,
+        partner[first],
+        source,
+        partner[source],
+        pair[source],
+        np.sign(rows - partner)[source],
+    )
+
+
+def _is_coupled(first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float) -> Any:
+    """Relative to the two diagonal entries, so that small eigenvalues keep their digits. Never
+    for NaN, or where a square might underflow."""
+    limits = jnp.finfo(first.dtype)
+    floor = max(float(limits.eps) ** 8, 16 * float(limits.tiny))
+    return squared(coupling) > tolerance**2 * abs(first * second) + floor
+
+
+def _rotations(
+    round: _Round, first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float
+) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """A function that rotates and moves a matrix's rows, and the changes of the diagonal."""
+    turns = _is_coupled(first, second, coupling, tolerance)
+    gap = 0.5 * (second - first)
+    radius = jnp.sqrt(gap * gap + squared(coupling))
+    adjacent = abs(gap) + radius
+    inverse = lax.rsqrt(2 * radius * adjacent)
+    signed = jnp.where(turns, jnp.where(gap < 0, -inverse, inverse), 0)
+    cosine, sine = jnp.where(turns, adjacent * inverse, 1), by_parts(lambda x: x * signed, coupling)
+    shift = 2 * radius * (squared(coupling) * abs(signed) * signed)
+
+    def spread(for_first: Any, at_rest: float, for_second: Any) -> jax.Array:
+        chosen = jnp.where(round.side < 0, at(for_first, round.pair), at(for_second, round.pair))
+        return jnp.where(round.side == 0, at_rest, chosen)
+
+    own, other = spread(cosine, 1, cosine)[:, None], spread(-sine, 0, sine.conj())[:, None]
+
+    def rotate(matrix: jax.Array) -> jax.Array:
+        kept = by_parts(lambda part: own * part, at(matrix, round.source))
+        return kept + other * at(matrix, round.partner)
+
+    return rotate, spread(-shift, 0, shift)
+
+
+def _diagonalise(
+    matrix: jax.Array, step: Callable[..., Any], is_rough: Callable[[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """The last matrix, and the product of the rotations. Both are NaN after a failure."""
+    order = len(matrix)
+
+    def sweep(carry: Any) -> Any:
+        pair = for_each(order - 1 + order % 2, lambda _, pair: step(*pair), carry[2:])
+        return is_rough(pair[0]), carry[1] + 1, *pair
+
+    carry = np.True_, np.int32(0), matrix, jnp.eye(order, dtype=matrix.dtype)
+    if order == 1:
+        return np.False_, *carry[2:]
+    failed, _, matrix, product = lax.while_loop(
+        lambda c: c[0] & (c[1] < _MOST_SWEEPS), sweep, carry
+    )
+    return failed, matrix, product
+
+
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    return at(matrix.real, *[np.arange(len(matrix), dtype="i4")] * 2)
+
+
+def _is_rough(matrix: jax.Array, tolerance: float) -> jax.Array:
+    diagonal, below = _diagonal(matrix), np.tri(len(matrix), k=-1, dtype=bool)
+    return (below & _is_coupled(diagonal[:, None], diagonal, matrix, tolerance)).any()
+
+
+def _hermitian(matrix: jax.Array) -> jax.Array:
+    """From its lower triangle alone."""
+    rows, columns = (lax.broadcasted_iota("i4", matrix.shape, axis) for axis in (0, 1))
+    return jnp.where(
+        rows > columns, matrix, jnp.where(rows == columns, matrix.real, matrix.conj().T)
+    )
+
+
+def _unless_failed(unit: jax.Array, x: jax.Array) -> jax.Array:
+    return by_parts(lambda part: jnp.where(unit > 0, part, np.nan), x)
+
+
+@functools.partial(jax.jit, static_argnames=("lower", "wanted"))
+def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range) -> Any:
+    matrix, unit = normalised(_hermitian(matrix if lower else matrix.conj().T))
+    round, epsilon = _round(len(matrix)), float(jnp.finfo(matrix.dtype).eps)
+    is_diagonal, is_paired = np.eye(len(matrix), dtype=bool), round.source[:, None] == round.partner
+
+    def step(matrix: jax.Array, product: jax.Array) -> Any:
+        matrix = _hermitian(matrix)
+        diagonal, coupling = _diagonal(matrix), at(matrix, round.first, round.second)
+        ends = at(diagonal, round.first), at(diagonal, round.second)
+        rotate, shifts = _rotations(round, *ends, coupling, epsilon / 2)
+        rotated = jnp.where(is_paired, 0, rotate(rotate(matrix).conj().T))
+        return jnp.where(is_diagonal, at(diagonal, round.source) + shifts, rotated), rotate(product)
+
+    failed, matrix, product = _diagonalise(matrix, step, lambda x: _is_rough(x, epsilon / 2))
+    unit = jnp.where(failed, np.nan, unit)
+    values, places = lax.sort_key_val(_diagonal(matrix), lax.iota("i4", len(matrix)))
+    values, places = (each[wanted.start : wanted.stop] for each in (values, places))
+    return _unless_failed(unit, at(product, places).conj().T), values * unit
+
+
+@rule("eigh")
+def _eigh(
+    graph: Graph,
+    types: list[Type],
+    x: Array,
+    *,
+    lower: bool,
+    sort_eigenvalues: bool,
+    subset_by_index: Any,
+    algorithm: Any,
+) -> list[Array]:
+    if x.shape[-1] > _LARGEST_ORDER:
+        raise Unsupported(f"an eigh of size {x.shape} is too large to gain")
+    wanted = range(*subset_by_index or x.shape[-1:])
+    return in_turn(graph, types, functools.partial(_eigenpairs, lower=lower, wanted=wanted), x)
+
+
+@functools.partial(jax.jit, static_argnames=("vectors", "full"))
+def _singular_triples(matrix: jax.Array, vectors: bool, full: bool) -> list[jax.Array]:
+    """The shorter side's vectors are turned until they are orthogonal (Hestenes 1958)."""
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    matrix, unit = normalised(matrix.conj().T if is_tall else matrix)
+    (order, length), round = matrix.shape, _round(len(matrix))
+    tolerance = float(jnp.finfo(matrix.dtype).eps) * (2 + length**0.5 / 2)  # of a dot product
+
+    def step(matrix: jax.Array, product: jax.Array) -> Any:
+        first, second = at(matrix, round.first), at(matrix, round.second)
+        sums = (each.sum(1) for each in (squared(first), squared(second), first * second.conj()))
+        rotate, _ = _rotations(round, *sums, tolerance / 2)
+        return rotate(matrix), rotate(product)
+
+    failed, matrix, product = _diagonalise(
+        matrix, step, lambda x: _is_rough(x @ x.conj().T, tolerance)
+    )
+    unit = jnp.where(failed, np.nan, unit)
+    squares, places = lax.sort_key_val(-squared(matrix).sum(1), lax.iota("i4", order))
+    values = jnp.sqrt(abs(squares)) * unit
+    if not vectors:
+        return [values]
+    # Unlike dividing by the values, reflections give a basis at any rank, and can complete it.
+    packed, weights, _ = orthogonal.factor(at(matrix, places).conj().T)
+    long = orthogonal.basis(packed, weights, length if full else order)
+    short = jnp.where(_diagonal(packed.T) < 0, -1, 1)[:, None] * at(product, places)
+    left, right = (long, short) if is_tall else (short.conj().T, long.conj().T)
+    return [values, _unless_failed(unit, left), _unless_failed(unit, right)]
+
+
+@rule("svd")
+def _svd(
+    graph: Graph,
+    types: list[Type],
+    x: Array,
+    *,
+    full_matrices: bool,
+    compute_uv: bool,
+    algorithm: Any,
+) -> list[Array]:
+    shape = x.shape[-2:]
+    orthogonal.refuse_large("svd", x, 0)
+    function = functools.partial(_singular_triples, vectors=compute_uv, full=full_matrices)
+    return in_turn(graph, types, function, x)
