@@ -10,7 +10,7 @@ import numpy as np
 
 from ..kinds import INDEX
 from ..node import Node, where
-from .elementary import log, power
+from .elementary import log, log1p, power
 from .tools import fma, horner, in_double, rarely, series
 from .trigonometric import of_half_turns
 
@@ -57,6 +57,11 @@ def lgamma(x: Node) -> Node:
     value = where(far, fma(size - 0.5, logarithm - 1, tail), near)
     mirror = lambda: [where(_is_whole(x), inf, log(pi / abs(x * of_half_turns(x)[0])) - value)]
     return rarely(reflected, mirror, [value])[0]
+
+
+def lgamma_near_one(excess: Node) -> Node:
+    """lgamma(1 + excess), up to an excess of an eighth."""
+    return fma(excess, series(excess, _about_two, 0.125), -excess.call(log1p))
 
 
 def log_peak(a: Node) -> Node:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..node import Node, where
 from .elementary import exp, expm1, log
-from .gamma import digamma, log_peak
-from .tools import fma, in_double, series
+from .gamma import digamma, lgamma_near_one, log_peak
+from .tools import fma, in_double, rarely, series
 
 _SMALL = 2.0**-55
 _LARGE = 200  # the shape from which a quadrature is shorter than the series
@@ -31,12 +31,6 @@ def _log_fall(shape: Node, ratio: Node, excess: Node) -> Node:
     return fma(shape, log(ratio, rounding), -excess)
 
 
-def _density(a: Node, x: Node, peak: Node) -> Node:
-    """x^a exp(-x) / gamma(a), or zero at the ends of the domain and outside it."""
-    density = exp(_log_fall(a, x / a, x - a) + peak)
-    return where(density > 0, density, 0)
-
-
 def _iterate(going: Node, start: list[Node], advance: Callable[..., list[Node]]) -> list[Node]:
     """`advance(k, *state)` takes terms k + 1 and on, and says first whether more are needed.
     The state is NaN if they never end."""
@@ -50,9 +44,9 @@ def _iterate(going: Node, start: list[Node], advance: Callable[..., list[Node]])
 
 
 def _lower_series(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
-    """The lower tail over the density, and its derivative in `a`.
+    """The sum of x^k / ((a + 1) ... (a + k)), and its derivative in `a`.
 
-    The sum of x^k / (a (a + 1) ... (a + k)) is kept as a fraction, so no term needs a division."""
+    It is kept as a fraction, so that no term needs a division."""
     unit = 1 / (a + 1)
 
     def advance(k: Node, power: Node, top: Node, bottom: Node, *slopes: Node) -> list[Node]:
@@ -71,7 +65,7 @@ def _lower_series(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
 
 
 def _upper_fraction(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
-    """The upper tail over the density, and its derivative in `a`, by Legendre's fraction."""
+    """Legendre's fraction for the upper tail over x^a exp(-x) / gamma(a), and its derivative."""
 
     def advance(k: Node, error: Node, *parts: Node) -> list[Node]:
         rows = [list(parts[:4]), list(parts[4:])]  # two convergents' tops or bottoms, with slopes
@@ -94,7 +88,7 @@ def _upper_fraction(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
 
 
 def _quadrature(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
-    """The tail away from `a` over the density, and its derivative, as integrals over log(t / x)."""
+    """The same for the tail that leads away from `a`, as integrals over log(t / x)."""
     graph, gap = a.graph, abs(x - a)
     reach = _DEPTH / (
         0.5 * gap + (fma(0.25 * gap, gap / x, 0.5 * _DEPTH)).apply("sqrt") * x.apply("sqrt")
@@ -121,24 +115,20 @@ def _quadrature(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
     return total, slope
 
 
-def _tail(a: Node, x: Node, density: Node, margin: float) -> tuple[Node, Node, Node]:
-    """Whether it is the upper one, its size, and its derivative at a fixed density.
+def _tail(a: Node, x: Node, peak: Node, margin: float) -> tuple[Node, Node, Node]:
+    """Whether it is the upper one, its size, and its derivative at a fixed density / a.
 
     The series is quicker than the fraction, and serves up to `margin` beyond `a`."""
-    is_large, going = a >= _LARGE, density > 0
+    density = exp(_log_fall(a, x / a, x - a) + peak)  # x^a exp(-x) / gamma(a + 1)
+    is_large, going = a >= _LARGE, density > 0  # not at the ends of the domain, or outside it
     is_upper = x > where(is_large | ~going, a, a + margin)
     lower = _lower_series(going & ~is_large & ~is_upper, a, x)
     upper = _upper_fraction(going & ~is_large & is_upper, a, x)
-    lower = lower[0], lower[1] - lower[0] / a
-    results = [
-        where(
-            going,
-            where(is_large, density * far, where(is_upper, density * high, density / a * low)),
-            0,
-        )
-        for low, high, far in zip(lower, upper, _quadrature(going & is_large, a, x), strict=True)
-    ]
-    return is_upper, results[0], results[1]
+    far = _quadrature(going & is_large, a, x)
+    total, slope = (where(is_large, *each) for each in zip(far, upper, strict=True))
+    pairs = zip((a * total, fma(a, slope, total)), lower, strict=True)
+    tail, slope = (where(going, density * where(is_large | is_upper, *x), 0) for x in pairs)
+    return is_upper, tail, slope
 
 
 def _within_domain(a: Node, x: Node, value: Node) -> Node:
@@ -146,35 +136,49 @@ def _within_domain(a: Node, x: Node, value: Node) -> Node:
 
 
 def _lower(a: Node, x: Node, peak: Node) -> Node:
-    is_upper, tail, _ = _tail(a, x, _density(a, x, peak), 8)
+    is_upper, tail, _ = _tail(a, x, peak, 8)
     return _within_domain(a, x, where(is_upper, 1 - tail, tail.apply("min", 1)))
 
 
 def _upper(a: Node, x: Node, peak: Node) -> Node:
-    is_upper, tail, _ = _tail(a, x, _density(a, x, peak), 1)
-    return _within_domain(a, x, where(is_upper, tail, 1 - tail.apply("min", 1)))
+    is_upper, tail, _ = _tail(a, x, peak, 1)
+
+    def for_small_shape() -> list[Node]:
+        """The lower tail is x^a (1 + a total) / gamma(1 + a), which is too near 1 to subtract."""
+        total, logarithm = a.like(0), a * x.call(log) - lgamma_near_one(a)
+        for n in range(20, 0, -1):
+            total = (total + 1 / (a + n)) * (x * (-1 / n))
+        excess = logarithm.call(expm1)
+        return [-fma(a * total, 1 + excess, excess)]
+
+    value = where(is_upper, tail, 1 - tail.apply("min", 1))
+    return _within_domain(a, x, rarely((a < 0.125) & ~is_upper, for_small_shape, [value])[0])
 
 
 def _lower_slope(a: Node, x: Node, peak: Node, mean: Node) -> Node:
-    is_upper, tail, slope = _tail(a, x, _density(a, x, peak), 3)
+    is_upper, tail, slope = _tail(a, x, peak, 3)
     slope = where(tail > 0, fma(tail, log(x) - mean, slope), 0)
     return _within_domain(a, x, where(a > 0, where(is_upper, -slope, slope), nan))
+
+
+def _log_top(a: Node) -> Node:
+    return a.call(log_peak) - a.call(log)
 
 
 # What depends on the shape alone is a call of its own, which many points share.
 @in_double
 def igamma(a: Node, x: Node) -> Node:
-    return a.call(_lower, x, a.call(log_peak))
+    return a.call(_lower, x, a.call(_log_top))
 
 
 @in_double
 def igammac(a: Node, x: Node) -> Node:
-    return a.call(_upper, x, a.call(log_peak))
+    return a.call(_upper, x, a.call(_log_top))
 
 
 @in_double
 def igamma_grad_a(a: Node, x: Node) -> Node:
-    return a.call(_lower_slope, x, a.call(log_peak), a.call(digamma))
+    return a.call(_lower_slope, x, a.call(_log_top), (a + 1).call(digamma))
 
 
 def _beta_fraction(going: Node, a: Node, b: Node, x: Node, y: Node, excess: Node) -> Node:
@@ -214,7 +218,8 @@ def _beta(a: Node, b: Node, x: Node, peak: Node) -> Node:
     is_upper = excess > where(density > 0, y - x, 0)
     pairs = (b, a), (a, b), (y, x), (x, y), (-excess, excess)
     tail = density * _beta_fraction(density > 0, *(where(is_upper, *each) for each in pairs))
-    tail = where(density > 0, tail.apply("min", 1), 0)
+    tail = where(a.apply("min", b) < 1e100, tail.apply("min", 1), nan)  # beyond, the convergents overflow
+    tail = where(density > 0, tail, 0)
     value = where(is_upper, 1 - tail, tail)
     # At the ends of the shapes' range, all of the mass is at 0 or at 1.
     at_zero, at_one = a.equals(0) | b.equals(inf), b.equals(0) | a.equals(inf)
