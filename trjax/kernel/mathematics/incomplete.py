@@ -218,7 +218,9 @@ def _beta(a: Node, b: Node, x: Node, peak: Node) -> Node:
     is_upper = excess > where(density > 0, y - x, 0)
     pairs = (b, a), (a, b), (y, x), (x, y), (-excess, excess)
     tail = density * _beta_fraction(density > 0, *(where(is_upper, *each) for each in pairs))
-    tail = where(a.apply("min", b) < 1e100, tail.apply("min", 1), nan)  # beyond, the convergents overflow
+    tail = where(
+        a.apply("min", b) < 1e100, tail.apply("min", 1), nan
+    )  # beyond, the convergents overflow
     tail = where(density > 0, tail, 0)
     value = where(is_upper, 1 - tail, tail)
     # At the ends of the shapes' range, all of the mass is at 0 or at 1.

@@ -13,6 +13,7 @@ from ..arrays import Array, Index, Type
 from ..graph import Graph
 from ..kinds import Unsupported
 from ..node import Node
+from .matrices import at, for_each, in_turn, taxicab, times, unless_failed
 from .reductions import contract, merger, product
 from .registry import rule
 from .translate import expand
@@ -25,15 +26,9 @@ def _each_matrix(graph: Graph, name: str, function: Callable[..., Any], *operand
     shape = operands[0].shape
     if max(shape[-2:]) > _LARGEST[name]:
         raise Unsupported(f"a {name} of size {shape} is too large to gain")
-    if operands[0].kind[0] == "c":
-        raise Unsupported.operation(f"{name} on complex numbers")
     for _ in shape[:-2]:
         function = jax.vmap(function)
     return expand(graph, function, *operands)
-
-
-def _for_each(count: int, body: Callable[[Any, Any], Any], start: Any) -> Any:
-    return lax.scan(lambda carry, k: (body(k, carry), None), start, np.arange(count, dtype="i4"))[0]
 
 
 def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array:
@@ -42,14 +37,16 @@ def _factor_block(block: jax.Array, known: jax.Array | None = None) -> jax.Array
 
     def column(k: jax.Array, work: jax.Array) -> jax.Array:
         if known is None:
-            root = jnp.sqrt(work[k, k])
-            factors = jnp.where(places > k, work[:, k] * (1 / root), 0)
+            root = jnp.sqrt(work[k, k].real)
+            factors = jnp.where(places > k, times(work[:, k], 1 / root), 0)
             found = jnp.where(places == k, root, factors)
         else:
-            found, factors = work[:, k] * (1 / known[k, k]), known[:, k]
-        return jnp.where(places > k, work - found[:, None] * factors, work).at[:, k].set(found)
+            found, factors = times(work[:, k], 1 / known[k, k].real), known[:, k]
+        return (
+            jnp.where(places > k, work - found[:, None] * factors.conj(), work).at[:, k].set(found)
+        )
 
-    return _for_each(len(block), column, block)
+    return for_each(len(block), column, block)
 
 
 def _in_blocks(matrix: jax.Array) -> jax.Array:
@@ -61,25 +58,21 @@ def _in_blocks(matrix: jax.Array) -> jax.Array:
     return matrix.reshape(count, _BLOCK, count, _BLOCK).swapaxes(1, 2)
 
 
-def _at(array: jax.Array, *index: Any) -> jax.Array:
-    return array.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
 def _factor_by_blocks(matrix: jax.Array) -> jax.Array:
     """Each block is summed in registers, from the finished blocks to its left."""
     blocks, order = _in_blocks(matrix), len(matrix)
 
     def finish(work: jax.Array, place: Any) -> tuple[jax.Array, None]:
         i, j = place
-        at = functools.partial(_at, work)
+        block_at = functools.partial(at, work)
 
         def subtract(k: jax.Array, block: jax.Array) -> jax.Array:
-            for left, right in zip(at(i, k).T, at(j, k).T, strict=True):
+            for left, right in zip(block_at(i, k).T, block_at(j, k).T.conj(), strict=True):
                 block -= left[:, None] * right
             return block
 
-        block = lax.fori_loop(np.int32(0), j, subtract, at(i, j))
-        block = lax.cond(i == j, _factor_block, lambda x: _factor_block(x, at(j, j)), block)
+        block = lax.fori_loop(np.int32(0), j, subtract, block_at(i, j))
+        block = lax.cond(i == j, _factor_block, lambda x: _factor_block(x, block_at(j, j)), block)
         return work.at[i, j].set(block, mode="clip", wrap_negative_indices=False), None
 
     work = lax.scan(finish, blocks, np.array(np.tril_indices(len(blocks)), "i4").T)[0]
@@ -90,7 +83,7 @@ def _factor_by_blocks(matrix: jax.Array) -> jax.Array:
 def _cholesky(graph: Graph, type: Type, matrix: Array) -> Array:
     def factor(matrix: jax.Array) -> jax.Array:
         lower = (_factor_block if len(matrix) <= 2 * _BLOCK else _factor_by_blocks)(matrix)
-        return jnp.where(lower[-1, -1] > 0, lower, jnp.nan)  # a failure spreads to the last entry
+        return unless_failed(lower[-1, -1].real > 0, lower)  # a failure spreads to the last entry
 
     return _each_matrix(graph, "cholesky", factor, matrix)[0].materialised()
 
@@ -103,7 +96,7 @@ def _substitute(matrix: jax.Array, right: jax.Array, lower: bool, unit: bool) ->
         later, found = (places > k if lower else places < k), x[k] if unit else x[k] / matrix[k, k]
         return jnp.where(later[:, None], x - matrix[:, k, None] * found, x).at[k].set(found)
 
-    return _for_each(len(matrix), column, right)
+    return for_each(len(matrix), column, right)
 
 
 def _substitute_by_blocks(matrix: jax.Array, right: jax.Array, lower: bool, unit: bool) -> Any:
@@ -114,16 +107,16 @@ def _substitute_by_blocks(matrix: jax.Array, right: jax.Array, lower: bool, unit
 
     def finish(step: jax.Array, x: jax.Array) -> jax.Array:
         def subtract(k: jax.Array, rest: jax.Array) -> jax.Array:
-            for column, found in zip(_at(blocks, i, place(k)).T, _at(x, place(k)), strict=True):
+            for column, found in zip(at(blocks, i, place(k)).T, at(x, place(k)), strict=True):
                 rest -= column[:, None] * found
             return rest
 
         i = place(step)
-        rest = lax.fori_loop(np.int32(0), step, subtract, _at(x, i))
-        found = _substitute(_at(blocks, i, i), rest, lower, unit)
+        rest = lax.fori_loop(np.int32(0), step, subtract, at(x, i))
+        found = _substitute(at(blocks, i, i), rest, lower, unit)
         return x.at[i].set(found, mode="clip", wrap_negative_indices=False)
 
-    return _for_each(count, finish, rows.reshape(count, _BLOCK, -1)).reshape(rows.shape)[:order]
+    return for_each(count, finish, rows.reshape(count, _BLOCK, -1)).reshape(rows.shape)[:order]
 
 
 @rule("triangular_solve")
@@ -143,6 +136,7 @@ def _triangular_solve(
 
     def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
         matrix, right = matrix.T if transposes else matrix, right if left_side else right.T
+        matrix = matrix.conj() if conjugate_a else matrix
         substitute = _substitute if len(matrix) <= 2 * _BLOCK else _substitute_by_blocks
         x = substitute(matrix, right, lower != transposes, unit_diagonal)
         return x if left_side else x.T
@@ -157,7 +151,7 @@ def _lu(graph: Graph, types: list[Type], matrix: Array) -> list[Array]:
 
         def eliminate(k: jax.Array, carry: Any) -> Any:
             work, pivots, order = carry
-            pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(work[:, k]), -1)).astype("i4")
+            pivot = jnp.argmax(jnp.where(rows >= k, taxicab(work[:, k]), -1)).astype("i4")
             top = work[pivot]
             work = jnp.where((rows == pivot)[:, None], work[k], work).at[k].set(top)
             order = jnp.where(rows == pivot, order[k], order).at[k].set(order[pivot])
@@ -167,9 +161,58 @@ def _lu(graph: Graph, types: list[Type], matrix: Array) -> list[Array]:
             return jnp.where(below, changed, work), pivots.at[k].set(pivot), order
 
         count = min(matrix.shape)
-        return _for_each(count, eliminate, (matrix, jnp.zeros(count, "i4"), jnp.asarray(rows)))
+        return for_each(count, eliminate, (matrix, jnp.zeros(count, "i4"), jnp.asarray(rows)))
 
     return _each_matrix(graph, "lu", factor, matrix)
+
+
+@rule("lu_pivots_to_permutation")
+def _permutation(graph: Graph, type: Type, pivots: Array, *, permutation_size: int) -> Array:
+    def permute(pivots: jax.Array) -> jax.Array:
+        rows = np.arange(permutation_size, dtype="i4")
+
+        def swap(k: jax.Array, order: jax.Array) -> jax.Array:
+            pivot = at(pivots, k)
+            return jnp.where(
+                rows == k, at(order, pivot), jnp.where(rows == pivot, at(order, k), order)
+            )
+
+        return for_each(len(pivots), swap, jnp.asarray(rows)) if len(pivots) else rows
+
+    return expand(graph, jnp.vectorize(permute, signature="(k)->(n)"), pivots)[0]
+
+
+def _solve_tridiagonal(below: Any, diagonal: Any, above: Any, right: jax.Array) -> jax.Array:
+    """With exchanges of rows, which fill a second diagonal above. NaN if it is singular."""
+    zero = jnp.zeros((), right.dtype)
+    above = jnp.where(np.arange(len(above)) < len(above) - 1, above, 0)
+
+    def eliminate(waiting: Any, fresh: Any) -> Any:
+        """A row is its three entries from the pivot's column on, and its right side."""
+        stays = taxicab(waiting[0]) >= taxicab(fresh[0])
+        top = [jnp.where(stays, a, b) for a, b in zip(waiting, fresh, strict=True)]
+        low = [jnp.where(stays, b, a) for a, b in zip(waiting, fresh, strict=True)]
+        rest = [b - low[0] / top[0] * a for a, b in zip(top[1:], low[1:], strict=True)]
+        return (*rest[:2], zero, rest[2]), top
+
+    def substitute(later: Any, row: Any) -> Any:
+        found = (row[3] - row[2] * later[1] - row[1] * later[0]) / row[0]
+        return (found, later[0]), found
+
+    first = diagonal[0], above[0], zero, right[0]
+    last, rows = lax.scan(eliminate, first, [each[1:] for each in (below, diagonal, above, right)])
+    end = last[3] / last[0]
+    found = lax.scan(substitute, (end, jnp.zeros_like(end)), rows, reverse=True)[1]
+    return unless_failed((rows[0] != 0).all() & (last[0] != 0), jnp.vstack([found, end]))
+
+
+@rule("tridiagonal_solve")
+def _tridiagonal_solve(
+    graph: Graph, type: Type, *operands: Array, perturb_singular: bool = False
+) -> Array:
+    if perturb_singular:
+        raise Unsupported.operation("tridiagonal_solve with perturb_singular")
+    return in_turn(graph, [type], _solve_tridiagonal, *operands)[0]
 
 
 @rule("conv_general_dilated")

@@ -20,7 +20,7 @@ def in_turn(
     graph: Graph, types: Sequence[Type], function: Callable[..., Any], *operands: Array
 ) -> Arrays:
     """`function` of one matrix after another, so that each stays in registers or in the cache."""
-    rank = len(operands[0].shape) - 2
+    rank = max(len(each.shape) for each in operands) - 2
     count = math.prod(operands[0].shape[:rank])
     flat = lambda type: Type((count, *type.shape[rank:]), type.kind)
     stacks = [reshape(graph, flat(each.type), each) for each in operands]
@@ -41,8 +41,21 @@ def at(array: jax.Array, *index: Any) -> jax.Array:
 
 
 def by_parts(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """A real factor needs two products, and not the four of a complex one."""
     return lax.complex(function(x.real), function(x.imag)) if jnp.iscomplexobj(x) else function(x)
+
+
+def times(x: jax.Array, factor: jax.Array) -> jax.Array:
+    """A real factor needs two products, and not the four of a complex one."""
+    return by_parts(lambda part: part * factor, x)
+
+
+def unless_failed(succeeded: jax.Array, x: jax.Array) -> jax.Array:
+    return by_parts(lambda part: jnp.where(succeeded, part, np.nan), x)
+
+
+def taxicab(x: jax.Array) -> jax.Array:
+    """The size by which LAPACK chooses pivots."""
+    return abs(x.real) + abs(x.imag) if jnp.iscomplexobj(x) else abs(x)
 
 
 def squared(x: jax.Array) -> jax.Array:
@@ -59,4 +72,4 @@ def normalised(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     bits = lax.bitcast_convert_type(largest, f"int{limits.bits}") & -(1 << limits.nmant)
     unit = lax.clamp(limits.tiny, lax.bitcast_convert_type(bits, largest.dtype), 1 / limits.tiny)
     unit = jnp.where(largest < np.inf, unit, np.nan)
-    return by_parts(lambda part: part * (1 / unit), x), unit
+    return times(x, 1 / unit), unit

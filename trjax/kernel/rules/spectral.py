@@ -17,7 +17,7 @@ from ..arrays import Array, Type
 from ..graph import Graph
 from ..kinds import Unsupported
 from . import orthogonal
-from .matrices import at, by_parts, for_each, in_turn, normalised, squared
+from .matrices import at, for_each, in_turn, normalised, squared, times, unless_failed
 from .registry import rule
 
 _LARGEST_ORDER, _MOST_WORK = 64, 2**18  # beyond, LAPACK is faster
@@ -71,7 +71,7 @@ def _rotations(
     adjacent = abs(gap) + radius
     inverse = lax.rsqrt(2 * radius * adjacent)
     signed = jnp.where(turns, jnp.where(gap < 0, -inverse, inverse), 0)
-    cosine, sine = jnp.where(turns, adjacent * inverse, 1), by_parts(lambda x: x * signed, coupling)
+    cosine, sine = jnp.where(turns, adjacent * inverse, 1), times(coupling, signed)
     shift = 2 * radius * (squared(coupling) * abs(signed) * signed)
 
     def spread(for_first: Any, at_rest: float, for_second: Any) -> jax.Array:
@@ -81,8 +81,7 @@ def _rotations(
     own, other = spread(cosine, 1, cosine)[:, None], spread(-sine, 0, sine.conj())[:, None]
 
     def rotate(matrix: jax.Array) -> jax.Array:
-        kept = by_parts(lambda part: own * part, at(matrix, round.source))
-        return kept + other * at(matrix, round.partner)
+        return times(at(matrix, round.source), own) + other * at(matrix, round.partner)
 
     return rotate, spread(-shift, 0, shift)
 
@@ -123,10 +122,6 @@ def _hermitian(matrix: jax.Array) -> jax.Array:
     )
 
 
-def _unless_failed(unit: jax.Array, x: jax.Array) -> jax.Array:
-    return by_parts(lambda part: jnp.where(unit > 0, part, np.nan), x)
-
-
 @functools.partial(jax.jit, static_argnames=("lower", "wanted"))
 def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range) -> Any:
     matrix, unit = normalised(_hermitian(matrix if lower else matrix.conj().T))
@@ -145,7 +140,7 @@ def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range) -> Any:
     unit = jnp.where(failed, np.nan, unit)
     values, places = lax.sort_key_val(_diagonal(matrix), lax.iota("i4", len(matrix)))
     values, places = (each[wanted.start : wanted.stop] for each in (values, places))
-    return _unless_failed(unit, at(product, places).conj().T), values * unit
+    return unless_failed(unit > 0, at(product, places).conj().T), values * unit
 
 
 @rule("eigh")
@@ -192,7 +187,7 @@ def _singular_triples(matrix: jax.Array, vectors: bool, full: bool) -> list[jax.
     long = orthogonal.basis(packed, weights, length if full else order)
     short = jnp.where(_diagonal(packed.T) < 0, -1, 1)[:, None] * at(product, places)
     left, right = (long, short) if is_tall else (short.conj().T, long.conj().T)
-    return [values, _unless_failed(unit, left), _unless_failed(unit, right)]
+    return [values, unless_failed(unit > 0, left), unless_failed(unit > 0, right)]
 
 
 @rule("svd")
