@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.lax import FftType
 
-from ..arrays import Array, Position, Type, filled, ravel, stored
-from ..graph import Graph
+from ..arrays import Array, Index, Position, Type, filled, ravel, stored, tabulate, view
+from ..graph import Graph, real_parts
+from ..kinds import INDEX
 from ..mathematics.complex_numbers import FUNCTIONS
 from ..node import Node, where
+from .rearranging import replaced
 from .registry import rule
 
 _WIDEST = 8  # radix that is made of several primes; a wider butterfly would spill registers
@@ -47,6 +49,14 @@ class _Lines:
         outer = 0 if before == 1 else self.line // after
         inner = 0 if after == 1 else self.line % after
         return ravel((outer, position, inner), (before, length, after))
+
+    def entries(self, x: Array, axis: int) -> Signal:
+        """Those of the operand, which need not be stored first if they are cheap."""
+        index, rest = [], self.line
+        for extent in reversed(replaced(x.shape, axis)):
+            index.insert(0, rest % extent if extent > 1 else 0)
+            rest //= extent
+        return lambda position: x.at((*index[:axis], position, *index[axis:]))
 
     def reader(self, buffer: Node) -> Signal:
         length = buffer.size // math.prod(self.extents)
@@ -226,7 +236,7 @@ def _to_real(lines: _Lines, spectrum: Signal, length: int) -> _Sweep:
 
 def _along(x: Array, axis: int, length: int, direction: FftType) -> Array:
     lines = _Lines(x.graph, x.kind, x.shape, axis)
-    signal, extent = lines.reader(x.buffer()), length
+    signal, extent = lines.entries(x if x.recompute else x.materialised(), axis), length
     if direction == FftType.RFFT:
         sweep, extent = _from_real(lines, signal, length), length // 2 + 1
     elif direction == FftType.IRFFT:
@@ -238,13 +248,51 @@ def _along(x: Array, axis: int, length: int, direction: FftType) -> Array:
     return stored(lines.write(sweep, extent), (*x.shape[:axis], extent, *x.shape[axis + 1 :]))
 
 
+def _along_each(x: Array, direction: FftType, lengths: Sequence[int]) -> Array:
+    is_forward = direction in (FftType.FFT, FftType.RFFT)
+    axes = list(enumerate(map(int, lengths), len(x.shape) - len(lengths)))
+    for axis, length in reversed(axes) if is_forward else axes:
+        inner = FftType.FFT if is_forward else FftType.IFFT
+        x = _along(x, axis, length, direction if axis == len(x.shape) - 1 else inner)
+    return x
+
+
+def _live_rows(x: Array) -> list[int]:
+    """Those along an unrolled first axis that are not structural zeros."""
+    width = len(x.nodes) // x.shape[0]
+    parts = lambda k: real_parts(x.nodes[k * width : (k + 1) * width])
+    return [k for k in range(x.shape[0]) if any(each.op != "zero" for each in parts(k))]
+
+
 @rule("fft")
 def _fft(graph: Graph, type: Type, x: Array, *, fft_type: FftType, fft_lengths: Any) -> Array:
     if not x.size:
         return filled(type, graph.constant(0, type.kind))
-    is_forward = fft_type in (FftType.FFT, FftType.RFFT)
-    axes = list(enumerate(map(int, fft_lengths), len(x.shape) - len(fft_lengths)))
-    for axis, length in reversed(axes) if is_forward else axes:
-        inner = FftType.FFT if is_forward else FftType.IFFT
-        x = _along(x, axis, length, fft_type if axis == len(x.shape) - 1 else inner)
-    return x
+    has_rows = len(x.shape) > len(fft_lengths) and x.counters[0] is None
+    if not has_rows or len(live := _live_rows(x)) == x.shape[0]:
+        return _along_each(x, fft_type, fft_lengths)
+    # A Jacobian has rows for variables that enter the model only after the transform.
+    zero = graph.zero("f" + type.kind[1:])
+    zero = graph.pair(zero, zero) if type.kind[0] == "c" else zero
+    if not live:
+        return filled(type, zero)
+
+    def look_up(values: Any, kind: str, position: Position) -> Any:
+        is_known = not isinstance(position, Node)
+        return (
+            values[position]
+            if is_known
+            else graph.load(graph.table(np.array(values), kind), position)
+        )
+
+    picked = lambda index: x.at((look_up(live, INDEX, index[0]), *index[1:]))
+    rows = view(Type((len(live), *x.shape[1:]), x.kind), picked, x)
+    found = _along_each(rows, fft_type, fft_lengths)
+    is_live = [k in live for k in range(x.shape[0])]
+    places = [live.index(k) if k in live else 0 for k in range(x.shape[0])]
+
+    def entry(index: Index) -> Node:
+        flag = graph.constant(True, "bool") & look_up(is_live, "bool", index[0])
+        return where(flag, found.at((look_up(places, INDEX, index[0]), *index[1:])), zero)
+
+    return tabulate(graph, type, entry, False, 2)

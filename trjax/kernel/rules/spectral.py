@@ -61,18 +61,22 @@ def _is_coupled(first: jax.Array, second: jax.Array, coupling: jax.Array, tolera
     return squared(coupling) > tolerance**2 * abs(first * second) + floor
 
 
-def _rotations(
-    round: _Round, first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float
-) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
-    """A function that rotates and moves a matrix's rows, and the changes of the diagonal."""
+def _rotation(first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float) -> Any:
+    """The cosine and sine that diagonalise a 2 x 2 matrix, and what its second entry gains."""
     turns = _is_coupled(first, second, coupling, tolerance)
     gap = 0.5 * (second - first)
     radius = jnp.sqrt(gap * gap + squared(coupling))
     adjacent = abs(gap) + radius
     inverse = lax.rsqrt(2 * radius * adjacent)
     signed = jnp.where(turns, jnp.where(gap < 0, -inverse, inverse), 0)
-    cosine, sine = jnp.where(turns, adjacent * inverse, 1), times(coupling, signed)
     shift = 2 * radius * (squared(coupling) * abs(signed) * signed)
+    return jnp.where(turns, adjacent * inverse, 1), times(coupling, signed), shift
+
+
+def _spread(
+    round: _Round, cosine: jax.Array, sine: jax.Array, shift: jax.Array
+) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """A function that rotates and moves a matrix's rows, and the changes of the diagonal."""
 
     def spread(for_first: Any, at_rest: float, for_second: Any) -> jax.Array:
         chosen = jnp.where(round.side < 0, at(for_first, round.pair), at(for_second, round.pair))
@@ -87,22 +91,25 @@ def _rotations(
 
 
 def _diagonalise(
-    matrix: jax.Array, step: Callable[..., Any], is_rough: Callable[[jax.Array], jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """The last matrix, and the product of the rotations. Both are NaN after a failure."""
-    order = len(matrix)
+    matrix: jax.Array, sweep: Callable[..., Any], is_rough: Callable[[jax.Array], jax.Array]
+) -> tuple[Any, jax.Array, jax.Array]:
+    """Whether it failed, the last matrix, and the product of the rotations."""
 
-    def sweep(carry: Any) -> Any:
-        pair = for_each(order - 1 + order % 2, lambda _, pair: step(*pair), carry[2:])
-        return is_rough(pair[0]), carry[1] + 1, *pair
+    def advance(carry: Any) -> Any:
+        matrix, product = sweep(*carry[2:])
+        return is_rough(matrix), carry[1] + 1, matrix, product
 
-    carry = np.True_, np.int32(0), matrix, jnp.eye(order, dtype=matrix.dtype)
-    if order == 1:
-        return np.False_, *carry[2:]
-    failed, _, matrix, product = lax.while_loop(
-        lambda c: c[0] & (c[1] < _MOST_SWEEPS), sweep, carry
-    )
-    return failed, matrix, product
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if len(matrix) == 1:
+        return False, matrix, identity
+    start = np.True_, np.int32(0), matrix, identity
+    failed, _, *last = lax.while_loop(lambda c: c[0] & (c[1] < _MOST_SWEEPS), advance, start)
+    return failed, *last
+
+
+def _in_rounds(step: Callable[..., Any], *pair: jax.Array) -> Any:
+    order = len(pair[0])
+    return for_each(order - 1 + order % 2, lambda _, pair: step(*pair), pair)
 
 
 def _diagonal(matrix: jax.Array) -> jax.Array:
@@ -122,21 +129,58 @@ def _hermitian(matrix: jax.Array) -> jax.Array:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("lower", "wanted"))
-def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range) -> Any:
-    matrix, unit = normalised(_hermitian(matrix if lower else matrix.conj().T))
-    round, epsilon = _round(len(matrix)), float(jnp.finfo(matrix.dtype).eps)
+def _turn_all(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
+    """One round, for a matrix that stays in registers."""
+    matrix, round = _hermitian(matrix), _round(len(matrix))
+    diagonal, coupling = _diagonal(matrix), at(matrix, round.first, round.second)
+    ends = at(diagonal, round.first), at(diagonal, round.second)
+    rotate, shifts = _spread(round, *_rotation(*ends, coupling, tolerance))
     is_diagonal, is_paired = np.eye(len(matrix), dtype=bool), round.source[:, None] == round.partner
+    rotated = jnp.where(is_paired, 0, rotate(rotate(matrix).conj().T))
+    return jnp.where(is_diagonal, at(diagonal, round.source) + shifts, rotated), rotate(product)
 
-    def step(matrix: jax.Array, product: jax.Array) -> Any:
-        matrix = _hermitian(matrix)
-        diagonal, coupling = _diagonal(matrix), at(matrix, round.first, round.second)
-        ends = at(diagonal, round.first), at(diagonal, round.second)
-        rotate, shifts = _rotations(round, *ends, coupling, epsilon / 2)
-        rotated = jnp.where(is_paired, 0, rotate(rotate(matrix).conj().T))
-        return jnp.where(is_diagonal, at(diagonal, round.source) + shifts, rotated), rotate(product)
 
-    failed, matrix, product = _diagonalise(matrix, step, lambda x: _is_rough(x, epsilon / 2))
+def _in_place(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
+    """One sweep over a matrix in memory, where a round would spend its time on moving rows."""
+    round, rows, pairs = _round(len(matrix)), np.arange(len(matrix), dtype="i4"), []
+    for _ in range(len(rows) - 1 + len(rows) % 2):
+        pairs += zip(rows[round.first], rows[round.second], strict=True)
+        rows = rows[round.source]
+
+    def put(array: jax.Array, block: jax.Array, row: Any, column: Any) -> jax.Array:
+        corner = jnp.int32(row), np.int32(0), jnp.int32(column)
+        return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
+
+    def turn(carry: Any, pair: jax.Array) -> Any:
+        (matrix, product), (p, q) = carry, pair
+        first, second = at(matrix, p, 0, p).real, at(matrix, q, 0, q).real
+        cosine, sine, shift = _rotation(first, second, at(matrix, p, 0, q), tolerance)
+
+        def rotated(array: jax.Array) -> list[jax.Array]:
+            a, b = at(array, p)[None], at(array, q)[None]
+            return [times(a, cosine) - sine * b, times(b, cosine) + sine.conj() * a]
+
+        for k, row, vector in zip((p, q), rotated(matrix), rotated(product), strict=True):
+            matrix, product = (
+                put(put(matrix, row, k, 0), row.conj().T, 0, k),
+                put(product, vector, k, 0),
+            )
+        for value, i, j in (first - shift, p, p), (second + shift, q, q), (0, p, q), (0, q, p):
+            matrix = put(matrix, jnp.full((1, 1, 1), value, matrix.dtype), i, j)
+        return (matrix, product), None
+
+    # With a third axis, the compiler never takes them for square matrices, which it may unroll.
+    last = lax.scan(turn, (matrix[:, None], product[:, None]), np.array(pairs))[0]
+    return tuple(each[:, 0] for each in last)
+
+
+@functools.partial(jax.jit, static_argnames=("lower", "wanted", "is_small"))
+def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range, is_small: bool) -> Any:
+    matrix, unit = normalised(_hermitian(matrix if lower else matrix.conj().T))
+    tolerance = float(jnp.finfo(matrix.dtype).eps) / 2
+    in_rounds = functools.partial(_in_rounds, functools.partial(_turn_all, tolerance))
+    sweep = in_rounds if is_small else functools.partial(_in_place, tolerance)
+    failed, matrix, product = _diagonalise(matrix, sweep, lambda x: _is_rough(x, tolerance))
     unit = jnp.where(failed, np.nan, unit)
     values, places = lax.sort_key_val(_diagonal(matrix), lax.iota("i4", len(matrix)))
     values, places = (each[wanted.start : wanted.stop] for each in (values, places))
@@ -157,7 +201,9 @@ def _eigh(
     if x.shape[-1] > _LARGEST_ORDER:
         raise Unsupported(f"an eigh of size {x.shape} is too large to gain")
     wanted = range(*subset_by_index or x.shape[-1:])
-    return in_turn(graph, types, functools.partial(_eigenpairs, lower=lower, wanted=wanted), x)
+    is_small = x.shape[-1] ** 2 <= graph.limits.dense
+    function = functools.partial(_eigenpairs, lower=lower, wanted=wanted, is_small=is_small)
+    return in_turn(graph, types, function, x)
 
 
 @functools.partial(jax.jit, static_argnames=("vectors", "full"))
@@ -171,11 +217,11 @@ def _singular_triples(matrix: jax.Array, vectors: bool, full: bool) -> list[jax.
     def step(matrix: jax.Array, product: jax.Array) -> Any:
         first, second = at(matrix, round.first), at(matrix, round.second)
         sums = (each.sum(1) for each in (squared(first), squared(second), first * second.conj()))
-        rotate, _ = _rotations(round, *sums, tolerance / 2)
+        rotate, _ = _spread(round, *_rotation(*sums, tolerance / 2))
         return rotate(matrix), rotate(product)
 
     failed, matrix, product = _diagonalise(
-        matrix, step, lambda x: _is_rough(x @ x.conj().T, tolerance)
+        matrix, functools.partial(_in_rounds, step), lambda x: _is_rough(x @ x.conj().T, tolerance)
     )
     unit = jnp.where(failed, np.nan, unit)
     squares, places = lax.sort_key_val(-squared(matrix).sum(1), lax.iota("i4", order))
