@@ -18,13 +18,14 @@ from .reductions import contract, merger, product
 from .registry import rule
 from .translate import expand
 
-_LARGEST = {"cholesky": 128, "triangular_solve": 128, "lu": 32}  # beyond, LAPACK is faster
+# Beyond these orders, or half of them for complex numbers, LAPACK is faster.
+_LARGEST = {"cholesky": 128, "triangular_solve": 128, "lu": 32}
 _BLOCK = 4
 
 
 def _each_matrix(graph: Graph, name: str, function: Callable[..., Any], *operands: Array) -> Any:
     shape = operands[0].shape
-    if max(shape[-2:]) > _LARGEST[name]:
+    if max(shape[-2:]) > _LARGEST[name] // (2 if operands[0].kind[0] == "c" else 1):
         raise Unsupported(f"a {name} of size {shape} is too large to gain")
     for _ in shape[:-2]:
         function = jax.vmap(function)

@@ -13,7 +13,7 @@ from ..kinds import Unsupported
 from .matrices import at, by_parts, for_each, in_turn, normalised, squared
 from .registry import rule
 
-_MOST_WORK = 2**16  # rows times columns times reflections, beyond which LAPACK is faster
+_MOST_WORK = 2**15  # rows times columns times reflections, beyond which LAPACK is faster
 
 
 def _reflect(matrix: jax.Array, vector: jax.Array, weight: jax.Array) -> jax.Array:
@@ -70,13 +70,13 @@ def basis(packed: jax.Array, weights: jax.Array, columns: int) -> jax.Array:
     return multiply(packed, weights, jnp.eye(len(packed), columns, dtype=packed.dtype))
 
 
-def refuse_large(name: str, matrix: Array, columns: int, most: int = _MOST_WORK) -> None:
-    """`columns` are those of Q."""
-    shape = matrix.shape[-2:]
-    if shape[0] * max(shape[1], columns) * min(shape) > most or 0 in shape:
-        raise Unsupported(
-            f"a {name} of size {matrix.shape} is {'empty' if 0 in shape else 'too large to gain'}"
-        )
+def refuse_large(name: str, matrix: Array, columns: int = 0, most: int = _MOST_WORK) -> None:
+    """`columns` are those of Q. A complex product counts as four."""
+    shape, weight = matrix.shape[-2:], 4 if matrix.kind[0] == "c" else 1
+    if 0 in shape:
+        raise Unsupported.operation(f"{name} of an empty matrix")
+    if weight * max(shape) * max(min(shape), columns) * min(shape) > most:
+        raise Unsupported(f"{name} of size {matrix.shape} is too large to gain")
 
 
 @functools.partial(jax.jit, static_argnames=("columns", "pivoting"))
@@ -102,13 +102,13 @@ def _qr(
 
 @rule("geqrf")
 def _packed(graph: Graph, types: list[Type], x: Array) -> list[Array]:
-    refuse_large("qr", x, 0)
+    refuse_large("qr", x)
     return in_turn(graph, types, lambda matrix: factor(matrix)[:2], x)
 
 
 @rule("householder_product")
 def _unpacked(graph: Graph, type: Type, packed: Array, weights: Array) -> Array:
-    refuse_large("householder_product", packed, 0)
+    refuse_large("householder_product", packed)
     return in_turn(
         graph, [type], functools.partial(basis, columns=type.shape[-1]), packed, weights
     )[0]

@@ -20,7 +20,9 @@ from . import orthogonal
 from .matrices import at, for_each, in_turn, normalised, squared, times, unless_failed
 from .registry import rule
 
-_LARGEST_ORDER, _MOST_WORK = 64, 2**18  # beyond, LAPACK is faster
+# Beyond these, LAPACK is faster.
+_LARGEST_ORDER = {"f": 24, "c": 20}
+_MOST_WORK = 2**13  # the longer side times the square of the shorter
 _MOST_SWEEPS = 60  # about ten are needed
 
 
@@ -198,8 +200,8 @@ def _eigh(
     subset_by_index: Any,
     algorithm: Any,
 ) -> list[Array]:
-    if x.shape[-1] > _LARGEST_ORDER:
-        raise Unsupported(f"an eigh of size {x.shape} is too large to gain")
+    if x.shape[-1] > _LARGEST_ORDER[x.kind[0]]:
+        raise Unsupported(f"eigh of size {x.shape} is too large to gain")
     wanted = range(*subset_by_index or x.shape[-1:])
     is_small = x.shape[-1] ** 2 <= graph.limits.dense
     function = functools.partial(_eigenpairs, lower=lower, wanted=wanted, is_small=is_small)
@@ -246,7 +248,7 @@ def _svd(
     compute_uv: bool,
     algorithm: Any,
 ) -> list[Array]:
-    shape = x.shape[-2:]
-    orthogonal.refuse_large("svd", x, 0)
+    orthogonal.refuse_large("svd", x, most=_MOST_WORK)
+    orthogonal.refuse_large("svd", x, max(x.shape[-2:]) if full_matrices and compute_uv else 0)
     function = functools.partial(_singular_triples, vectors=compute_uv, full=full_matrices)
     return in_turn(graph, types, function, x)
