@@ -17,7 +17,7 @@ thorough = lambda *values: pytest.param(*values, marks=pytest.mark.thorough)
 
 def transforms(fft, x, axes=(-1,)):
     """The spectrum of the last is not that of a real signal."""
-    z, shape = x + 1j * x[..., ::-1] ** 2, [x.shape[axis] for axis in axes]
+    z, shape = x + 1j * abs(x) * x[..., ::-1], [x.shape[axis] for axis in axes]
     whole = [f(z, axes=axes, norm="ortho") for f in (fft.fftn, fft.ifftn)]
     return *whole, fft.rfftn(x, axes=axes, norm="ortho"), fft.irfftn(z, shape, axes, "ortho")
 

@@ -36,9 +36,9 @@ def test_gamma_functions_keep_their_digits_in_both_tails(dtype):
     points = lambda a: [a + k * (1 + a**0.5) for k in (-5, -1, 0, 0.3, 1, 2.5, 9)] + [0.7 * a]
     a, x = np.array([(a, x) for a in shapes for x in points(a) if x > 0], dtype).T
     exact = np.array([exact_gammas(*each) for each in zip(a, x, strict=True)], float).T
-    assert_same(
-        in_kernel(gammas, a, x), list(exact.astype(dtype)), 500 if dtype == "float64" else 1
-    )
+    exact[abs(exact) < np.finfo(dtype).tiny] = 0  # subnormal numbers count as zero
+    ulps = 500 if dtype == "float64" else 1
+    assert_same(in_kernel(gammas, a, x), list(exact.astype(dtype)), ulps)
 
 
 def test_gamma_functions_at_the_edges():
@@ -57,13 +57,22 @@ def test_a_huge_shape_gives_the_normal_distribution():
     np.testing.assert_allclose(slope, -np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / 2**25, rtol=1e-6)
 
 
+@mpmath.workdps(30)
+def exact_beta(*arguments):
+    """SciPy loses digits at some small shapes, and mpmath takes long at large ones."""
+    a, b, x = map(float, arguments)
+    return (
+        float(mpmath.betainc(a, b, 0, x, regularized=True)) if a < 9 else special.betainc(a, b, x)
+    )
+
+
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.thorough)])
 def test_beta_function(dtype):
     shapes, levels = [0.1, 0.5, 1, 3, 17.2, 400, 1e6], [1e-20, 1e-3, 0.3, 0.5, 0.8, 0.9999]
     a, b, level = np.array(list(itertools.product(shapes, shapes, levels))).T
     x = special.betaincinv(a, b, level).clip(1e-30)
     inputs = [each.astype(dtype) for each in (a, b, x)]
-    exact = special.betainc(*(each.astype("f8") for each in inputs)).astype(dtype)
+    exact = np.vectorize(exact_beta)(*inputs).astype(dtype)
     found = in_kernel(lax.betainc, *inputs)
     # The answer's sensitivity to x grows as the root of the shapes.
     allowed = np.finfo("f8").eps * 300 * np.maximum(1, np.sqrt(np.minimum(a, b) / 20))

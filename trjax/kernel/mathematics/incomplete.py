@@ -3,6 +3,7 @@
 Each finds the smaller tail, as a multiple of the density, by a loop of bounded length.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from math import inf, nan
@@ -135,11 +136,18 @@ def _within_domain(a: Node, x: Node, value: Node) -> Node:
     return where((a >= 0) & (x >= 0) & (a + x > 0) & (a.apply("min", x) < inf), value, nan)
 
 
+def _out_of_line(function: Callable[..., Node]) -> Callable[..., Node]:
+    """A call in a loop is inlined, but not the calls that it makes. These are too long to gain."""
+    return functools.wraps(function)(lambda first, *others: first.call(function, *others))
+
+
+@_out_of_line
 def _lower(a: Node, x: Node, peak: Node) -> Node:
     is_upper, tail, _ = _tail(a, x, peak, 8)
     return _within_domain(a, x, where(is_upper, 1 - tail, tail.apply("min", 1)))
 
 
+@_out_of_line
 def _upper(a: Node, x: Node, peak: Node) -> Node:
     is_upper, tail, _ = _tail(a, x, peak, 1)
 
@@ -155,6 +163,7 @@ def _upper(a: Node, x: Node, peak: Node) -> Node:
     return _within_domain(a, x, rarely((a < 0.125) & ~is_upper, for_small_shape, [value])[0])
 
 
+@_out_of_line
 def _lower_slope(a: Node, x: Node, peak: Node, mean: Node) -> Node:
     is_upper, tail, slope = _tail(a, x, peak, 3)
     slope = where(tail > 0, fma(tail, log(x) - mean, slope), 0)
@@ -184,7 +193,7 @@ def igamma_grad_a(a: Node, x: Node) -> Node:
 def _beta_fraction(going: Node, a: Node, b: Node, x: Node, y: Node, excess: Node) -> Node:
     """The lower tail over x^a y^b / beta(a, b), where y = 1 - x and `excess` = (a + b) x - a.
 
-    It is the even part of the usual fraction, whose terms do not cancel (DiDonato and Morris 1992)."""
+    It is the even part of the usual fraction, whose terms do not cancel."""
 
     def advance(k: Node, error: Node, old_top: Node, top: Node, old_bottom: Node) -> list[Node]:
         bottom = a.like(1)
@@ -210,6 +219,7 @@ def _beta_fraction(going: Node, a: Node, b: Node, x: Node, y: Node, excess: Node
     return _iterate(going, [unit * unit, a.like(0), unit, unit], advance)[2]
 
 
+@_out_of_line
 def _beta(a: Node, b: Node, x: Node, peak: Node) -> Node:
     y = 1 - x
     excess = fma(x, b, -(y * a))

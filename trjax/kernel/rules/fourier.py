@@ -52,7 +52,8 @@ class _Lines:
 
     def entries(self, x: Array, axis: int) -> Signal:
         """Those of the operand, which need not be stored first if they are cheap."""
-        index, rest = [], self.line
+        index: list[Position] = []
+        rest = self.line
         for extent in reversed(replaced(x.shape, axis)):
             index.insert(0, rest % extent if extent > 1 else 0)
             rest //= extent

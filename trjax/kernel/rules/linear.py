@@ -1,4 +1,4 @@
-"""Small factorisations and convolutions, written in JAX's simpler operations."""
+"""Small factorisations, solves and convolutions, written in JAX's simpler operations."""
 
 import functools
 from collections.abc import Callable
@@ -169,7 +169,7 @@ def _lu(graph: Graph, types: list[Type], matrix: Array) -> list[Array]:
 
 @rule("lu_pivots_to_permutation")
 def _permutation(graph: Graph, type: Type, pivots: Array, *, permutation_size: int) -> Array:
-    def permute(pivots: jax.Array) -> jax.Array:
+    def permute(pivots: jax.Array) -> Any:
         rows = np.arange(permutation_size, dtype="i4")
 
         def swap(k: jax.Array, order: jax.Array) -> jax.Array:

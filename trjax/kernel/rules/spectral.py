@@ -105,8 +105,8 @@ def _diagonalise(
     if len(matrix) == 1:
         return False, matrix, identity
     start = np.True_, np.int32(0), matrix, identity
-    failed, _, *last = lax.while_loop(lambda c: c[0] & (c[1] < _MOST_SWEEPS), advance, start)
-    return failed, *last
+    last = lax.while_loop(lambda carry: carry[0] & (carry[1] < _MOST_SWEEPS), advance, start)
+    return last[0], last[2], last[3]
 
 
 def _in_rounds(step: Callable[..., Any], *pair: jax.Array) -> Any:
@@ -144,7 +144,8 @@ def _turn_all(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
 
 def _in_place(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
     """One sweep over a matrix in memory, where a round would spend its time on moving rows."""
-    round, rows, pairs = _round(len(matrix)), np.arange(len(matrix), dtype="i4"), []
+    round, rows = _round(len(matrix)), np.arange(len(matrix), dtype="i4")
+    pairs: list[tuple[int, int]] = []
     for _ in range(len(rows) - 1 + len(rows) % 2):
         pairs += zip(rows[round.first], rows[round.second], strict=True)
         rows = rows[round.source]
@@ -153,7 +154,7 @@ def _in_place(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
         corner = jnp.int32(row), np.int32(0), jnp.int32(column)
         return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
 
-    def turn(carry: Any, pair: jax.Array) -> Any:
+    def turn(carry: Any, pair: Any) -> Any:
         (matrix, product), (p, q) = carry, pair
         first, second = at(matrix, p, 0, p).real, at(matrix, q, 0, q).real
         cosine, sine, shift = _rotation(first, second, at(matrix, p, 0, q), tolerance)
@@ -218,8 +219,11 @@ def _singular_triples(matrix: jax.Array, vectors: bool, full: bool) -> list[jax.
 
     def step(matrix: jax.Array, product: jax.Array) -> Any:
         first, second = at(matrix, round.first), at(matrix, round.second)
-        sums = (each.sum(1) for each in (squared(first), squared(second), first * second.conj()))
-        rotate, _ = _spread(round, *_rotation(*sums, tolerance / 2))
+        ends, coupling = (
+            (squared(first).sum(1), squared(second).sum(1)),
+            (first * second.conj()).sum(1),
+        )
+        rotate, _ = _spread(round, *_rotation(*ends, coupling, tolerance / 2))
         return rotate(matrix), rotate(product)
 
     failed, matrix, product = _diagonalise(
