@@ -172,6 +172,15 @@ def test_outside_a_batch_and_with_more_unrolled(order, run):
     assert_same(run(function(jnp.linalg), a), function(np.linalg)(a), 100, 1.0)
 
 
+@pytest.mark.parametrize("dtype", ["complex64", thorough("float32"), thorough("float64")])
+def test_entries_whose_squares_underflow_leave_the_vectors_orthogonal(dtype):
+    exponents = np.random.default_rng(0).uniform(0, 0.8, (20_000, 3, 3))
+    a = (drawn(exponents.shape, dtype) * float(np.finfo(dtype).tiny) ** exponents).astype(dtype)
+    (_, vectors), (left, _, right) = in_kernel(lambda a: (jnp.linalg.eigh(a), jnp.linalg.svd(a)), a)
+    for each in vectors, left, right:
+        assert_orthonormal(each)
+
+
 def _levels(a):
     values, vectors = jnp.linalg.eigh(a[:3] + 1j * a[1:])
     return values + abs(vectors[0]) ** 2

@@ -141,7 +141,7 @@ def test_a_long_fit_reads_shared_data_and_stores_only_what_is_used():
 @pytest.mark.parametrize(
     ("extra", "reason"),
     [
-        (lambda x: 0 * jnp.linalg.eigvals(x * np.diag([1.0, 2]) + np.eye(2)[::-1])[0].real, "eig"),
+        (lambda x: 0 * jnp.linalg.eigvals(jax.lax.stop_gradient(x) * np.eye(2))[0].real, "eig"),
         (lambda x: 0 * jnp.sum(x * jnp.ones((1500, 1500))), "2,250,000"),
     ],
 )

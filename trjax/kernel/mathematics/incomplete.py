@@ -19,10 +19,8 @@ _SMALL = 2.0**-55
 _LARGE = 200  # the shape from which a quadrature is shorter than the series
 _TERMS = 4  # between two tests of convergence
 _MOST_TRIPS = 2**14
-_POINTS, _DEPTH = (
-    32,
-    48,
-)  # of the quadrature, which ends where the density is exp(-_DEPTH) of its top
+_POINTS = 32  # of the quadrature
+_DEPTH = 48  # it ends where the density has fallen by about exp(-_DEPTH)
 
 
 def _log_fall(shape: Node, ratio: Node, excess: Node) -> Node:
@@ -91,24 +89,17 @@ def _upper_fraction(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
 def _quadrature(going: Node, a: Node, x: Node) -> tuple[Node, Node]:
     """The same for the tail that leads away from `a`, as integrals over log(t / x)."""
     graph, gap = a.graph, abs(x - a)
-    reach = _DEPTH / (
-        0.5 * gap + (fma(0.25 * gap, gap / x, 0.5 * _DEPTH)).apply("sqrt") * x.apply("sqrt")
-    )
+    reach = _DEPTH / (0.5 * gap + fma(0.25 * gap, gap, 0.5 * _DEPTH * x).apply("sqrt"))
 
     def integrate() -> list[Node]:
-        point, (places, weights) = (
-            graph.counter(0, _POINTS),
-            np.polynomial.legendre.leggauss(_POINTS),
-        )
+        point = graph.counter(0, _POINTS)
+        places, weights = np.polynomial.legendre.leggauss(_POINTS)
         place, weight = (
-            graph.load(graph.table(each / 2, "f64"), point) for each in (places + 1, weights)
+            graph.load(graph.table(y / 2, "f64"), point) for y in (places + 1, weights)
         )
         s = where(x > a, reach, -reach) * place
-        bend = where(
-            abs(s) < 0.5,
-            s * s * series(s, lambda k: 1 / math.factorial(k + 2), 0.5),
-            s.call(expm1) - s,
-        )
+        near = s * s * series(s, lambda k: 1 / math.factorial(k + 2), 0.5)
+        bend = where(abs(s) < 0.5, near, s.call(expm1) - s)
         term = weight * reach * fma(-x, bend, (a - x) * s).call(exp)
         return [graph.fold("add", [point], each) for each in (term, term * s)]
 

@@ -1,6 +1,6 @@
 """What each of JAX's primitives does to arrays of nodes. Importing a file registers its rules."""
 
-from . import (  # noqa: F401  # noqa: F401
+from . import (  # noqa: F401
     elementwise,
     fourier,
     indexing,

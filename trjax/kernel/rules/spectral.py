@@ -57,22 +57,26 @@ def _round(order: int) -> _Round:
 
 def _is_coupled(first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float) -> Any:
     """Relative to the two diagonal entries, so that small eigenvalues keep their digits. Never
-    for NaN, or where a square might underflow."""
-    limits = jnp.finfo(first.dtype)
-    floor = max(float(limits.eps) ** 8, 16 * float(limits.tiny))
-    return squared(coupling) > tolerance**2 * abs(first * second) + floor
+    for NaN, or where the underflow of a square would show in the rotation."""
+    epsilon, tiny = float(jnp.finfo(first.dtype).eps), float(jnp.finfo(first.dtype).tiny)
+    floor = max(epsilon**6, 4 * tiny / epsilon**3)
+    return squared(coupling) > tolerance**2 * (abs(first * second) + floor)
 
 
 def _rotation(first: jax.Array, second: jax.Array, coupling: jax.Array, tolerance: float) -> Any:
     """The cosine and sine that diagonalise a 2 x 2 matrix, and what its second entry gains."""
-    turns = _is_coupled(first, second, coupling, tolerance)
+    # Stricter than the test of convergence, so that rounding cannot make the two disagree.
+    turns = _is_coupled(first, second, coupling, tolerance / 2)
     gap = 0.5 * (second - first)
     radius = jnp.sqrt(gap * gap + squared(coupling))
     adjacent = abs(gap) + radius
     inverse = lax.rsqrt(2 * radius * adjacent)
     signed = jnp.where(turns, jnp.where(gap < 0, -inverse, inverse), 0)
     shift = 2 * radius * (squared(coupling) * abs(signed) * signed)
-    return jnp.where(turns, adjacent * inverse, 1), times(coupling, signed), shift
+    sine = times(coupling, signed)
+    # Most angles are small. Their cosines, if not rounded well, would cost orthogonality.
+    is_slight = squared(sine) < float(jnp.finfo(first.dtype).eps) ** 0.5
+    return jnp.where(is_slight, 1 - 0.5 * squared(sine), adjacent * inverse), sine, shift
 
 
 def _spread(
@@ -180,7 +184,7 @@ def _in_place(tolerance: float, matrix: jax.Array, product: jax.Array) -> Any:
 @functools.partial(jax.jit, static_argnames=("lower", "wanted", "is_small"))
 def _eigenpairs(matrix: jax.Array, lower: bool, wanted: range, is_small: bool) -> Any:
     matrix, unit = normalised(_hermitian(matrix if lower else matrix.conj().T))
-    tolerance = float(jnp.finfo(matrix.dtype).eps) / 2
+    tolerance = float(jnp.finfo(matrix.dtype).eps)
     in_rounds = functools.partial(_in_rounds, functools.partial(_turn_all, tolerance))
     sweep = in_rounds if is_small else functools.partial(_in_place, tolerance)
     failed, matrix, product = _diagonalise(matrix, sweep, lambda x: _is_rough(x, tolerance))
@@ -223,7 +227,7 @@ def _singular_triples(matrix: jax.Array, vectors: bool, full: bool) -> list[jax.
             (squared(first).sum(1), squared(second).sum(1)),
             (first * second.conj()).sum(1),
         )
-        rotate, _ = _spread(round, *_rotation(*ends, coupling, tolerance / 2))
+        rotate, _ = _spread(round, *_rotation(*ends, coupling, tolerance))
         return rotate(matrix), rotate(product)
 
     failed, matrix, product = _diagonalise(
