@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import machine
-from .arrays import Type, stored
+from . import checks, machine
+from .arrays import Type, scalar, stored
 from .code.driver import Input, Source, source
 from .graph import Graph, Limits, Misspeculation, TooLong, real_parts
-from .kinds import DTYPES, Unsupported
+from .kinds import Unsupported, is_key
 from .node import Node
 from .rules import evaluate
-from .rules.control import repeat_while
+from .rules.nested import last_state
 from .rules.translate import repeated_calls
 
 # Unrolled code runs fastest and compiles slowest. The first limits that the program fits are used.
@@ -50,14 +50,15 @@ class Translation(NamedTuple):
     outputs: list[Node]  # buffers
     main: Node | None  # the loop whose lanes are refilled
     tables: list[Node]  # the last inputs, which are constants
-    types: list[Type]  # of the results
+    checks: list[Callable[..., Any]]  # if there are any, the last output is the error's code
 
 
 class Kernel(NamedTuple):
     source: Source
     width: int
     tables: list[np.ndarray]  # further inputs
-    outputs: list[Type]
+    outputs: list[Any]  # their avals
+    checks: list[Callable[..., Any]]
 
     def load(self) -> str:
         """Make its machine code, once, and give its name in XLA."""
@@ -65,30 +66,31 @@ class Kernel(NamedTuple):
 
     def __call__(self, sizes: Sequence[int], inputs: Sequence[Any]) -> list[jax.Array]:
         """Each input has its axes of the batch first, and each output has all of them."""
-        shapes = [
-            jax.ShapeDtypeStruct((*sizes, *each.shape), DTYPES[each.kind.replace("c", "f")])
-            for each in self.outputs
-            for _ in range(_count(each))
-        ]
-        parts = [y for x in inputs for y in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+        avals = [*self.outputs, *[jax.ShapeDtypeStruct((), np.int32)] * bool(self.checks)]
+        wholes = [jax.ShapeDtypeStruct((*sizes, *each.shape), each.dtype) for each in avals]
+        shapes = [part for each in wholes if each.size for part in _buffers_like(each)]
+        parts = [part for each in inputs for part in _buffers(each)]
         problems: int = math.prod(sizes)
         settings = np.array([problems, thread_limit(), *sizes], np.int64).view(np.int32)
         call = lambda: jax.ffi.ffi_call(self.load(), shapes)(settings, *parts, *self.tables)
-        results = iter(call() if shapes and problems else ())
+        results = iter(call() if shapes else ())
 
-        def output(type: Type) -> jax.Array:
-            if not math.prod((*sizes, *type.shape)):
-                return jnp.zeros((*sizes, *type.shape), DTYPES[type.kind])
-            real = next(results)
-            return jax.lax.complex(real, next(results)) if _count(type) > 1 else real
+        def output(whole: Any) -> jax.Array:
+            if not whole.size:
+                return jnp.zeros(whole.shape, whole.dtype)
+            first = next(results)
+            if is_key(whole.dtype):
+                return jax.random.wrap_key_data(first, impl="threefry2x32")
+            return jax.lax.complex(first, next(results)) if whole.dtype.kind == "c" else first
 
-        return list(map(output, self.outputs))
+        outputs = list(map(output, wholes))
+        return checks.checked(outputs[:-1], outputs[-1], self.checks) if self.checks else outputs
 
     def on_arrays(self, name: str, arrays: Sequence[np.ndarray]) -> Callable[[], None]:
         """A call for one problem without XLA, whose dispatch costs more than a small kernel.
 
         `name` is from `load`. The arrays are the inputs and then the outputs: real, contiguous and
-        not empty.
+        not empty. The kernel must have no checks.
         """
         scratch, count = np.zeros(self.source.scratch + 64, np.uint8), len(self.outputs)
         buffers = [scratch, *arrays[:-count], *self.tables, *arrays[-count:]]
@@ -100,9 +102,17 @@ class Kernel(NamedTuple):
         return call
 
 
-def _count(type: Type) -> int:
-    """The buffers that hold an output."""
-    return 0 if 0 in type.shape else 2 if type.kind[0] == "c" else 1
+def _buffers(array: Any) -> tuple[Any, ...]:
+    if is_key(jax.typeof(array).dtype):
+        return (jax.random.key_data(array),)
+    return (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
+
+
+def _buffers_like(array: Any) -> list[jax.ShapeDtypeStruct]:
+    if is_key(array.dtype):
+        return [jax.ShapeDtypeStruct((*array.shape, 2), np.uint32)]
+    real = np.zeros(0, array.dtype).real.dtype
+    return [jax.ShapeDtypeStruct(array.shape, real)] * (1 + (real != array.dtype))
 
 
 def thread_limit() -> int:
@@ -125,11 +135,12 @@ def compile_kernel(
     `is_short` can afford to unroll more."""
     processor = processor or machine.host()
     width = _width(program, processor) if any(map(any, owned)) else 1
-    inputs, buffers, main, tables, types = translate(program, owned, wanted, is_short)
+    inputs, buffers, main, tables, raisers = translate(program, owned, wanted, is_short)
     code = source(inputs, buffers, main, width, processor.attributes)
     if code.scratch > _MOST_SCRATCH:
         raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
-    return Kernel(code, width, [np.frombuffer(each.detail, np.uint8) for each in tables], types)
+    constants = [np.frombuffer(each.detail, np.uint8) for each in tables]
+    return Kernel(code, width, constants, [program.finish.out_avals[k] for k in wanted], raisers)
 
 
 def translate(
@@ -138,6 +149,8 @@ def translate(
     wanted: Sequence[int],
     is_short: bool = False,
 ) -> Translation:
+    if checks.may_raise(program):
+        program, wanted = Program(*checks.without_dead(program, wanted)), range(len(wanted))
     attempt = lambda limits: _translate(Graph(limits), program, owned, wanted)
     for limits in (_FOR_SHORT, *_LIMITS) if is_short else _LIMITS:
         with contextlib.suppress(TooLong):
@@ -162,16 +175,15 @@ def _translate(
 
     arrays, main = list(map(read, program.finish.in_avals, owned)), None
     if program.begin is not None:
-        part = lambda jaxpr: lambda state: evaluate(graph, jaxpr, [*arrays, *state])
-        running = lambda state: part(program.running)(state)[0].nodes[0]
-        state, flag = repeat_while(graph, running, part(program.advance), part(program.begin)([]))
+        state, flag = last_state(graph, arrays, *program[1:])
         arrays, main = arrays + state, flag.operands[0] if flag.op == "result" else None
     results = evaluate(graph, program.finish, arrays)
-    results = [results[each] for each in wanted]
+    raisers = [] if graph.error.value == 0 else graph.checks
+    results = [*(results[each] for each in wanted), *[scalar(graph.error)] * bool(raisers)]
     buffers = real_parts([each.buffer() for each in results if each.size])
     tables = graph.tables(_LARGEST_TABLE)
     inputs += [Input(table, ()) for table in tables]
-    return Translation(inputs, buffers, main, tables, [each.type for each in results])
+    return Translation(inputs, buffers, main, tables, raisers)
 
 
 def _width(program: Program, processor: machine.Processor) -> int:

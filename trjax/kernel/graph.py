@@ -4,7 +4,8 @@ It knows nothing of lanes: which nodes become vectors is decided later. There ar
 A `loop` is a while loop, with loop-carried values. A `fold` (a reduction) and a `write` (stores to
 a buffer) are sweeps: counted loop nests, whose operands depend on the counters. A counter is named
 by its depth and extent, so that sweeps over one range share subexpressions and can be fused.
-A complex node is a "pair" of real ones.
+A complex node is a "pair" of real ones. A check that fails sets `Graph.error`, which passes through
+loops and branches as one more value, and ends every while loop.
 """
 
 import contextlib
@@ -77,7 +78,7 @@ class Branches:
 class Routine:
     """A function from buffers to buffers, in a graph of its own."""
 
-    inputs: list[Node]
+    inputs: list[Node]  # after the function's own, each list may have the error's code
     outputs: list[Node]
 
 
@@ -92,6 +93,8 @@ class Graph:
         self.speculated: set[Node] = set()
         self.copies: list[Copies] = []
         self._recorded: list[Node] | None = None
+        self.error = self.constant(0, INDEX)  # the code of the first check that has failed so far
+        self.checks: list[Callable[..., Any]] = []  # the functions that raise their errors
 
     def new(
         self, op: str, kind: str, operands: tuple[Node, ...] = (), detail: Any = None, size: int = 0
@@ -253,6 +256,11 @@ class Graph:
             return term
         return self.make("fold", term.kind, (term,), Sweep(tuple(counters), combine))
 
+    def fail(self, code: Node) -> None:
+        """Unless `code` is zero, or an earlier check has failed."""
+        if code.value != 0:
+            self.error = self.select(self.error.equals(0), code, self.error)
+
     def loop(
         self,
         starts: Sequence[Node],
@@ -260,25 +268,38 @@ class Graph:
         most_trips: int | None = None,
     ) -> list[Node]:
         """Apply `body` to the carried nodes while the first of them holds."""
+        error = self.error
+        if most_trips is None:  # a check may be all that keeps it from going on for ever
+            starts = [starts[0] & error.equals(0), *starts[1:]]
         with self._inside(branch=False) as region:
-            loop = Loop(region, most_trips, real_parts(starts), [], [])
-            for slot, start in enumerate(loop.starts):
-                loop.carries.append(self.new("carry", start.kind, (), (loop, slot), start.size))
-                loop.carries[-1].region = region
-            loop.nexts = real_parts(body(self._paired(loop.carries, starts)))
+            loop = Loop(region, most_trips, [], [], [])
+            carries = [self._carry(loop, start) for start in real_parts(starts)]
+            loop.nexts = real_parts(body(self._paired(carries, starts)))
+            if has_checks := self.error is not error:
+                earlier = self._carry(loop, error)
+                loop.nexts.append(self.select(earlier.equals(0), self.error, earlier))
+                loop.nexts[0] &= most_trips is not None or self.error.equals(0)
         pairs = zip(loop.carries, loop.nexts, strict=True)
         if any(x in self.speculated and after is not x and after.value != 0 for x, after in pairs):
             raise Misspeculation
         results = self._results("loop", loop, loop.starts, loop.starts + loop.nexts)
         for slot, (carry, after) in enumerate(zip(loop.carries, loop.nexts, strict=True)):
             results[slot] = loop.starts[slot] if carry is after else results[slot]
+        self.error = results[-1] if has_checks else error
         return self._paired(results, starts)
+
+    def _carry(self, loop: Loop, start: Node) -> Node:
+        carry = self.new("carry", start.kind, (), (loop, len(loop.carries)), start.size)
+        carry.region = loop.region
+        loop.starts.append(start)
+        loop.carries.append(carry)
+        return carry
 
     def branch(
         self, flags: Sequence[Node], bodies: Sequence[Callable[[], Sequence[Node]]]
     ) -> list[Node]:
         """The results of the one body whose flag holds."""
-        branches = Branches(self._region.depth + 1, [], [])
+        branches, error = Branches(self._region.depth + 1, [], []), self.error
         for flag, body in zip(flags, bodies, strict=True):
             holds = self._assumed.get(flag, flag.value)
             if holds:
@@ -287,11 +308,13 @@ class Graph:
                 with self._inside(branch=True), self.assuming(flag):
                     example = body()
                 branches.flags.append(flag)
-                branches.results.append(real_parts(example))
+                branches.results.append([*real_parts(example), self.error])
+                self.error = error
         sources = [node for each in (branches.flags, *branches.results) for node in each]
         results = self._results("branch", branches, branches.results[0], sources)
         for slot, choices in enumerate(zip(*branches.results, strict=True)):
             results[slot] = choices[0] if len(set(choices)) == 1 else results[slot]
+        self.error = results[-1]
         return self._paired(results, example)
 
     def invoke(self, routine: Routine, inputs: Sequence[Node]) -> list[Node]:

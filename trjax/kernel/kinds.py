@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 DTYPES: dict[str, np.dtype] = {
@@ -13,21 +14,30 @@ DTYPES: dict[str, np.dtype] = {
     **{f"c{bits}": np.dtype(f"complex{2 * bits}") for bits in (32, 64)},  # by the size of a part
 }
 INDEX = "i32"
+KEY = "u64"  # a Threefry key, with its first word in the low half, as it lies in memory
 _KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
 
 
 class Unsupported(Exception):
     """The program cannot become a kernel. The message says why, in the user's terms."""
 
+    LACKS = "the kernel lacks the operation "
+
     @classmethod
     def operation(cls, name: str) -> "Unsupported":
-        return cls(f"the kernel lacks the operation {name}")
+        return cls(cls.LACKS + name)
+
+
+def is_key(dtype: Any) -> bool:
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def kind_of(dtype: Any) -> str:
-    if dtype not in _KINDS:
-        raise Unsupported(f"the kernel has no numbers of type {dtype}")
-    return _KINDS[dtype]
+    if dtype in _KINDS:
+        return _KINDS[dtype]
+    if dtype == jax.random.key_dtype("threefry2x32"):
+        return KEY
+    raise Unsupported(f"the kernel has no numbers of type {dtype}")
 
 
 def bits_of(kind: str) -> int:

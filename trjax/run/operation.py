@@ -54,7 +54,7 @@ def on_arrays(function: Callable[[Any], Any], like: tuple[Any, ...]) -> Callable
     """
     plan = trace(function, None, like, False)[0]
     kernel = choose_kernel(plan, Batch((), ((),) * len(like), (0,)), ())
-    if isinstance(kernel, Kernel):
+    if isinstance(kernel, Kernel) and not kernel.checks:
         name = kernel.load()
         return lambda *arrays: kernel.on_arrays(name, arrays)
     compiled = jax.jit(jaxpr_as_fun(plan.program.finish))

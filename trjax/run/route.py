@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -55,7 +56,8 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
         return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
     is_short = plan.is_flat and bool(batch.sizes)  # for one problem, compiling takes the time
     try:
-        kernel = compile_kernel(plan.program, batch.owned, batch.wanted, is_short=is_short)
+        with jax.enable_x64(plan.x64):  # some rules trace a library's own code
+            kernel = compile_kernel(plan.program, batch.owned, batch.wanted, is_short=is_short)
         kernel.load()
     except Unsupported as error:
         return str(error)

@@ -25,7 +25,9 @@ def _is_harmless(name: str, value: Any) -> bool:
 
 
 class Rule(NamedTuple):
-    """`function(graph, type, *operands, **parameters)`; with several outputs, a list of types."""
+    """`function(graph, type, *operands, **parameters)`; with several outputs, a list of types.
+
+    It may also ask for the whole `equation`, as if that were a parameter."""
 
     function: Callable[..., Any]
     reads: frozenset[str]
@@ -37,7 +39,8 @@ class Rule(NamedTuple):
             if not (name in self.reads or self.ignores_rest or _is_harmless(name, value)):
                 operation = equation.primitive.name
                 raise Unsupported(f"the kernel's {operation} has no option {name}={value}")
-        return {name: value for name, value in equation.params.items() if name in self.reads}
+        given = (*equation.params.items(), ("equation", equation))
+        return {name: value for name, value in given if name in self.reads}
 
 
 RULES: dict[str, Rule] = {}

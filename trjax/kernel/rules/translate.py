@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Literal
 
+from .. import checks
 from ..arrays import Array, Position, Type, constant, mapped, scalar, stored, tabulate, unrolled
 from ..graph import Graph, Routine
-from ..kinds import DTYPES, Unsupported
+from ..kinds import DTYPES, KEY, Unsupported, is_key
 from ..node import Node, where
 from .control import Arrays, choose, repeat, repeat_while, row
 from .registry import RULES, rule
@@ -23,18 +25,20 @@ PLATFORM = "trjax_kernel"  # names a branch of `lax.platform_dependent` that onl
 _SHORT_BRANCHES = 40  # operations, up to which computing both sides costs less than a jump
 
 
-def evaluate(graph: Graph, program: Any, inputs: Sequence[Array]) -> Arrays:
+def evaluate(graph: Graph, program: Any, inputs: Sequence[Array], wanted: Any = None) -> Arrays:
+    """The program's outputs, or those of its variables that are `wanted`."""
     jaxpr = getattr(program, "jaxpr", program)
+    wanted = jaxpr.outvars if wanted is None else wanted
     known = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True)
-    values = {name: constant(graph, Type.of(name.aval), value) for name, value in known}
+    values = {name: _constant(graph, name.aval, value) for name, value in known}
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(name: Any) -> Array:
         if isinstance(name, Literal):
-            return constant(graph, Type.of(name.aval), name.val)
+            return _constant(graph, name.aval, name.val)
         return values[name]
 
-    for equation in _live_equations(jaxpr):
+    for equation in _live_equations(jaxpr, wanted):
         found = RULES.get(equation.primitive.name)
         if found is None:
             raise Unsupported.operation(equation.primitive.name)
@@ -47,11 +51,19 @@ def evaluate(graph: Graph, program: Any, inputs: Sequence[Array]) -> Arrays:
             outputs = found.function(graph, types if several else types[0], *operands, **options)
             outputs = outputs if several else [outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(read, wanted))
 
 
-def _live_equations(jaxpr: Any) -> list[Any]:
-    wanted, kept = set(map(id, jaxpr.outvars)), []
+def _constant(graph: Graph, aval: Any, value: Any) -> Array:
+    type = Type.of(aval)
+    if type.kind == KEY and is_key(aval.dtype):
+        with jax.ensure_compile_time_eval():
+            value = np.array(jax.random.key_data(value), order="C").view(np.uint64)[..., 0]
+    return constant(graph, type, value)
+
+
+def _live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
+    wanted, kept = set(map(id, outputs)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))
@@ -66,6 +78,18 @@ def expand(graph: Graph, function: Callable[..., Any], *operands: Array) -> Arra
     with jax.enable_x64(True), ranks, dtypes:
         program = jax.make_jaxpr(function)(*shapes)
     return evaluate(graph, program, operands)
+
+
+def expand_equation(
+    graph: Graph, function: Callable[..., Any], equation: Any, *operands: Array
+) -> Any:
+    """The outputs of an equation, from a function in JAX that is traced as JAX would lower it."""
+    with equation.ctx.manager:
+        program = jax.make_jaxpr(function)(*(each.aval for each in equation.invars))
+    outputs = evaluate(graph, program, operands)
+    if [each.type for each in outputs] != [Type.of(each.aval) for each in equation.outvars]:
+        raise Unsupported.operation(equation.primitive.name)
+    return outputs if equation.primitive.multiple_results else outputs[0]
 
 
 def _work(program: Any) -> float:
@@ -86,6 +110,11 @@ def _work(program: Any) -> float:
     return total
 
 
+def unrolls(graph: Graph, length: int, body: Any) -> bool:
+    limits = graph.limits
+    return length == 1 or (length <= limits.axis and length * _work(body) <= limits.scan)
+
+
 @rule("jit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 @rule("custom_vmap_call", "eval_jaxpr", "composite")
 def _call(
@@ -101,15 +130,22 @@ def _call(
     if id(program) not in graph.routines:
         return evaluate(graph, program, operands)
     routine = graph.routines[id(program)] or _routine(graph, program, operands)
-    buffers = graph.invoke(routine, [each.buffer() for each in operands])
-    return [stored(buffer, each.shape) for buffer, each in zip(buffers, types, strict=True)]
+    given = [*operands, scalar(graph.error)][: len(routine.inputs)]
+    buffers = graph.invoke(routine, [each.buffer() for each in given])
+    for code in buffers[len(types) :]:
+        graph.fail(graph.load(code, 0))
+    return [stored(buffer, each.shape) for buffer, each in zip(buffers, types, strict=False)]
 
 
 def _routine(graph: Graph, program: Any, operands: Sequence[Array]) -> Routine:
     own = Graph(graph.limits)
-    own.count, own.routines = graph.count, graph.routines
-    inputs = [stored(own.new("input", each.kind, size=each.size), each.shape) for each in operands]
-    buffers = [[x.buffer() for x in arrays] for arrays in (inputs, evaluate(own, program, inputs))]
+    own.count, own.routines, own.checks = graph.count, graph.routines, graph.checks
+    given = [*operands, scalar(graph.error)] if graph.checks else operands
+    inputs = [stored(own.new("input", each.kind, size=each.size), each.shape) for each in given]
+    error = own.error = inputs[-1].nodes[0] if graph.checks else own.error
+    outputs = evaluate(own, program, inputs[: len(operands)])
+    outputs += [] if own.error is error else [scalar(own.error)]
+    buffers = [[each.buffer() for each in arrays] for arrays in (inputs, outputs)]
     routine = graph.routines[id(program)] = Routine(*buffers)
     graph.count = own.count
     return routine
@@ -195,12 +231,18 @@ def _cond(
     # As in XLA, an index out of range takes the last branch.
     flags.append(~functools.reduce(Node.__or__, flags, graph.constant(False, "bool")))
     bodies = [functools.partial(evaluate, graph, each, operands) for each in branches]
+    if len(branches) == 2 and (raising := checks.raising_call(branches[1])):
+        message = evaluate(graph, branches[1], operands, raising.invars)[0].nodes[0]
+        graph.fail(where(flags[1], checks.code_of(graph.checks, raising, message), 0))
+        return bodies[0]()
     if flags[0].value is not None or sum(map(_work, branches)) > _SHORT_BRANCHES:
         return choose(graph, types, flags, bodies)  # type: ignore[arg-type]
-    chosen = bodies[-1]()
+    before, chosen = graph.error, bodies[-1]()
     for flag, body in zip(flags[:-1], bodies, strict=False):
+        error, graph.error = graph.error, before
         with graph.assuming(flag):
             pairs = zip(body(), chosen, strict=True)
+        graph.error = where(flag, graph.error, error)
         chosen = [mapped(yes.type, where, scalar(flag), yes, no) for yes, no in pairs]
     return chosen
 
@@ -258,6 +300,5 @@ def _scan(
         outputs = evaluate(graph, jaxpr, [*operands[: whole - count], *carry, *rows])
         return outputs[:count], outputs[count:]
 
-    limits, start = graph.limits, list(operands[whole - count : whole])
-    unroll = length == 1 or (length <= limits.axis and length * _work(jaxpr) <= limits.scan)
+    start, unroll = list(operands[whole - count : whole]), unrolls(graph, length, jaxpr)
     return repeat(graph, length, body, start, types[count:], reverse=reverse, unroll=unroll)
