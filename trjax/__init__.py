@@ -16,6 +16,7 @@ from .problem.constraints import Equality, Inequality
 from .problem.problem import Problem
 from .problem.separable import Elements, Separable
 from .run.history import History
+from .run.route import FallbackWarning
 from .run.solution import Solution
 from .solvers.augmented import AugmentedLagrangian
 from .solvers.nonmonotone import Nonmonotone
@@ -34,6 +35,7 @@ __all__ = [
     "AugmentedLagrangian",
     "Elements",
     "Equality",
+    "FallbackWarning",
     "GeneratingSetSearch",
     "History",
     "Inequality",

@@ -16,7 +16,7 @@ from ..linalg.gram import orthogonalise
 from ..linalg.minimum_residual import minimum_residual
 from ..linalg.symmetric import solve_by_products, solve_dense
 from ..options import usual_promotion
-from ..problem.autodiff import Directions, transposable_jvp
+from ..problem.autodiff import Directions, diffrax_advice, transposable_jvp
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
@@ -63,6 +63,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
         raise TypeError(
             "An implicit derivative needs second derivatives of the objective and the constraints, "
             'and JAX cannot take them. Write them with differentiable rules, or pass diff="none".'
+            + diffrax_advice(problem.programs())
         )
     if problem.region is not None and isinstance(problem.region.body, Oracle):
         raise TypeError(

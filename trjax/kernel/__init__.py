@@ -4,8 +4,9 @@
 LLVM vector code, and `machine` compiles it and hands it to XLA. Private.
 """
 
+from .checks import may_raise
 from .compiler import Kernel, Program, compile_kernel
 from .kinds import Unsupported
 from .machine import return_free_memory
 
-__all__ = ["Kernel", "Program", "Unsupported", "compile_kernel", "return_free_memory"]
+__all__ = ["Kernel", "Program", "Unsupported", "compile_kernel", "may_raise", "return_free_memory"]

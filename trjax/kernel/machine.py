@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from . import interrupts
+from .cache import cached
 from .kinds import Unsupported
 
 # XLA takes subnormal numbers for zero on a CPU, but the threads of its pool need not.
@@ -124,11 +125,21 @@ def runtime_text(processor: Processor) -> str:
     return shared + _MODES[processor.family]
 
 
+@functools.cache
+def _toolchain() -> str:
+    """What else decides the machine code for a text: LLVM, and how this file drives it."""
+    versions = importlib.import_module("llvmlite").__version__, _llvm().llvm_version_info
+    return (
+        repr(versions) + importlib.resources.files(__package__).joinpath("machine.py").read_text()
+    )
+
+
 def _load(text: str, imports: dict[str, Any], exports: list[str]) -> Any:
     llvm = _llvm()
     if "" not in _LOADED:
         _LOADED[""] = llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
-    builder = llvm.JITLibraryBuilder().add_object_img(machine_code(text, host()))
+    code = cached(_toolchain() + repr(host()) + text, lambda: machine_code(text, host()))
+    builder = llvm.JITLibraryBuilder().add_object_img(code)
     for symbol, address in imports.items():
         builder.import_symbol(symbol, address)
     for symbol in exports:

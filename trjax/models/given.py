@@ -16,6 +16,7 @@ from ..problem.lagrangian import Sum
 from ..tracing.packing import Packed
 from ..variables.layout import Layout
 from ..variables.outputs import describe, like_variables
+from ..problem.autodiff import diffrax_advice
 from .base import AbstractModel
 
 
@@ -36,6 +37,7 @@ class _Given(AbstractModel):
             raise TypeError(
                 f"models.{self._owner()} gives the objective's curvature, but the constraints "
                 "cannot be differentiated twice. Use trjax.models.BFGS()."
+                + diffrax_advice(objective.programs())
             )
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..linalg.arithmetic import Matrix, Operator, Scalar, Vector
+from ..problem.autodiff import diffrax_advice
 from ..problem.objective import Objective
 from .base import AbstractModel
 
@@ -21,6 +22,7 @@ class Newton(AbstractModel):
             raise TypeError(
                 "The objective cannot be differentiated twice, which models.Newton needs. Pass "
                 "solver=trjax.TrustRegion(model=trjax.models.BFGS())."
+                + diffrax_advice(objective.programs())
             )
 
 

@@ -1,6 +1,6 @@
 """Derivatives of users' functions, some of which support only one direction of autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,13 @@ class Directions(NamedTuple):
 
 def is_suspect(function: Closed) -> bool:
     return has_operation(function.program.jaxpr, _SUSPECTS)
+
+
+def diffrax_advice(programs: Sequence[Closed]) -> str:
+    """What to add to the error for a derivative that these functions lack."""
+    names = (each.params.get("name") for program in programs for each in program.equations())
+    advice = " Diffrax's default adjoint has only a reverse mode, of first order: give "
+    return advice + "diffeqsolve adjoint=diffrax.ForwardMode()." if "diffeqsolve" in names else ""
 
 
 def probe(function: Callable[[Vector], Any], x: Vector) -> Directions:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool
 
+from ..kernel import may_raise
+from ..linalg.arithmetic import select
 from .cells import cells_of
 from .flat import LARGEST, Flattener, Value, Whole
 from .plan import Plan
@@ -29,7 +31,16 @@ class Vmapped:
         return self._call(self.plan.program.running, carry)[0]
 
     def advance(self, carry: Any) -> Any:
-        return self._call(self.plan.program.advance, carry)
+        if not may_raise(self.plan.program.advance):
+            return self._call(self.plan.program.advance, carry)
+        # An idle lane's point might fail a check, so it repeats the work of a live one.
+        live = self.running(carry)
+        lanes = jnp.where(live, jnp.arange(self.width), jnp.argmax(live))
+        pairs = zip([*self.inputs, *carry], self.axes + [0] * len(carry), strict=True)
+        operands = [x if axis is None else jnp.asarray(x)[lanes] for x, axis in pairs]
+        step = jax.vmap(jaxpr_as_fun(self.plan.program.advance), self.axes + [0] * len(carry))
+        moved = lambda: jax.vmap(select)(live, step(*operands), carry)
+        return jax.lax.cond(jnp.any(live), moved, lambda: carry)
 
     def _call(self, part: Any, carry: Any) -> Any:
         axes = self.axes + [0] * len(carry)

@@ -23,7 +23,7 @@ from ..options import usual_promotion
 from ..sparse.host import is_on_host
 from .lanes import in_xla
 from .plan import Loop, Plan, trace
-from .route import Batch, choose_kernel, in_kernel
+from .route import Batch, choose_kernel, in_kernel, warn_of_fallback
 
 OPERATION = Primitive("trjax_solve")
 OPERATION.multiple_results = True
@@ -112,6 +112,8 @@ def _routed(is_cpu: bool, stays_here: bool, plan: Plan, batch: Batch, *operands:
     kernel = choose_kernel(plan, batch, list(map(jax.typeof, operands))) if stays_here else None
     if isinstance(kernel, Kernel):
         return in_kernel(kernel, plan, batch, *operands)
+    if kernel is not None:
+        warn_of_fallback(kernel, plan, batch)
     return in_xla(is_cpu, plan, batch, *operands)
 
 

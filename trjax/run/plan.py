@@ -34,6 +34,7 @@ class Plan:
     x64: bool  # as it was while tracing; a program may be lowered under another setting
     algebra: str  # what `explain` says of a large problem's matrices
     kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    has_warned: bool = False  # of falling back to XLA
 
     def __repr__(self) -> str:
         return "Plan()"

@@ -15,6 +15,7 @@ from ..kernel import Kernel, Unsupported, compile_kernel, return_free_memory
 from ..sparse.banded import SEQUENTIAL
 from ..sparse.host import HOST_CALL
 from ..tracing.closures import has_name, has_operation, largest_array
+from ..tracing.narrowing import warn
 from .plan import Plan
 from .ticker import Reading, watched_while
 
@@ -22,6 +23,14 @@ from .ticker import Reading, watched_while
 # over the vector's lanes and the cores; a kernel has only other problems to put there.
 _LARGEST_ALONE, _LARGEST_IN_BATCH = 2**13, 2**21
 PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
+_LARGE_BATCH = 64  # lanes, from which the kernel is missed
+
+
+class FallbackWarning(UserWarning):
+    """A large batch runs in plain XLA, as the kernel lacks one of its operations.
+
+    `warnings.simplefilter("ignore", trjax.FallbackWarning)` silences it.
+    """
 
 
 class Batch(NamedTuple):
@@ -67,6 +76,17 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
     # A plan goes when JAX's caches drop its solver, and megabytes of small blocks go with it.
     weakref.finalize(plan, return_free_memory).atexit = False
     return kernel
+
+
+def warn_of_fallback(reason: str, plan: Plan, batch: Batch) -> None:
+    is_large = plan.is_solve and math.prod(batch.sizes) >= _LARGE_BATCH
+    if is_large and reason.startswith(Unsupported.LACKS) and not plan.has_warned:
+        warn(
+            f"This batch runs in plain XLA, which is often many times slower, because {reason}. "
+            'To silence this, call warnings.simplefilter("ignore", trjax.FallbackWarning).',
+            FallbackWarning,
+        )
+        plan.has_warned = True
 
 
 def in_kernel(kernel: Kernel, plan: Plan, batch: Batch, *operands: Array) -> list[Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Int
 from ..control import loop, reversible, when
 from ..linalg.arithmetic import Flag, Vector, select
 from ..options import options_hold, real_scalar, require, usual_promotion
+from ..problem.autodiff import diffrax_advice
 from ..problem.problem import FlatProblem
 from ..status import Status
 from .common.constants import CHECKING_STEPS, SAME_ANSWER
@@ -196,6 +197,9 @@ _step_with_rule = eqx.filter_custom_jvp(_step_if_live)
 
 @_step_with_rule.def_jvp
 def _step_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    problem = primals[0][1]
+    if not any(problem.objective.second) and (advice := diffrax_advice(problem.programs())):
+        raise TypeError("The derivative of a step needs the objective's second one." + advice)
     with reversible(), usual_promotion():
         return eqx.filter_jvp(_step_if_live, primals, tangents)
 

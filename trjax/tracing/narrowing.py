@@ -14,9 +14,9 @@ _HUGE = 1e19  # a larger number stands for infinity
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called trjax."""
+    """Warn at the line that called trjax, or that had JAX lower a solve."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("trjax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("trjax.", "jax.")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

@@ -19,6 +19,7 @@ from ..control import on_mesh
 from ..options import is_traced, with_fields
 from .closures import has_operation
 from .constant_entries import is_at_risk, run_guarded
+from .data_checks import without_checks
 from .equations import bind, interpret
 from .fingerprint import jaxpr_key, value_key
 from .narrowing import warn_if_narrowed
@@ -36,7 +37,8 @@ class Traced(eqx.Module):
 
     Inside `jit`, or unless it `lifts`, constants stay in the program, where the compiler can use
     them. Otherwise they are data, so that new values need no new compilation. If it is
-    `differentiated` by its first input, its constant entries pass no NaN (constant_entries.py).
+    `differentiated` by its first input, its constant entries pass no NaN (constant_entries.py), and
+    callbacks on its data run now, and not with it (data_checks.py).
     """
 
     arrays: tuple[Any, ...]
@@ -53,6 +55,8 @@ class Traced(eqx.Module):
         given, inputs = Packed((function, args)), Packed(examples)
         closed, output = _trace(given, inputs)
         warn_if_narrowed(given.arrays, closed.consts)
+        if differentiated:  # under `shard_map`, an earlier trace has run the checks
+            closed = without_checks(closed, given.arrays, runs=not HIDDEN.get())
         lifts, keeps_indices = lifts and not is_compiling(), True
         is_local = differentiated and jax.sharding.get_abstract_mesh().empty
         if is_local and (thresholds := Thresholds(closed, given.arrays)):
@@ -113,7 +117,8 @@ def _as_in_numpy(thresholds: Thresholds, given: Packed, inputs: Packed) -> Thres
         if was_float and not is_traced(each):
             known[place] = float(str(each))  # its shortest digits undo a rounding to float32
     try:
-        return Thresholds(_trace(given, inputs, known)[0], given.arrays)
+        closed = without_checks(_trace(given, inputs, known)[0], given.arrays, runs=False)
+        return Thresholds(closed, given.arrays)
     except Exception:  # it needs them to be JAX's arrays, to index them by a traced one, say
         return thresholds
 

@@ -38,9 +38,13 @@ def _solve(
 
         def body(position: Position, _: Arrays) -> tuple[Arrays, Arrays]:
             pairs = zip(inputs, batch.owned, strict=True)
-            return [], from_axis(axis + 1, [row(x, position) if own[axis] else x for x, own in pairs])
+            return [], from_axis(
+                axis + 1, [row(x, position) if own[axis] else x for x, own in pairs]
+            )
 
         size, stacked = batch.sizes[axis], [Type(x.shape[axis:], x.kind) for x in types]
-        return repeat(graph, size, body, [], stacked, unroll=not loop and unrolls(graph, size, finish))
+        return repeat(
+            graph, size, body, [], stacked, unroll=not loop and unrolls(graph, size, finish)
+        )
 
     return from_axis(0, operands)

@@ -1,6 +1,7 @@
 """Threefry keys and bits. JAX's own code lays out the counters, so the bits equal its bits."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -82,13 +83,20 @@ def _on_each(function: Callable[..., Any], *arrays: Any) -> Any:
     return function(*(jnp.broadcast_to(each, shape) for each in arrays))
 
 
+def _options(equation: Any) -> dict[str, Any]:
+    unread = ("num_streams", "out_sharding")
+    return {name: value for name, value in equation.params.items() if name not in unread}
+
+
 _words = jax.random.key_data
 _key = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
 _OF_ONE_KEY: dict[str, Callable[..., Any]] = {
     "random_seed": lambda seed, impl: _key(threefry.seed(seed)),
     "random_split": lambda key, shape: _key(threefry.split(_words(key), shape)),
     "random_fold_in": lambda key, data: _key(threefry.fold_in(_words(key), data)),
-    "random_bits": lambda key, bit_width, shape: threefry.random_bits(_words(key), bit_width, shape),
+    "random_bits": lambda key, bit_width, shape: threefry.random_bits(
+        _words(key), bit_width, shape
+    ),
 }
 
 
@@ -96,9 +104,21 @@ _OF_ONE_KEY: dict[str, Callable[..., Any]] = {
 def _derived(
     graph: Graph, types: Any, *operands: Array, equation: Any, num_streams: int = 1, **_: Any
 ) -> Any:
-    name, unread = equation.primitive.name, ("num_streams", "out_sharding")
+    name = equation.primitive.name
     if num_streams != 1:
         raise Unsupported.operation(f"{name} of several streams")
-    options = {key: value for key, value in equation.params.items() if key not in unread}
-    function = functools.partial(_on_each, functools.partial(_OF_ONE_KEY[name], **options))
-    return expand_equation(graph, function, equation, *operands)
+    function = functools.partial(_OF_ONE_KEY[name], **_options(equation))
+    return expand_equation(graph, functools.partial(_on_each, function), equation, *operands)
+
+
+@rule("random_gamma", "random_poisson")
+def _rejection_sampled(graph: Graph, type: Type, *operands: Array, equation: Any, **_: Any) -> Any:
+    """Only JAX's private sampler is sure to draw what JAX draws."""
+    name, module = equation.primitive.name, sys.modules.get("jax._src.random.core")
+    stem = name.removeprefix("random")
+    sampler = getattr(module, f"{stem}_impl_local", None) or getattr(module, f"{stem}_impl", None)
+    if sampler is None:
+        raise Unsupported.operation(name)
+    return expand_equation(
+        graph, functools.partial(sampler, **_options(equation)), equation, *operands
+    )
