@@ -64,7 +64,7 @@ def _solves(program: Any, platform: str) -> Iterator[Explanation]:
             yield Explanation(route, reason + options["plan"].algebra)
         elif equation.primitive.name == "name" and options["name"].startswith(PLAIN):
             yield Explanation("xla", options["name"].removeprefix(PLAIN))
-        else:
+        elif equation.primitive is not OPERATION:  # a solve inside another takes its route
             for inner in programs_in(list(options.values())):
                 yield from _solves(inner, platform)
 

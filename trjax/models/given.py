@@ -12,11 +12,11 @@ from ..linalg.curvature import Dense
 from ..linalg.quadratic import as_curvature
 from ..options import check_dense_size, with_fields
 from ..parts import traced_on_vectors
+from ..problem.autodiff import diffrax_advice
 from ..problem.lagrangian import Sum
 from ..tracing.packing import Packed
 from ..variables.layout import Layout
 from ..variables.outputs import describe, like_variables
-from ..problem.autodiff import diffrax_advice
 from .base import AbstractModel
 
 
