@@ -19,7 +19,7 @@ FORWARD = diffrax.ForwardMode()
 
 
 def solved(batch, *inputs):
-    assert [each.route for each in trjax.explain(batch, *inputs)] == ["kernel"]
+    assert {each.route for each in trjax.explain(batch, *inputs)} == {"kernel"}
     return jax.jit(batch)(*inputs)
 
 

@@ -88,6 +88,7 @@ class Graph:
         # The programs that become routines, by their `id`. Each is None until its first call.
         self.routines: dict[int, Routine | None] = {}
         self.root = self._region = self._branch = Region(0)
+        self._loops: list[int] = []  # the depths of those that are open
         self._known: dict[Any, Node] = {}
         self._assumed: dict[Node, bool] = {}
         self.speculated: set[Node] = set()
@@ -256,6 +257,10 @@ class Graph:
             return term
         return self.make("fold", term.kind, (term,), Sweep(tuple(counters), combine))
 
+    def loop_depth(self, most: int) -> int:
+        """That of the innermost open loop that is no deeper than `most`, or else zero."""
+        return max((depth for depth in self._loops if depth <= most), default=0)
+
     def fail(self, code: Node) -> None:
         """Unless `code` is zero, or an earlier check has failed."""
         if code.value != 0:
@@ -336,8 +341,9 @@ class Graph:
     def _inside(self, branch: bool) -> Iterator[Region]:
         outer, region = (self._region, self._branch), Region(self._region.depth + 1, self._region)
         self._region, self._branch = region, region if branch else self._branch
+        loops, self._loops = self._loops, self._loops + [region.depth] * (not branch)
         yield region
-        self._region, self._branch = outer
+        (self._region, self._branch), self._loops = outer, loops
         region.open = False
 
     def _results(self, op: str, detail: Any, like: list[Node], sources: list[Node]) -> list[Node]:

@@ -4,7 +4,7 @@ import math
 from math import factorial, inf, nan, pi
 
 from ..node import Node, where
-from .elementary import exp, log1p, scaled_exp
+from .elementary import exp, log, log1p, scaled_exp
 from .tools import (
     at_most,
     chain,
@@ -13,6 +13,7 @@ from .tools import (
     horner,
     in_double,
     is_double,
+    rarely,
     series,
     with_sign,
 )
@@ -27,6 +28,18 @@ _SCALED_ERFC = (
     *(-1.1224789135154701e-05, 5.7178872846321855e-06, 3.0135049944875397e-07),
     *(-8.351619688696847e-07, 6.270727157198311e-08, 1.1534943745754157e-07),
     *(-7.71541861441783e-09, -1.3670989863347383e-08, -1.8206098680308682e-09),
+)
+# That of erfinv(x) / x for 0 <= w <= 6, in rising powers of w - 3, where w = -log(1 - x^2) as in
+# Giles (2010). Its error is 1e-17.
+_INVERSE = (
+    *(1.6235420064648298, 0.24163040416615827, -0.005738135221005968, -0.0008361817769093166),
+    *(0.00019506132441372799, -1.2716422638720585e-05, -1.7480020967030342e-06),
+    *(4.4998542545718333e-07, -2.368872626492295e-08, -5.4671789842189004e-09),
+    *(1.1107974232037305e-09, -3.1425551279949383e-11, -1.7328538731928835e-11),
+    *(2.6989652309090837e-12, 6.190781479406349e-15, -5.292972044721015e-14),
+    *(6.339002394406591e-15, 2.7405937576493665e-16, -1.62547328079684e-16),
+    *(1.2874404438465058e-17, 2.0411289874716924e-18, -3.916147418354864e-19),
+    *(-1.0208579184069643e-20, 4.3365108728076584e-21),
 )
 _SLOPE = 2 / pi**0.5
 
@@ -55,14 +68,22 @@ def erfc(x: Node) -> Node:
 
 @in_double
 def erf_inv(x: Node) -> Node:
+    return x.call(_inverse)  # a call within a call is not inlined, so it compiles only once
+
+
+def _inverse(x: Node) -> Node:
+    shifted = -3 - log(fma(-x, x, 1))
+    usual = x * horner(shifted, _INVERSE)
+    return rarely(~(shifted <= 3), lambda: [_far_inverse(x)], [usual])[0]
+
+
+def _far_inverse(x: Node) -> Node:
     """Halley's method, from the approximation of Winitzki (2008)."""
     size, logarithm = abs(x), -log1p(-abs(x)) - log1p(abs(x))
     shift = 2 / (0.147 * pi) - logarithm / 2
-    guess = (fma(shift, shift, logarithm / 0.147).apply("sqrt") - shift).apply("sqrt")
-    root = where(size < 0.1, size / _SLOPE, guess)
+    root = (fma(shift, shift, logarithm / 0.147).apply("sqrt") - shift).apply("sqrt")
     for _ in range(3):
-        miss = where(size < 0.6, root.call(erf) - size, (1 - size) - root.call(erfc))
-        step = miss * (root * root).call(exp) / _SLOPE
+        step = ((1 - size) - root.call(erfc)) * (root * root).call(exp) / _SLOPE
         root -= step / fma(root, step, 1)
     return with_sign(where(size < 1, root, where(size.equals(1), x.like(inf), nan)), x)
 

@@ -30,6 +30,10 @@ def _halves(pair: Node) -> list[Node]:
 
 
 def _hash(key: Node, counter: Node) -> Node:
+    return key.call(_rounds, counter)  # a call within a call is not inlined, so it compiles only once
+
+
+def _rounds(key: Node, counter: Node) -> Node:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011)."""
     keys = _halves(key)
     keys.append(keys[0] ^ keys[1] ^ _PARITY)

@@ -16,6 +16,7 @@ from ..graph import Graph, Routine
 from ..kinds import DTYPES, KEY, Unsupported, is_key
 from ..node import Node, where
 from .control import Arrays, choose, repeat, repeat_while, row
+from .invariants import with_invariants_stored
 from .registry import RULES, rule
 
 # An identity matrix that bears this `checkpoint_name` seeds autodiff, so its zeros are structural.
@@ -47,7 +48,10 @@ def evaluate(graph: Graph, program: Any, inputs: Sequence[Array], wanted: Any = 
         if all(0 in each.shape for each in types) and not equation.effects:
             outputs = [unrolled(graph, each, []) for each in types]
         else:
-            operands, options = map(read, equation.invars), found.parameters(equation)
+            operands = with_invariants_stored(list(map(read, equation.invars)))
+            pairs = zip(equation.invars, operands, strict=True)
+            values.update((name, x) for name, x in pairs if not isinstance(name, Literal))
+            options = found.parameters(equation)
             outputs = found.function(graph, types if several else types[0], *operands, **options)
             outputs = outputs if several else [outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
