@@ -17,17 +17,17 @@ from .arrays import clamp
 from .node import Node
 
 _MESSAGES = 2**16  # a code is this times the check's number, from one, plus the message's index
-_SUSPECTS = ("pure_callback", "linear_solve", "vprim")  # Lineax's check shows only once expanded
 
 
 def raising_call(branch: Any) -> Any:
     """The equation by which this branch always raises, if there is one."""
-    for equation in branch.eqns:
-        function = getattr(equation.params.get("callback"), "callback_func", None)
-        name = getattr(function, "__module__", None), getattr(function, "__name__", None)
-        if name == ("equinox._errors", "raises") and len(equation.invars) == 1:
-            return equation
-    return None
+    return next(filter(_raises, branch.eqns), None)
+
+
+def _raises(equation: Any) -> bool:
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    name = getattr(function, "__module__", None), getattr(function, "__name__", None)
+    return name == ("equinox._errors", "raises") and len(equation.invars) == 1
 
 
 def code_of(raisers: list[Callable[..., Any]], call: Any, message: Node) -> Node:
@@ -50,7 +50,8 @@ def may_raise(value: Any) -> bool:
     """Of a jaxpr, or a sequence that may hold some."""
     if isinstance(value, tuple | list):
         return any(map(may_raise, value))
-    suspect = lambda each: each.primitive.name in _SUSPECTS or may_raise([*each.params.values()])
+    hides = lambda each: each.primitive.name in ("linear_solve", "vprim")  # until it is expanded
+    suspect = lambda each: _raises(each) or hides(each) or may_raise([*each.params.values()])
     return any(map(suspect, getattr(value, "eqns", ())))
 
 

@@ -31,7 +31,7 @@ class Vmapped:
         return self._call(self.plan.program.running, carry)[0]
 
     def advance(self, carry: Any) -> Any:
-        if not may_raise(self.plan.program.advance):
+        if not (self.plan.refills and may_raise(self.plan.program.advance)):
             return self._call(self.plan.program.advance, carry)
         # An idle lane's point might fail a check, so it repeats the work of a live one.
         live = self.running(carry)

@@ -28,6 +28,8 @@ _SATURATING |= {"select_n", "clamp", *_SINGULAR} - {"sqrt", "cbrt", "log"}
 _ELEMENTWISE = {*_SINGULAR, *_INFINITY_FIXES, *_SATURATING, "neg", "abs", "square", "log1p", "sin"}
 _ELEMENTWISE |= {"cos", "sinh", "asinh", "convert_element_type", "copy", "pvary"}
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate"}
+_POSITIVE = {"exp", "exp2", "logistic"}
+_KEEPING_SIGN = {"add", "mul", "div", "reduce_sum", "convert_element_type", *_REARRANGING}
 
 
 def _singular_operand(equation: Any) -> int | None:
@@ -38,6 +40,7 @@ class _Kind(NamedTuple):
     varies: bool
     zero: bool  # an entry may be constant and zero
     infinite: bool  # or constant and infinite
+    positive: bool = False  # every entry is, unless it underflows
 
 
 def is_at_risk(jaxpr: Any, variables: range, has_infinity: bool) -> bool:
@@ -47,19 +50,23 @@ def is_at_risk(jaxpr: Any, variables: range, has_infinity: bool) -> bool:
     def rule(equation: Any, kinds: list[_Kind]) -> list[_Kind]:
         name, critical = equation.primitive.name, _singular_operand(equation)
         singular = critical is not None and kinds[critical].zero
+        singular &= not (name == "log" and kinds[0].positive)  # as in a mixture's likelihood
+        positive = name in _POSITIVE or (name in _KEEPING_SIGN and all(x.positive for x in kinds))
         infinite = (singular and name not in ("sqrt", "cbrt")) or any(x.infinite for x in kinds)
         if not any(each.varies for each in kinds):
-            return [_Kind(False, True, infinite)] * len(equation.outvars)
+            return [_Kind(False, True, infinite, positive)] * len(equation.outvars)
         saturates = name in _SATURATING and any(x.infinite for x in kinds[name == "div" :])
         risks.append(saturates or (singular and (name != "div" or kinds[1].varies)))
         passes = name in (*_ELEMENTWISE, *_REARRANGING, "reduce_sum")
         zero = saturates or all(each.zero for each in kinds if each.varies)
         zero |= any(kinds[place].zero for place in _ZERO_FIXES.get(name, ()))
-        return [_Kind(True, passes and zero, passes and infinite)] * len(equation.outvars)
+        return [_Kind(True, passes and zero, passes and infinite, positive)] * len(equation.outvars)
 
     def constant(value: Any) -> _Kind:
-        may_be_zero = np.ndim(value) or is_traced(value) or np.asarray(value) == 0
-        return _Kind(False, bool(may_be_zero), False)
+        if np.ndim(value) or is_traced(value):
+            return _Kind(False, True, False)
+        number = np.asarray(value)
+        return _Kind(False, bool(number == 0), False, number.dtype.kind == "f" and bool(number > 0))
 
     data, variable = _Kind(False, True, has_infinity), _Kind(True, False, False)
     kinds = [variable if place in variables else data for place in range(len(jaxpr.invars))]

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir, partial_eval
 
+from ..options import is_traced
 from .closures import has_operation
 from .equations import bind, interpret
 
@@ -21,7 +22,7 @@ from .equations import bind, interpret
 CHECK = Primitive("trjax_data_callback")
 CHECK.multiple_results = True
 _CALLBACKS = ("debug_callback", CHECK.name)
-_CONSTANT, _DATA, _VARIABLE = range(3)  # what a value depends on
+_CONSTANT, _DATA, _VARIABLE = range(3)  # what a value depends on; any array counts as data
 
 
 def without_checks(closed: Any, data: Sequence[Any], runs: bool) -> Any:
@@ -34,10 +35,13 @@ def without_checks(closed: Any, data: Sequence[Any], runs: bool) -> Any:
     def level(equation: Any, operands: list[int]) -> list[int]:
         highest = max(operands, default=_CONSTANT)
         if equation.primitive.name in _CALLBACKS:
-            hoisted.append(highest == _DATA and "Ordered" not in type(*equation.effects).__name__)
+            is_ordered = any("Ordered" in type(each).__name__ for each in equation.effects)
+            hoisted.append(highest == _DATA and not is_ordered)
+        if any(getattr(each.aval, "shape", ()) for each in equation.outvars):
+            highest = max(highest, _DATA)
         return [_VARIABLE if equation.effects else highest] * len(equation.outvars)
 
-    interpret(closed, levels, level, lambda value: _DATA if np.ndim(value) else _CONSTANT)
+    interpret(closed, levels, level, lambda x: _DATA if is_traced(x) or np.ndim(x) else _CONSTANT)
     if not any(hoisted):
         return closed
 
