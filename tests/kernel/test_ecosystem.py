@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import optimistix
 import pytest
 import scipy.linalg
 
@@ -74,7 +75,6 @@ def test_minimising_through_diffrax(name):
 
 @pytest.mark.thorough
 def test_the_time_of_an_event():
-    optimistix = pytest.importorskip("optimistix")
     event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.5, optimistix.Newton(1e-10, 1e-10))
     half_life = lambda k: decay(k, saveat=diffrax.SaveAt(t1=True), event=event).ts[0]
     np.testing.assert_allclose(in_kernel(half_life, RATES), np.log(2) / RATES[:, 0], rtol=1e-7)

@@ -8,7 +8,7 @@ from jax import lax, random
 from jax.extend.random import threefry_2x32
 
 import trjax
-from trjax.kernel import Unsupported
+from trjax.kernel import Program, Unsupported, compiler, graph
 
 from .compare import check, in_kernel, kernel_of
 
@@ -86,6 +86,19 @@ ROUNDED = {
 def test_distributions(name, layout):
     draw = (EXACT | ROUNDED)[name]
     check(lambda seed: draw(random.key(seed)), SEEDS, ulps=200 * (name in ROUNDED), scale=1.0)
+
+
+def test_draws_that_a_loop_does_not_change_are_made_before_it():
+    def function(seed, x):
+        noise = lambda: random.normal(random.key(seed), (3, 50))
+        return lax.fori_loop(0, 40, lambda _, x: jnp.mean(jnp.tanh(x + noise())), x)
+
+    check(function, SEEDS, np.linspace(0, 1, len(SEEDS)), ulps=50, scale=1.0)
+    program = Program(jax.make_jaxpr(function)(0, 0.0))
+    users = graph.uses(compiler.translate(program, [(), ()], [0]).outputs)
+    draws = [node for node in users if getattr(node.detail, "__name__", "") == "erf_inv"]
+    scaled = [user for draw in draws for user in users[draw]]
+    assert draws and all(user.op == "write" for each in scaled for user in users[each])
 
 
 def test_other_generators_are_refused():

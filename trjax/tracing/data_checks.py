@@ -75,7 +75,7 @@ def _check(equation: Any, operands: list[Any]) -> list[Any]:
     return CHECK.bind(*jax.lax.stop_gradient(operands), **options)
 
 
-def _for_each_lane(*operands: Any, callback: Any, owned: Any, kinds: Any) -> list[Any]:
+def _for_each_lane(*operands: Any, callback: Any, owned: Any, kinds: Any) -> Any:
     pairs = list(zip(map(np.asarray, operands), owned, strict=True))
     size = lambda axis: next(x.shape[sum(axes[:axis])] for x, axes in pairs if axes[axis])
     for lane in np.ndindex(*map(size, range(len(owned[0])))):

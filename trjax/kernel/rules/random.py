@@ -30,7 +30,9 @@ def _halves(pair: Node) -> list[Node]:
 
 
 def _hash(key: Node, counter: Node) -> Node:
-    return key.call(_rounds, counter)  # a call within a call is not inlined, so it compiles only once
+    return key.call(
+        _rounds, counter
+    )  # a call within a call is not inlined, so it compiles only once
 
 
 def _rounds(key: Node, counter: Node) -> Node:
