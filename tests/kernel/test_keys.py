@@ -106,7 +106,7 @@ def test_other_generators_are_refused():
         kernel_of(lambda seed: random.bits(random.key(seed, impl="rbg")), [SEEDS])
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.thorough), False])
 def test_a_solve_with_a_key_for_each_lane(x64):
     with jax.enable_x64(x64):
         draws = lambda key: random.normal(key, (100,))
