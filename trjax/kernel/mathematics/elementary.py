@@ -82,7 +82,7 @@ def _split(x: Node) -> tuple[Node, Node]:
     return biased - (shifter + (1023 if is_double(x) else 127)), mantissa
 
 
-def _log_parts(x: Node, low: Node | None = None) -> tuple[Node, Node, Node]:
+def log_parts(x: Node, low: Node | None = None) -> tuple[Node, Node, Node]:
     """The k, f and d with log(x) + low = k log(2) + f + d, by the series of atanh."""
     exponent, mantissa = _split(x)
     excess = mantissa - 1
@@ -98,12 +98,12 @@ def _special_cases(x: Node, logarithm: Node) -> Node:
 
 
 def log(x: Node, low: Node | None = None) -> Node:
-    (exponent, excess, small), (first, second) = _log_parts(x, low), _ln2(x)
+    (exponent, excess, small), (first, second) = log_parts(x, low), _ln2(x)
     return _special_cases(x, fma(exponent, first, excess + fma(exponent, second, small)))
 
 
 def log2(x: Node) -> Node:
-    exponent, excess, small = _log_parts(x)
+    exponent, excess, small = log_parts(x)
     return _special_cases(x, fma(excess + small, 1 / _LN2, exponent))
 
 

@@ -4,7 +4,7 @@ import math
 from math import factorial, inf, nan, pi
 
 from ..node import Node, where
-from .elementary import exp, log, log1p, scaled_exp
+from .elementary import exp, log1p, log_parts, scaled_exp
 from .tools import (
     at_most,
     chain,
@@ -72,9 +72,13 @@ def erf_inv(x: Node) -> Node:
 
 
 def _inverse(x: Node) -> Node:
-    shifted = -3 - log(fma(-x, x, 1))
-    usual = x * horner(shifted, _INVERSE)
-    return rarely(~(shifted <= 3), lambda: [_far_inverse(x)], [usual])[0]
+    """Its latency bounds the speed of normal draws, so the polynomial has four chains."""
+    rest = fma(-x, x, 1)
+    exponent, excess, small = log_parts(rest)
+    shifted = (fma(exponent, -math.log(2), -3) - excess) - small
+    even, odd = (horner(shifted * shifted, _INVERSE[k::2]) for k in (0, 1))
+    usual = x * fma(shifted, odd, even)
+    return rarely(~(rest >= math.exp(-6)), lambda: [_far_inverse(x)], [usual])[0]
 
 
 def _far_inverse(x: Node) -> Node:
