@@ -12,6 +12,7 @@ from ..linalg.curvature import Dense
 from ..linalg.quadratic import as_curvature
 from ..options import check_dense_size, with_fields
 from ..parts import traced_on_vectors
+from ..problem.autodiff import diffrax_advice
 from ..problem.lagrangian import Sum
 from ..tracing.packing import Packed
 from ..variables.layout import Layout
@@ -36,6 +37,7 @@ class _Given(AbstractModel):
             raise TypeError(
                 f"models.{self._owner()} gives the objective's curvature, but the constraints "
                 "cannot be differentiated twice. Use trjax.models.BFGS()."
+                + diffrax_advice(objective.programs())
             )
 
 
