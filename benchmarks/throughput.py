@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import optax
 import optimistix
 
+import trjax
+
 from . import batches, fields, minpack
 from .common import (
     compile_timed,
