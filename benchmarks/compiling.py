@@ -70,7 +70,9 @@ def in_a_notebook(lanes=64):
         ),
         "one solve of a new objective of 30 variables; Optimistix": (
             lambda w, data: trjax.minimize(logistic, w, (data,)),
-            lambda *inputs: with_optimistix(optimistix.BFGS, optimistix.minimise, logistic, *inputs),
+            lambda *inputs: with_optimistix(
+                optimistix.BFGS, optimistix.minimise, logistic, *inputs
+            ),
             (np.zeros(30), random.normal(size=(200, 30))),
         ),
     }

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import optax
 import optimistix
 
-import trjax
-
 from . import batches, fields, minpack
 from .common import (
     compile_timed,

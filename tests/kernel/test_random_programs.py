@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from trjax.kernel import compiler
+from trjax.kernel import unrolling
 
 from .compare import check
 
@@ -82,7 +82,7 @@ def random_part(rng, depth):
 def check_seed(seed, monkeypatch):
     rng, length = np.random.default_rng(seed), (7, 20, 40)[seed % 3]
     if seed % 4 == 3:  # as for a program that is too long to unroll
-        monkeypatch.setattr(compiler, "_LIMITS", compiler._LIMITS[-1:])
+        monkeypatch.setattr(unrolling, "LIMITS", unrolling.LIMITS[-1:])
     shared = [k for k in range(4) if k != seed % 4 and rng.random() < 0.3]
     shapes = [
         (19,) * (k not in shared) + x for k, x in enumerate([(), (3,), (length,), (3, length)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from trjax.kernel import compiler
+from trjax.kernel import unrolling
 
 from .compare import check
 
@@ -63,7 +63,7 @@ def check_seed(seed, monkeypatch):
         value, pull = jax.vjp(lambda x: chain(x, other), x)
         return value, pull(jnp.sign(value))
 
-    monkeypatch.setattr(compiler, "_LIMITS", compiler._LIMITS[seed % 3 :])
+    monkeypatch.setattr(unrolling, "LIMITS", unrolling.LIMITS[seed % 4 :])
     rng = np.random.default_rng([seed, 1])
     shape = rng.choice(EXTENTS, rng.integers(1, 3))
     inputs = [rng.integers(-3, 4, (6, *each)).astype(float) for each in (shape, [7])]

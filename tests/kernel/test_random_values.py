@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from trjax.kernel import compiler
+from trjax.kernel import unrolling
 
 from .compare import in_kernel, in_scalar_kernel
 
@@ -261,7 +261,7 @@ def faults(found, expected, allowances):
 @np.errstate(all="ignore")
 def check_seed(seed, monkeypatch):
     rng = np.random.default_rng([seed, 2])
-    monkeypatch.setattr(compiler, "_LIMITS", compiler._LIMITS[rng.choice([0, 0, 1, 2]) :])
+    monkeypatch.setattr(unrolling, "LIMITS", unrolling.LIMITS[rng.choice([0, 0, 1, 3]) :])
     program, inputs = jax.jit(random_program(seed)), random_inputs(rng)
     shared = [k for k in range(1, len(inputs)) if rng.random() < 0.2]
     given = [x[0] if k in shared else x for k, x in enumerate(inputs)]

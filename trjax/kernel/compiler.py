@@ -14,22 +14,15 @@ import numpy as np
 from . import checks, machine
 from .arrays import Type, scalar, stored
 from .code.driver import Input, Source, source
-from .graph import Graph, Limits, Misspeculation, TooLong, real_parts
+from .graph import Graph, Misspeculation, TooLong, real_parts
 from .kinds import Unsupported, is_key
 from .node import Node
 from .rules import evaluate
 from .rules.nested import last_state
 from .rules.translate import repeated_calls
+from .unrolling import LIMITS, limits_to_try
 
-# Unrolled code runs fastest and compiles slowest. The first limits that the program fits are used.
-_LIMITS = (
-    Limits(axis=32, dense=64, sparse=4096, scan=4000, nodes=30_000),
-    Limits(axis=32, dense=32, sparse=128, scan=400, nodes=40_000),
-    Limits(axis=8, dense=8, sparse=8, scan=0, nodes=300_000),
-)
-# In single numbers, a symmetric matrix costs half, and a sparse one less.
-_FOR_SHORT = _LIMITS[0]._replace(nodes=60_000, square=32)
-_MOST_SCRATCH = 2**28  # bytes for each thread
+_MOST_SCRATCH = 2**29  # bytes for each thread, of which a branch that is not taken touches none
 _LARGEST_TABLE = 2**15  # bytes of constants that become part of the code
 
 
@@ -129,13 +122,14 @@ def compile_kernel(
     wanted: Sequence[int],
     processor: machine.Processor | None = None,
     is_short: bool = False,
+    passes: float = math.inf,
 ) -> Kernel:
     """Input k has the axes of the batch for which `owned[k]` is true, and the kernel returns the
     `wanted` outputs. It raises `Unsupported` if there can be no kernel. A program that
-    `is_short` can afford to unroll more."""
+    `is_short` can afford to unroll more, and one that runs few `passes` less."""
     processor = processor or machine.host()
     width = _width(program, processor) if any(map(any, owned)) else 1
-    inputs, buffers, main, tables, raisers = translate(program, owned, wanted, is_short)
+    inputs, buffers, main, tables, raisers = translate(program, owned, wanted, is_short, passes)
     code = source(inputs, buffers, main, width, processor.attributes)
     if code.scratch > _MOST_SCRATCH:
         raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
@@ -148,16 +142,17 @@ def translate(
     owned: Sequence[tuple[bool, ...]],
     wanted: Sequence[int],
     is_short: bool = False,
+    passes: float = math.inf,
 ) -> Translation:
     if checks.may_raise(program):
         program, wanted = Program(*checks.without_dead(program, wanted)), range(len(wanted))
     attempt = lambda limits: _translate(Graph(limits), program, owned, wanted)
-    for limits in (_FOR_SHORT, *_LIMITS) if is_short else _LIMITS:
+    for limits in limits_to_try(program, passes, is_short):
         with contextlib.suppress(TooLong):
             with contextlib.suppress(Misspeculation):
                 return attempt(limits)
             return attempt(limits._replace(speculates=False))
-    raise Unsupported(f"the program has over {_LIMITS[-1].nodes:,} operations")
+    raise Unsupported(f"the program has over {LIMITS[-1].nodes:,} operations")
 
 
 def _translate(

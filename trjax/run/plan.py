@@ -12,6 +12,8 @@ from ..linalg.arithmetic import Flag
 from ..options import is_traced
 from .ticker import Reading
 
+USUAL_STEPS = 20
+
 
 class Loop(NamedTuple):
     """Functions of the inputs, and after `begin` of the state too."""
@@ -33,6 +35,7 @@ class Plan:
     is_solve: bool  # and not a part of a derivative
     x64: bool  # as it was while tracing; a program may be lowered under another setting
     algebra: str  # what `explain` says of a large problem's matrices
+    passes: int  # a guess at how often a lane runs the program
     kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
     has_warned: bool = False  # of falling back to XLA
 
@@ -54,7 +57,16 @@ def trace(
     last, outputs = jax.make_jaxpr(finish, return_shape=True)(inputs, *state)
     parts, closures = _without_closures([last, *parts])
     refills, is_flat = (True, False) if loop is None else (loop.refills, loop.is_flat)
-    plan = Plan(Program(*parts), read, refills, is_flat, is_solve, jax.enable_x64.value, algebra)
+    plan = Plan(
+        Program(*parts),
+        read,
+        refills,
+        is_flat,
+        is_solve,
+        jax.enable_x64.value,
+        algebra,
+        USUAL_STEPS if is_solve else 1,
+    )
     return plan, [*closures, *jax.tree.leaves(inputs)], jax.tree.structure(outputs)
 
 

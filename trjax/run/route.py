@@ -52,10 +52,9 @@ def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel |
         return "its factorisations call back to Python"
     if plan.read is not None and not batch.sizes:
         return "progress=True calls back to Python between steps"
-    key = batch.owned, batch.wanted
-    if key not in plan.kernels:
-        plan.kernels[key] = _compile(plan, batch)
-    return plan.kernels[key]
+    if batch not in plan.kernels:
+        plan.kernels[batch] = _compile(plan, batch)
+    return plan.kernels[batch]
 
 
 def _compile(plan: Plan, batch: Batch) -> Kernel | str:
@@ -64,9 +63,12 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
         where = "in a batch" if batch.sizes else "outside a batch"
         return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
     is_short = plan.is_flat and bool(batch.sizes)  # for one problem, compiling takes the time
+    passes = plan.passes * math.prod(batch.sizes)
     try:
         with jax.enable_x64(plan.x64):  # some rules trace a library's own code
-            kernel = compile_kernel(plan.program, batch.owned, batch.wanted, is_short=is_short)
+            kernel = compile_kernel(
+                plan.program, batch.owned, batch.wanted, is_short=is_short, passes=passes
+            )
         kernel.load()
     except Unsupported as error:
         return str(error)

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Int
 
 from ..control import loop, reversible, when
+from ..hints import EVALUATED
 from ..linalg.arithmetic import Flag, Vector, select
 from ..options import options_hold, real_scalar, require, usual_promotion
 from ..problem.autodiff import diffrax_advice
@@ -64,6 +66,7 @@ def restart(solver: Method, problem: FlatProblem, state: Any, x: Vector) -> Any:
 def advance(solver: Method, problem: FlatProblem, state: Any, live: Flag | bool) -> Any:
     """If `live`, evaluate the start or take one step."""
     found = solver._evaluate(problem, state, live)
+    found = found._replace(finite=checkpoint_name(found.finite, EVALUATED))
     moved = select(
         state.fresh, start(solver, problem, state, found), judge(solver, problem, state, found)
     )

@@ -15,6 +15,7 @@ from ..arrays import Array, Position, Type, constant, mapped, scalar, stored, ta
 from ..graph import Graph, Routine
 from ..kinds import DTYPES, KEY, Unsupported, is_key
 from ..node import Node, where
+from ..unrolling import WIDEST_AXIS
 from .control import Arrays, choose, repeat, repeat_while, row
 from .invariants import with_invariants_stored
 from .registry import RULES, rule
@@ -22,7 +23,7 @@ from .registry import RULES, rule
 # An identity matrix that bears this `checkpoint_name` seeds autodiff, so its zeros are structural.
 SEED = "trjax: seed"
 SYMMETRIC = "trjax: symmetric"  # of a small matrix with this name, only one triangle is read
-PLATFORM = "trjax_kernel"  # names a branch of `lax.platform_dependent` that only the kernel takes
+PLATFORM = "trjax_kernel"  # names a branch of `lax.platform_dependent` for unrolled code
 _SHORT_BRANCHES = 40  # operations, up to which computing both sides costs less than a jump
 
 
@@ -216,7 +217,8 @@ def _named(graph: Graph, type: Type, operand: Array, *, name: str) -> Array:
 
 @rule("platform_index")
 def _platform(graph: Graph, type: Type, *, platforms: Any) -> Array:
-    fitting = (k for k, names in enumerate(platforms) if not names or {PLATFORM, "cpu"} & {*names})
+    own = {PLATFORM, "cpu"} if graph.limits.axis == WIDEST_AXIS else {"cpu"}
+    fitting = (k for k, names in enumerate(platforms) if not names or own & {*names})
     if (choice := next(fitting, None)) is None:
         raise Unsupported("a platform_dependent branch has no form for a CPU")
     return scalar(graph.constant(choice, type.kind))
