@@ -154,34 +154,51 @@ def _tangent_on_face(
     In scaled variables, with J the projection's derivative and r the fixed point's first change,
     (I - J + J H) u = r. Putting u = r + J v makes that symmetric.
     """
-    conditions, region = Conditions(problem, context), problem.region
+    conditions = Conditions(problem, context)
     objective, scale = conditions.objective, conditions.scale
-    assert region is not None and region.body is not None
-
-    def stepped(problem: FlatProblem) -> Vector:
-        moved = Conditions(problem, context)
-        return moved.nearest(x - moved.objective.gradient(x) / scale**2)
-
-    first = _jvp(stepped, (problem,), (change,), objective.second)
+    run: Any = lambda function, data: function(data)
+    run = as_linear if conditions.is_small and all(objective.second) else run
+    first = run(_first_change, (problem, x, context, change))
     if first is None:
         return None
-    derivative = jax.linearize(conditions.nearest, x - objective.gradient(x) / scale**2)[1]
-    tangent = lambda vector: scale * derivative(vector / scale)
     if conditions.is_small:
-        identity = jnp.eye(len(x), dtype=x.dtype)
-        jacobian = jax.vmap(tangent)(identity)
-        hessian = objective.expansion(x)[2] / scale[:, None] / scale
-        # On J's null space the matrix is singular up to noise, which would spoil its inverse.
-        filler = 1.0 if region.body._is_polyhedral else problem.precision**0.7
-        right = matmul(jacobian, matmul(identity - hessian, scale * first))
-        matrix = face_matrix(jacobian, hessian, filler)
+        jacobian, hessian, matrix = run(_on_face, (problem, x, context))
+        right = matmul(jacobian, scale * first - matmul(hessian, scale * first))
         move = solve_dense(lambda same: same, matrix, right, conditions.rows, strict, as_constant)
         return first + matmul(jacobian, move) / scale
-    product = objective.hessian_operator(x)
+    product, tangent = objective.hessian_operator(x), _projection_tangent(conditions, x)
     excess = lambda vector: vector - product(vector / scale) / scale
     operator = lambda vector: tangent(vector - excess(tangent(vector)))
     move = solve_by_products(operator, tangent(excess(scale * first)), strict)
     return first + tangent(move) / scale
+
+
+def _first_change(data: tuple[FlatProblem, Vector, Context, Any]) -> Any:
+    problem, x, context, change = data
+
+    def stepped(problem: FlatProblem) -> Vector:
+        moved = Conditions(problem, context)
+        return moved.nearest(x - moved.objective.gradient(x) / moved.scale**2)
+
+    return _jvp(stepped, (problem,), (change,), Conditions(problem, context).objective.second)
+
+
+def _projection_tangent(conditions: Conditions, x: Vector) -> Callable[[Vector], Vector]:
+    scale = conditions.scale
+    target = x - conditions.objective.gradient(x) / scale**2
+    derivative = jax.linearize(conditions.nearest, target)[1]
+    return lambda vector: scale * derivative(vector / scale)
+
+
+def _on_face(data: tuple[Any, Vector, Context]) -> tuple[Matrix, Matrix, Matrix]:
+    """J, H and the symmetric system's matrix."""
+    problem, x, context = data
+    conditions = Conditions(problem, context)
+    jacobian = jax.vmap(_projection_tangent(conditions, x))(jnp.eye(len(x), dtype=x.dtype))
+    hessian = conditions.objective.expansion(x)[2] / conditions.scale[:, None] / conditions.scale
+    # On J's null space the matrix is singular up to noise, which would spoil its inverse.
+    filler = 1.0 if problem.region.body._is_polyhedral else problem.precision**0.7
+    return jacobian, hessian, face_matrix(jacobian, hessian, filler)
 
 
 def _without_branches(function: Callable[..., Any]) -> Callable[..., Any]:
