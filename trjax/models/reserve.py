@@ -4,7 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from ..control import when
 from ..linalg.arithmetic import Flag, Vector
+from ..linalg.curvature import Explicit
+from ..linalg.quadratic import Quadratic
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from . import damping
@@ -34,7 +37,9 @@ class WithReserve(Evaluator):
         return Reserve(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(x, bool, ()))
 
     def evaluate(self, objective: Objective, x: Vector, memory: Any, cold: Flag) -> Any:
-        value, gradient, diagonal = self.cheap.evaluate(objective, x, memory, cold)
+        gradient, value = objective.gradient_and_value(x)
+        estimate = lambda: self.cheap.evaluate(objective, x, memory, cold)[2]
+        diagonal = when(~memory.is_dense, estimate, memory.diagonal)
         return value, gradient, (diagonal, gradient)
 
     def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Reserve:
@@ -50,15 +55,19 @@ class WithReserve(Evaluator):
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         if not self.is_dense:
             local = self.cheap.at(problem, x, gradient, memory)
-            # Axes that follow the variables' sizes would slow conjugate gradients.
-            return local._replace(axes=self.dense.axes) if problem.structure else local
+            if problem.structure is None:  # axes that follow the variables' sizes would slow CG
+                return local
+            damped = Quadratic(gradient, local.quadratic.curvature.plus(memory.damping))
+            return Local(damped, local.diagonal + memory.damping, local.terms, self.dense.axes)
         dense, blank = self.dense, self.dense.blank(x)
         blank = blank._replace(damping=memory.damping) if isinstance(dense, StoredFit) else blank
         found = dense.evaluate(problem.objective, x, blank, memory.is_dense)[2]
         return dense.at(problem, x, gradient, dense.start(blank, found, x, gradient, False))
 
     def proposed(self, memory: Any, local: Local, step: Vector) -> Reserve:
-        return memory._replace(diagonal=local.diagonal)
+        # An explicit matrix shows its diagonal, of which the damping is no part.
+        is_explicit = isinstance(local.quadratic.curvature, Explicit)
+        return memory._replace(diagonal=local.diagonal - is_explicit * memory.damping)
 
     def inherited(self, memory: Reserve) -> Reserve:
         return memory._replace(damping=jnp.zeros_like(memory.damping))

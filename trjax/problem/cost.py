@@ -9,7 +9,7 @@ from .objective import Objective, SumOfLosses
 
 _TURNS = 20  # a guess for a while loop
 _PASSES = 2  # over the function's operations in a product: forward, and back
-_FEWEST_PRODUCTS = 30  # that a matrix-free step needs, with those that find its scale
+_FEWEST_PRODUCTS = 36  # in a matrix-free step, with its share of scaling and of tests
 _FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "transpose")
 
 

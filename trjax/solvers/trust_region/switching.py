@@ -31,12 +31,13 @@ def propose_either(
     if problem.structure is not None and cheap.model.sees_saddles:
         return propose(cheap, problem, state)[:2]  # the dense step's arithmetic, less its zeros
 
-    # A dense lane asks nothing of the cheap step's loops.
-    status = jnp.where(was_dense, int(Status.STALLED), state.status)
-    later, verdict, iterate = propose(cheap, problem, replace(state, status=status))
-    later, verdict = replace(later, status=state.status), _as_arrays(verdict)
+    def cheaply() -> tuple[TrustRegionState, Verdict, Flag]:
+        later, verdict, iterate = propose(cheap, problem, state)
+        turns = _struggles(parts, state, iterate, verdict, running & ~was_dense)
+        return later, _as_arrays(verdict), turns
+
     running = state.status == Status.RUNNING
-    turns = _struggles(parts, state, iterate, verdict, running & ~was_dense)
+    later, verdict, turns = when(~was_dense, cheaply, (state, _as_arrays(Verdict()), ~was_dense))
 
     def dense() -> tuple[TrustRegionState, Verdict]:
         progress = state.progress.with_gain(turns)._replace(rejections=0 * state.steps)
@@ -47,7 +48,7 @@ def propose_either(
         found, reasons, _ = propose(parts, problem, select(turns, afresh, state))
         return found, _as_arrays(reasons)
 
-    return when(turns | (was_dense & running), dense, (later, verdict))
+    return when(turns | was_dense, dense, (later, verdict))
 
 
 def is_resolved(parts: Parts, problem: FlatProblem, state: TrustRegionState) -> Flag | bool:
@@ -74,16 +75,15 @@ def _as_arrays(verdict: Verdict) -> Verdict:
 def _struggles(
     parts: Parts, state: TrustRegionState, iterate: Iterate, verdict: Verdict, wanted: Flag
 ) -> Flag:
+    assert parts.cheap is not None
     ends, products = verdict.converged, parts.step.products
     tests = wanted & (ends | (state.steps % TESTING_PERIOD == 0))
     held = (iterate.descent == 0) & (iterate.point.gradient != 0)
     accuracy = jnp.where(ends, STRICT, LOOSE)
     most = jnp.where(ends, products, round(LOOSE_SHARE * products))
-    local = iterate.local
-    found = conditioning_of(
-        local.quadratic.curvature, local.diagonal, ~held, tests, accuracy, most, products
-    )
+    curvature, diagonal = iterate.local.quadratic.curvature, iterate.local.diagonal
+    diagonal = diagonal if parts.cheap.is_direct else iterate.scale**2  # as the steps see it
+    found = conditioning_of(curvature, diagonal, ~held, tests, accuracy, most, products)
     # On the way, negative curvature is no obstacle to conjugate gradients.
     passes = found.resolved | (found.curves_down & ~ends & (not parts.model.is_fit))
-    fails = (verdict.stalled & ~ends) | jnp.any(state.memory.damping > 0)
-    return (tests & ~passes) | (wanted & fails)
+    return (tests & ~passes) | (wanted & verdict.stalled & ~ends)
