@@ -2,8 +2,7 @@
 
 Conjugate gradients solve a system whose right side favours no eigenvector. While they meet only
 positive curvature, they shrink no part of the residual that belongs to a negative eigenvalue. So a
-small residual rules those out (Royer, O'Neill and Wright 2020), and a short solution rules out tiny
-positive ones.
+small residual rules those out, and a short solution rules out tiny positive ones.
 """
 
 from typing import NamedTuple
