@@ -150,6 +150,45 @@ def test_the_reason_names_what_ruled_the_kernel_out(extra, reason):
     close(run_on("xla", lanes, P[:2], reason=reason), np.log(P[:2]))
 
 
+def test_a_large_batch_keeps_the_solvers_algebra_in_a_kernel():
+    eigenvalue = lambda x: jnp.linalg.eigvals(jnp.array([[x, 1], [0, -9]])).real.max()
+
+    def fit(p):
+        found = trjax.least_squares(lambda x: jnp.exp(eigenvalue(x)) - p, 0.0, upper=1.0)
+        return found.x, found.success
+
+    p = np.linspace(1, 4, 300)
+    with pytest.warns(trjax.FallbackWarning, match="eig"):
+        lowered = jax.jit(jax.vmap(fit)).lower(p)
+    x, success = lowered.compile()(p)
+    assert kernels_in(lowered) == 1 and success.all()
+    close(x, np.minimum(np.log(p), 1))
+
+
+def test_lanes_that_wait_to_start_together_keep_their_answers():
+    def lane(start, seed, limit):
+        draws = jax.random.normal(jax.random.key(seed), (2000,))
+        found = trjax.minimize(lambda x: rosenbrock(x, 1 + jnp.mean(draws)), start, max_steps=limit)
+        return found.x[0], found.steps, 1 + jnp.mean(draws)
+
+    starts, limits = np.random.default_rng(0).uniform(-2, 2, (99, 2)), np.tile([0, 3, 200], 33)
+    x, steps, expected = run_on("kernel", jax.vmap(lane), starts, np.arange(99), limits)
+    assert np.all(steps[limits < 9] == limits[limits < 9])
+    close(x[limits == 0], starts[limits == 0, 0])
+    close(x[limits > 9], expected[limits > 9])
+
+
+def test_a_long_program_is_unrolled_only_for_a_large_batch(monkeypatch):
+    lengths, register = [], machine.register
+    monkeypatch.setattr(machine, "register", lambda x: lengths.append(len(x)) or register(x))
+    coupled = lambda x, p: jnp.sum(jnp.exp(x + jnp.mean(x)) - p * x)
+    solve = jax.vmap(lambda p: trjax.minimize(coupled, np.zeros(20), p).x)
+    for lanes in (8, 2048):
+        p = np.linspace(1, 3, lanes)
+        close(jax.jit(solve)(p), np.outer(np.log(p / 2) / 2, np.ones(20)))
+    assert 1.5 * lengths[0] < lengths[-1]
+
+
 def test_a_print_in_the_objective_is_not_lost():
     seen = []
     extra = lambda x: jax.debug.callback(seen.append, x) or 0

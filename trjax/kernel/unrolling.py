@@ -25,10 +25,10 @@ _ARITHMETIC = ("add", "add_any", "div", "dot_general", "mul", "reduce_sum", "sel
 
 def limits_to_try(programs: Sequence[Any], passes: float, is_short: bool) -> Iterator[Limits]:
     """For programs that run about `passes` times in all. The first that they fit are used."""
-    worth = max(_ALWAYS_WORTH, _WORTH_A_PASS * passes)
+    nodes = _nodes(programs, LIMITS[0])
+    pays = nodes <= max(_ALWAYS_WORTH, _WORTH_A_PASS * passes)
     for limits in (_FOR_SHORT, *LIMITS) if is_short else LIMITS:
-        is_brief = limits.axis < WIDEST_AXIS
-        if is_brief or _nodes(programs, limits) <= min(worth, _MOST_SAVED * limits.nodes):
+        if limits.axis < WIDEST_AXIS or (pays and nodes <= _MOST_SAVED * limits.nodes):
             yield limits
 
 

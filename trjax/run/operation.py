@@ -23,7 +23,7 @@ from ..options import usual_promotion
 from ..sparse.host import is_on_host
 from .lanes import in_xla
 from .plan import Loop, Plan, trace
-from .route import Batch, choose_kernel, in_kernel, warn_of_fallback
+from .route import Batch, choose_kernel, in_kernel, misses_kernel, warn_of_fallback
 from .split import split
 
 OPERATION = Primitive("trjax_solve")
@@ -113,8 +113,8 @@ def _routed(is_cpu: bool, stays_here: bool, plan: Plan, batch: Batch, *operands:
     kernel = choose_kernel(plan, batch, list(map(jax.typeof, operands))) if stays_here else None
     if isinstance(kernel, Kernel):
         return in_kernel(kernel, plan, batch, *operands)
-    if kernel is not None and kernel is plan.kernels.get(batch):  # its program was refused
-        warn_of_fallback(kernel, plan, batch)
+    if kernel is not None and misses_kernel(plan, batch):
+        warn_of_fallback(kernel, plan)
         plan = split(plan, bind)
     return in_xla(is_cpu, plan, batch, *operands)
 

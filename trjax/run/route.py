@@ -80,9 +80,14 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
     return kernel
 
 
-def warn_of_fallback(reason: str, plan: Plan, batch: Batch) -> None:
-    is_large = plan.is_solve and math.prod(batch.sizes) >= _LARGE_BATCH
-    if is_large and reason.startswith(Unsupported.LACKS) and not plan.has_warned:
+def misses_kernel(plan: Plan, batch: Batch) -> bool:
+    """Whether it is a large batch of solves whose program was refused."""
+    is_refused = plan.is_solve and isinstance(plan.kernels.get(batch), str)
+    return is_refused and math.prod(batch.sizes) >= _LARGE_BATCH
+
+
+def warn_of_fallback(reason: str, plan: Plan) -> None:
+    if reason.startswith(Unsupported.LACKS) and not plan.has_warned:
         warn(
             f"This batch runs in plain XLA, which is often many times slower, because {reason}. "
             'To silence this, call warnings.simplefilter("ignore", trjax.FallbackWarning).',

@@ -12,6 +12,7 @@ from .text import type_of
 
 Places = dict[int, Any]  # by slot: a variable, or a buffer's storage
 _MOST_UNPOLLED = 2**16  # iterations of an innermost loop that need no check for Ctrl-C
+_USUAL_TRIPS, _USUAL_SHARE = 3, 0.25  # guesses, for a while loop and for a branch
 
 
 def places_for(emitter: Emitter, nodes: dict[int, Node]) -> Places:
@@ -72,7 +73,7 @@ def loop(emitter: Emitter, control: Node, block: Block) -> None:
     function, carries = emitter.function, carries_of(emitter, control)
     lanes = emitter.lanes(carries[0])
     assign(emitter, carries, control.detail.starts)
-    with function.forever() as end:
+    with function.forever() as end, function.running(control.detail.most_trips or _USUAL_TRIPS):
         going = function.load(type_of("bool", lanes), emitter.names[carries[0], "place"])
         mask = emitter.both(going, emitter.mask) if lanes else None
         function.jump_unless(going if mask is None else emitter.any(mask), end)
@@ -81,13 +82,13 @@ def loop(emitter: Emitter, control: Node, block: Block) -> None:
 
 def branch(emitter: Emitter, control: Node, block: Block) -> None:
     branches, results = control.detail, {x.detail: x for x in emitter.analysis.results[control]}
-    lanes = max(map(emitter.lanes, branches.flags))
+    function, lanes = emitter.function, max(map(emitter.lanes, branches.flags))
     places_for(emitter, results)
     emitter.names[control] = None
     for number, (node, values) in enumerate(zip(branches.flags, branches.results, strict=True)):
         flag = emitter.value(node, lanes)
         mask = emitter.both(flag, emitter.mask) if lanes else None
         is_taken = flag if mask is None else emitter.any(mask)
-        with emitter.function.when(is_taken), emitter.scope(mask):
+        with function.when(is_taken), function.running(_USUAL_SHARE), emitter.scope(mask):
             emitter.compute([values[slot] for slot in results])
             assign(emitter, results, values, mask if number else None)

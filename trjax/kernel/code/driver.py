@@ -2,7 +2,8 @@
 
 The program's main loop stops as soon as any lane is finished. What follows it is then computed
 for that lane, and the program starts again with a new problem there, while the other lanes keep
-their carries. The code before the loop is pure, so for them it gives what it gave before.
+their carries. The code before the loop is pure, so for them it gives what it gave before. If that
+code is costly, free lanes wait for others, until their idle steps have cost as much.
 """
 
 import contextlib
@@ -89,7 +90,7 @@ class _Driver:
                     emitter.names[buffer] = emitter.storage_for(buffer)
                     copied.append((emitter.names[buffer], pointer, owned))
         problems = emitter.memory.allocate("i64", self.width, 0).pointer
-        occupied = function.variable(bits)
+        occupied = self.occupied = function.variable(bits)
         with function.forever() as end:
             old = function.load(bits, occupied)
             with self._each_lane(function.value(f"xor {bits} {old}, -1")) as (lane, bit):
@@ -106,30 +107,53 @@ class _Driver:
             emitter.module.poll(function)
             emitter.mask = emitter.as_mask(now)
             self.new = emitter.as_mask(function.value(f"xor {bits} {now}, {old}"))
-            emitter.compute(outputs)
-            finished = emitter.bits(emitter.mask)
-            with self._each_lane(finished) as (lane, _):
-                problem = function.load("i64", function.offset("i64", problems, lane))
-                for number, buffer in enumerate(outputs):
-                    pointer = function.load("ptr", function.offset("ptr", "%outputs", number))
-                    self._move(emitter.names[buffer], lane, pointer, problem, inward=False)
-            function.store(bits, function.value(f"xor {bits} {now}, {finished}"), occupied)
+            self.filled, self.work_before = now, function.work
+            with contextlib.ExitStack() as self.until_refill:
+                emitter.compute(outputs)
+                self._deliver(outputs, problems)
         function.begin("leave")
         function.do("ret void")
+
+    def _deliver(self, outputs: Sequence[Node], problems: str) -> None:
+        """Write the answers of the lanes in the mask, and free those."""
+        emitter, function, bits = self.emitter, self.function, self.bits
+        finished = emitter.bits(emitter.mask)
+        with self._each_lane(finished) as (lane, _):
+            problem = function.load("i64", function.offset("i64", problems, lane))
+            for number, buffer in enumerate(outputs):
+                pointer = function.load("ptr", function.offset("ptr", "%outputs", number))
+                self._move(emitter.names[buffer], lane, pointer, problem, inward=False)
+        left = function.value(f"xor {bits} {function.load(bits, self.occupied)}, {finished}")
+        function.store(bits, left, self.occupied)
 
     def _loop(self, emitter: Emitter, node: Node, block: Block) -> None:
         if node is not self.main or not emitter.lanes(node.detail.carries[0]):
             return control.loop(emitter, node, block)
         function, carries = self.function, control.carries_of(emitter, node)
         control.assign(emitter, carries, node.detail.starts, self.new)
+        starting, work = function.work - self.work_before, function.work
+        idle, patience = function.variable("i32", "0"), function.name()
+        refill = self.until_refill.enter_context(function.forever())
+        busy = function.load(self.bits, self.occupied)
+        emitter.mask = emitter.as_mask(busy)
+        function.jump_unless(emitter.any(emitter.mask), refill)
+        free = function.value(f"xor {self.bits} {busy}, {self.filled}")
+        free = function.value(f"zext {self.bits} {free} to i32")
+        free = function.value(f"call i32 @llvm.ctpop.i32(i32 {free})")
         with function.forever() as end:
             going = function.load(self.flags, emitter.names[carries[0], "place"])
             stopped = function.value(f"xor {self.flags} {going}, splat (i1 true)")
             finished = emitter.both(stopped, emitter.mask)
             function.jump_unless(function.value(f"xor i1 {emitter.any(finished)}, true"), end)
+            waited = function.value(f"add i32 {function.load('i32', idle)}, {free}")
+            function.store("i32", waited, idle)
+            function.jump_unless(function.value(f"icmp ule i32 {waited}, {patience}"), refill)
             control.iterate(emitter, node.detail, carries, None)
+        steps = min(int(self.width * starting / (function.work - work)), 2**20)
+        function.entry.append(f"{patience} = add i32 0, {steps}")
         emitter.mask = finished
-        block.nodes.difference_update(emitter.analysis.results[node])  # other lanes still need them
+        # Other lanes still need the results, and all that the loop reads.
+        block.nodes.difference_update(emitter.analysis.results[node], emitter.names)
 
     @contextlib.contextmanager
     def _each_lane(self, lanes: str) -> Iterator[tuple[str, str]]:

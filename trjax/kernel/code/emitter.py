@@ -17,6 +17,7 @@ from .text import Function, literal, type_of
 
 # Beyond this many accumulators, a sweep's registers would spill.
 _MOST_ACCUMULATORS = 20
+_CALL = 30  # instructions in an elementary function
 _READS_MEMORY = ("add", "sub", "mul", "fma")
 
 
@@ -189,6 +190,7 @@ class Emitter:
         if op in ("div", "rem") and node.kind[0] != "f" and node.operands[1].value in (None, 0, -1):
             operands[1] = safe_divisor(self.function, node.kind, lanes, *operands)
         if op == "call":
+            self.function.repeated += _CALL
             inline = bool(self.repeats or self.nest)
             return self.function.value(self.module.call(node, lanes, operands, inline))
         return self.function.value(instruction(node, lanes, operands))

@@ -46,6 +46,19 @@ class Function:
         self.entry: list[str] = []
         self.lines: list[Any] = []  # a line, or a list of lines that may still grow
         self.loops = 0  # so far, with those that it calls
+        self.repeated = 0.0  # instructions that run beyond one for each line
+
+    @property
+    def work(self) -> float:
+        """A guess at the instructions that the code so far runs."""
+        return len(self.lines) + self.repeated
+
+    @contextlib.contextmanager
+    def running(self, times: float) -> Iterator[None]:
+        """For code that runs about so many times."""
+        before = self.work
+        yield
+        self.repeated += (times - 1) * (self.work - before)
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._numbers)}"
@@ -106,7 +119,8 @@ class Function:
         self.loops += 1
         self.begin(top)
         counter = self.load("i64", variable)
-        yield counter
+        with self.running(extent):
+            yield counter
         following = self.value(f"add nuw nsw i64 {counter}, 1")
         self.store("i64", following, variable)
         self.jump_unless(self.value(f"icmp eq i64 {following}, {extent}"), top)
