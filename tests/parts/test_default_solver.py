@@ -27,7 +27,8 @@ ROW = Equality(lambda x: x @ x - 1)
 CASES = {
     "fixed work": (Problem(chain, upper=0.9), 3, "max_factorisations=2"),
     "a fit": (Problem.least_squares(residuals), 3, "GaussNewton"),
-    "dense": (Problem(chain, lower=0), 40, "steps.Exact(tolerance=0.2)"),
+    "dense": (Problem(chain, constraints=sets.Ball(1.0)), 40, "steps.Exact(tolerance=0.2)"),
+    "banded": (Problem(chain, lower=0), 40, "steps.Switching(products="),
     "sparse": (Problem(chain), 400, "sparse=True"),
     "matrix-free": (Problem(full), 400, "steps.CG()"),
     "a polyhedron": (

@@ -1,5 +1,7 @@
 """Cheap steps for a problem of middle size, with dense ones in reserve."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import ArrayLike
 
@@ -27,6 +29,9 @@ class Switching(Exact):
         super().__init__(tolerance)
         if products is not None:
             self.products = whole_number(products, "products", 1)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance, "products": self.products}
 
     def _name_in_states(self) -> str:
         """A default run that began with dense steps goes on with them."""
