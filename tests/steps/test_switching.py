@@ -133,11 +133,26 @@ def test_the_choice_follows_the_cost_and_explain_gives_it():
     def costly(x):
         return jax.lax.fori_loop(0, 5000, lambda _, x: jnp.sin(x) + jnp.mean(x), x)
 
-    assert "dense, as its pattern is dense, and a dense step costs only" in reason(costly)
+    assert "dense, as its loops are too long" in reason(costly)
+    assert "a dense step costs only about 18 products" in reason(costly)
     problem = trjax.Problem.least_squares(lambda x: jnp.tanh(BASIS @ x) - x)
     step = trjax.default_solver(problem, np.ones(SIZE))._step
     assert isinstance(step, trjax.steps.Switching) and SIZE / 2 < step.products < 2 * SIZE
     assert f"products={step.products}" in repr(step)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("lowest", [1.0, 1e-10])
+def test_unrolled_derivatives_pass_through_either_kind_of_step(lowest):
+    matrix, slope = BASIS * but_first(lowest) @ BASIS.T, 0.1 * BASIS[:, 1]
+
+    def value(slope):
+        found = trjax.minimize(quartic, slope, (matrix, slope), diff="unrolled", max_steps=12)
+        return found.value, found.x
+
+    gradient, x = jax.jit(jax.grad(value, has_aux=True))(slope)
+    close(matrix @ x + (x @ x) * x, slope)
+    close(gradient, -x, 1e-6)
 
 
 @pytest.mark.thorough

@@ -33,6 +33,7 @@ _MOST_VARIABLES = 500_000
 # and the host.
 SMALL_PROGRAM, _MEDIUM_PROGRAM = 128, 400
 _MOST_WORK = 2e10
+_EQUATIONS_FOR_EACH = 200  # variable, that are worth reading where dense steps would serve too
 # Conjugate gradients do poorly on fits and constraints. On an objective over a grid they are ten
 # times as fast as a factor, so that gets one only if it costs no more than this many products.
 _PRODUCTS = 100
@@ -157,9 +158,10 @@ def _found(
     data: Static, tree: Any, kind: Kind, kinds: str, has_host: bool
 ) -> tuple[Structure | str | None, bool]:
     """The flag says that the values of more indices could help."""
-    detector, seen = Detector(kinds), []
-    layout = jax.tree.unflatten(tree, data.value)[1]
+    layout, seen = jax.tree.unflatten(tree, data.value)[1], []
     size, x = layout.size, jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    may_be_dense = kind != "program" and size <= LARGEST_DENSE_DEFAULT
+    detector = Detector(kinds, _EQUATIONS_FOR_EACH * size if may_be_dense else None)
 
     def flatten(leaves: Any, x: Vector) -> FlatProblem:
         posed, layout = jax.tree.unflatten(tree, leaves)
@@ -173,7 +175,7 @@ def _found(
 
     jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
     objective, rows = seen[0].objective, seen[0].rows
-    has_host &= size > LARGEST_DENSE_DEFAULT if rows is None else size + len(rows) > _MEDIUM_PROGRAM
+    has_host &= not may_be_dense and (rows is None or size + len(rows) > _MEDIUM_PROGRAM)
     budget = Budget(has_host * _MOST_WORK, _PRODUCTS if kind == "cheap objective" else np.inf)
     if rows is not None and size + len(rows) <= SMALL_PROGRAM:
         return None, False

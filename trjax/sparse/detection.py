@@ -35,10 +35,12 @@ _MOST_EQUATIONS = 200_000  # with each iteration of a loop counted
 
 
 class Detector:
-    """To find indices it reads the constants of these `kinds`, as NumPy names them."""
+    """To find indices it reads the constants of these `kinds`, as NumPy names them. It reads at
+    most so many `equations`."""
 
-    def __init__(self, kinds: str = "biu") -> None:
-        self.met_unknown_indices, self._kinds, self._left = False, kinds, _MOST_EQUATIONS
+    def __init__(self, kinds: str = "biu", equations: int | None = None) -> None:
+        self.met_unknown_indices, self._kinds = False, kinds
+        self._left = equations or _MOST_EQUATIONS
 
     def pattern(self, product: Callable[..., Any], data: Sequence[Any], vector: Any) -> Any:
         """A matrix of booleans for `product(data, vector)`, or `TooDense`. A shape in `data` stands
@@ -233,6 +235,8 @@ class Detector:
     def _on_scan(
         self, equation: Any, *operands: Any, jaxpr: Any, length: int, **options: Any
     ) -> Any:
+        if length * len(jaxpr.eqns) > self._left:
+            raise TooDense("its loops are too long to read a pattern from")
         # Versions of JAX count the kinds of operand differently, but the ranks tell them apart.
         same_rank = lambda name, aval: name.aval.ndim == aval.ndim
         count = sum(map(same_rank, equation.outvars, jaxpr.out_avals))

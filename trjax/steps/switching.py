@@ -20,7 +20,7 @@ class Switching(Exact):
     Args:
         tolerance: that of `Exact`.
         products: the most Hessian-vector products in a cheap step. By default, as many as a dense
-            step costs, judged from the traced program.
+            step costs, judged from the traced program, up to the limit of `CG`.
     """
 
     products: int | None = eqx.field(static=True, default=None)

@@ -77,8 +77,8 @@ def _may_switch(model: Any, problem: FlatProblem) -> bool:
 def _fitted(step: Any, model: Any, problem: FlatProblem, size: int) -> Exact:
     if not _may_switch(model, problem):
         return Exact(step.tolerance)
-    products = step.products or products_for_dense_step(problem.objective, size)
-    return with_fields(step, products=products)
+    products = min(products_for_dense_step(problem.objective, size), CG()._limit(size))
+    return with_fields(step, products=step.products or products)
 
 
 def with_cheap_steps(parts: Parts, problem: FlatProblem) -> Parts:
@@ -99,10 +99,11 @@ def describe_algebra(step: Any, problem: FlatProblem, size: int) -> str:
     reason, objective = problem.sparsity, problem.objective
     if not isinstance(reason, str):
         return str(reason or "")
+    products = products_for_dense_step(objective, size)
     if is_switching(step):
         return (
-            f"matrix-free, as {reason}, and a dense step costs about {step.products:,} products; "
-            "a lane that needs more turns dense"
+            f"matrix-free, as {reason}, and a dense step costs about {products:,} products; "
+            "a lane turns dense if its model is ill conditioned or has a saddle"
         )
     if not is_direct(step, problem, size):
         return f"matrix-free, as {reason}"
@@ -110,7 +111,6 @@ def describe_algebra(step: Any, problem: FlatProblem, size: int) -> str:
         return f"dense, as {reason}"
     if not objective.first.reverse:
         return "dense, as its function has no reverse mode"
-    products = products_for_dense_step(objective, size)
     return f"dense, as {reason}, and a dense step costs only about {products:,} products"
 
 
