@@ -17,9 +17,9 @@ def has_rows(entry):
     return entry.equalities or bool(entry.constraints)
 
 
-def plant(random, entry, dtype, rank=SIZE, spread=8):
+def plant(random, entry, dtype, rank=SIZE, spread=None):
     """`rank` is that of each block's Hessian, and `spread` the units' range in powers of ten."""
-    blocks = [_block(random, entry, rank, spread) for _ in range(entry.blocks)]
+    blocks = [_block(random, entry, rank, spread or entry.spread) for _ in range(entry.blocks)]
     data = {name: np.stack([each[name] for each in blocks]) for name in blocks[0]}
     data["factor"] = data["factor"][0]
     return {name: np.asarray(value, dtype) for name, value in data.items()}

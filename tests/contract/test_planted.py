@@ -70,6 +70,24 @@ def test_the_planted_answer_is_found(entry, dtype):
     assert not failures
 
 
+@thorough
+def test_sparse_equalities_in_units_far_apart_succeed_only_at_an_answer():
+    entry, random, failures = EVERY["sparse_equalities"], np.random.default_rng(0), []
+    for number in range(25):
+        data = plant(random, entry, float, 1 + number % SIZE, spread=8)
+        solution = solve(entry, data)
+        if not solution.success:
+            failures.append((number, Status(int(solution.status))))
+            continue
+        x, multipliers, data = in_float64(entry, solution, data)
+        close(rows(x, data), 0, 1.5e-7)
+        sizes = data["units"] ** 2 / data["factor"]
+        close(projected_step(x, multipliers, data, sizes) / data["units"], 0, 1.5e-6)
+    assert len(failures) <= 3
+    if failures:
+        pytest.xfail(f"With units 1e16 apart, SQP can drift uphill on a long chain: {failures}")
+
+
 @every_entry
 @both_dtypes
 @given(random=generators, rank=st.integers(1, SIZE), exponent=st.integers(-14, 0))

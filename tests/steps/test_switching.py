@@ -11,7 +11,7 @@ import trjax
 
 from ..helpers import close
 
-SIZE = 48
+SIZE = 64
 RANDOM = np.random.default_rng(0)
 BASIS, ROWS = (np.linalg.qr(RANDOM.normal(size=(rows, SIZE)))[0] for rows in (SIZE, SIZE + 12))
 EVEN = np.linspace(1, 2, SIZE)
