@@ -146,6 +146,9 @@ def batched(name):
 def test_a_lane_ignores_its_neighbours_and_matches_finite_differences(entry, random):
     lanes = [plant(random, entry, float) for _ in range(4)]
     lanes[2]["factor"] = np.asarray(np.nan)
+    if entry.equalities:  # from further away, another local answer would be as right
+        planted = lanes[3]["answer"] * lanes[3]["units"]
+        lanes[3]["start"] = planted + 0.1 * (lanes[3]["start"] - planted)
     pushes, step = random.normal(size=(4, entry.blocks, SIZE)), 1e-4
     stacked = jax.tree.map(lambda *each: np.stack(each), *lanes)
     x, change, status = batched(entry.name)(stacked, pushes)
