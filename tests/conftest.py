@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -30,6 +31,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         entry = getattr(item, "callspec", None) and item.callspec.params.get("entry")
         item.add_marker(pytest.mark.xdist_group(entry.name if entry else item.path.stem))
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_code():
+    """XLA maps memory for each of its kernels, and aborts at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["kernel", "xla"])

@@ -144,7 +144,8 @@ def batched(name):
 @every_entry
 @given(random=generators)
 def test_a_lane_ignores_its_neighbours_and_matches_finite_differences(entry, random):
-    lanes = [plant(random, entry, float) for _ in range(4)]
+    # With equalities, units far apart can exhaust the steps, and then there is no derivative.
+    lanes = [plant(random, entry, float, spread=2 if entry.equalities else None) for _ in range(4)]
     lanes[2]["factor"] = np.asarray(np.nan)
     if entry.equalities:  # from further away, another local answer would be as right
         planted = lanes[3]["answer"] * lanes[3]["units"]
