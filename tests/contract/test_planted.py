@@ -16,7 +16,7 @@ from .planted import SIZE, excess, has_rows, lagrangian_gradient, plant, rows, s
 from .solvers import ENTRIES, OTHER_FORMS
 
 thorough = pytest.mark.thorough
-QUICK = ("sqp_equalities", "sqp_unbounded", "augmented_equalities", "fit", "sparse", "sparse_fit")
+QUICK = ("sqp_equalities", "fit", "sparse")
 EVERY = {entry.name: entry for entry in (*ENTRIES, *OTHER_FORMS)}
 every_entry = pytest.mark.parametrize(
     "entry",
