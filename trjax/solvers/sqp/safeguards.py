@@ -69,27 +69,36 @@ def _with_first_unit(parts: Parts, program: Program, state: SQPState) -> SQPStat
 
 
 def with_lower_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
-    """The objective's unit follows its derivatives down from a distant start."""
+    """The objective's unit follows its derivatives down from a distant start. So does the penalty,
+    whose rounding errors would else hide the last gains."""
     sloped, unit = largest(state.iterate.sample.point.gradient) > 0, state.units.objective
     follows = sloped & ~state.proposal.jump & parts.mode.has_objective
     if parts.model.is_exact:
-        state = select(follows, _with_smaller_sizes(parts, program, state), state)
+        state = select(follows, _with_better_sizes(parts, program, state), state)
     unit = jnp.where(follows, jnp.minimum(unit, _change_of_model(parts, program, state)), unit)
     parameter = jnp.minimum(state.barrier_parameter, constants.FIRST_BARRIER * unit)
-    return replace(state, units=state.units._replace(objective=unit), barrier_parameter=parameter)
+    penalty, units = state.penalty * (unit / state.units.objective), state.units
+    units = units._replace(objective=unit)
+    return replace(state, units=units, barrier_parameter=parameter, penalty=penalty)
 
 
-def _with_smaller_sizes(parts: Parts, program: Program, state: SQPState) -> SQPState:
-    """A size was guessed from slopes. If curvature shows it to be far too large, it would make
-    the objective's unit, and so the stopping test, as coarse."""
+def _with_better_sizes(parts: Parts, program: Program, state: SQPState) -> SQPState:
+    """A variable's unit was guessed from slopes, and is at most one. Curvature corrects it.
+
+    If far too large, it would make the objective's unit, and so the stopping test, as coarse. If
+    far too small, the variable could not cross zero, and its slope there would seem negligible.
+    """
     (x, _, gradient), units = state.iterate.sample.point, state.units
     extent = jnp.maximum(state.progress.extent, jnp.abs(x))
     diagonal = lagrangian.local_model(parts, program, state).diagonal
-    change = jnp.maximum(largest(extent * gradient), largest(extent**2 * diagonal))
-    most = root(divide(change, diagonal))
+    change = lambda move: jnp.maximum(largest(move * gradient), largest(move**2 * diagonal))
+    most, usual = root(divide(change(extent), diagonal)), jnp.minimum(units.variables, 1)
     known = (most > 0) & (largest(state.iterate.linear.residual) <= constants.NEARLY_MET)
-    variables = jnp.where(known, jnp.minimum(units.variables, most), units.variables)
-    return replace(state, units=units._replace(variables=variables))
+    usual = jnp.where(known, jnp.minimum(usual, most), usual)
+    # The move that changes the model no more than a move by x does.
+    steepness = jnp.maximum(root(diagonal), divide(jnp.abs(gradient), root(change(x))))
+    least = jnp.minimum(extent, divide(root(change(x)), steepness))
+    return replace(state, units=units._replace(variables=jnp.where(least > 1, least, usual)))
 
 
 def _change_of_model(parts: Parts, program: Program, state: SQPState) -> Scalar:
