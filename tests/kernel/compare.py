@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from trjax.kernel import Program, compile_kernel, compiler, printer
+from trjax.run import route
 
 
 def kernel_of(function, inputs, shared=(), **options):
@@ -13,6 +14,7 @@ def kernel_of(function, inputs, shared=(), **options):
         *(lane(k, x) for k, x in enumerate(inputs))
     )
     owned = [(k not in shared,) for k in range(len(inputs))]
+    options.setdefault("target", route.TARGETS["cpu"])
     kernel = compile_kernel(Program(program), owned, range(len(program.out_avals)), **options)
     return kernel, jax.tree.structure(shapes)
 

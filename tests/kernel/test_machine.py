@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from trjax.kernel import Unsupported, machine
+from trjax.kernel import CPU, Unsupported, machine
 from trjax.kernel.mathematics import FUNCTIONS
 
 from .compare import kernel_of
@@ -46,10 +46,10 @@ def test_each_processor_gets_vectors_and_needs_no_library(processor, dtype, widt
         machine.Processor(*processor),
         (np.ones((1, 40, 3), dtype), np.ones((1, 2), "i4")),
     )
-    kernel = kernel_of(everything, inputs, processor=processor)[0]
+    kernel = kernel_of(everything, inputs, target=CPU(processor))[0]
     texts = kernel.source.text, machine.runtime_text(processor)
-    assembly = "\n".join(machine.machine_code(text, processor, assembly=True) for text in texts)
-    assert kernel.width == width and re.search(instruction, assembly)
+    assembly = b"\n".join(machine.machine_code(x, processor, assembly=True) for x in texts).decode()
+    assert kernel.source.width == width and re.search(instruction, assembly)
     called = set(re.findall(r"\t(?:callq|bl)\t_?(\w+)", assembly))
     defined = set(re.findall(r"^_?(\w+):", assembly, re.MULTILINE))
     assert called - defined == set(machine._FROM_PYTHON)
@@ -57,7 +57,7 @@ def test_each_processor_gets_vectors_and_needs_no_library(processor, dtype, widt
 
 def test_an_old_processor_is_refused():
     with pytest.raises(Unsupported, match="AVX2"):
-        kernel_of(jnp.sin, [np.ones(3)], processor=machine.Processor(X86, "core2", "+sse2"))
+        kernel_of(jnp.sin, [np.ones(3)], target=CPU(machine.Processor(X86, "core2", "+sse2")))
 
 
 def test_the_runtime_reads_the_structures_that_xla_declares():

@@ -1,18 +1,23 @@
 """`explain`: the route that each solve in a function takes, and why."""
 
+import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.extend.backend
 from jax.interpreters import partial_eval
 
-from ..kernel import Kernel
+from ..kernel import CUDA, Kernel
 from ..options import default_platform
 from ..run.loop import PLAIN
 from ..run.operation import OPERATION
 from ..run.route import choose_kernel
 from ..tracing.closures import programs_in
+
+_PLATFORMS = ("cpu", "cuda", "gpu", "rocm", "tpu")
 
 
 class Explanation(NamedTuple):
@@ -41,12 +46,33 @@ def explain(fn: Callable[..., Any], *args: Any, **keywords: Any) -> list[Explana
 
     Each entry has a `route`, "kernel" or "xla", and a `reason`. A solve that no output of `fn`
     depends on never runs, and has no entry.
+
+    With `platform="cuda"` it tells, on any machine, what an NVIDIA GPU would do; "cpu", "rocm" and
+    "tpu" work likewise. If `fn` itself has a parameter of that name, it gets the keyword instead.
     """
     if not callable(fn):
         raise TypeError(f"explain needs a function, not a {type(fn).__name__}.")
+    is_asked = "platform" in keywords and not _passes_on(fn, keywords["platform"])
+    platform = keywords.pop("platform") if is_asked else None
+    if platform not in (None, *_PLATFORMS):
+        raise ValueError(f"platform must be one of {', '.join(_PLATFORMS)}, not {platform!r}.")
     program = eqx.filter_make_jaxpr(fn)(*args, **keywords)[0].jaxpr
     program = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[0]
-    return _Explanations(_solves(program, _platform((args, keywords))))
+    platform = platform or _platform((args, keywords))
+    if platform == "gpu":  # JAX's name for the cards of either maker
+        platform = "rocm" if "rocm" in jax.extend.backend.backends() else "cuda"
+    return _Explanations(_solves(program, platform))
+
+
+def _passes_on(fn: Callable[..., Any], platform: Any) -> bool:
+    """Whether the keyword `platform` is meant for `fn`."""
+    try:
+        parameters = inspect.signature(fn).parameters
+    except ValueError:
+        return False
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    is_known = isinstance(platform, str) and platform in _PLATFORMS
+    return "platform" in parameters or (takes_any and not is_known)
 
 
 def _platform(inputs: Any) -> str:
@@ -70,14 +96,15 @@ def _solves(program: Any, platform: str) -> Iterator[Explanation]:
 
 
 def _explained(equation: Any, platform: str) -> Explanation:
-    if platform != "cpu":
-        return Explanation("xla", f"the kernel is for a CPU, and the platform is {platform}")
     plan, batch = equation.params["plan"], equation.params["batch"]
-    kernel = choose_kernel(plan, batch, [each.aval for each in equation.invars])
+    kernel = choose_kernel(platform, plan, batch, [each.aval for each in equation.invars])
     if not isinstance(kernel, Kernel):
         return Explanation("xla", kernel)
     if not batch.sizes:
         return Explanation("kernel", "one problem" if plan.algebra else "one small problem")
     lanes = " x ".join(f"{size:,}" for size in batch.sizes)
     kind = "problems" if plan.algebra else "small problems"
-    return Explanation("kernel", f"{lanes} {kind}, {kernel.width} at a time on each core")
+    if isinstance(kernel.target, CUDA):
+        threads = kernel.target.threads(kernel.source, math.prod(batch.sizes))
+        return Explanation("kernel", f"{lanes} {kind}, in one launch of {threads:,} threads")
+    return Explanation("kernel", f"{lanes} {kind}, {kernel.source.width} at a time on each core")

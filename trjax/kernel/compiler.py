@@ -1,9 +1,9 @@
 """From the jaxprs of one problem to a kernel that solves a batch of them."""
 
 import contextlib
+import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks, machine
+from . import checks
 from .arrays import Type, scalar, stored
-from .code.driver import Input, Source, source
+from .code.module import Input, Source, Translation
+from .cpu import CPU
 from .graph import Graph, Misspeculation, TooLong, real_parts
 from .kinds import Unsupported, is_key
-from .node import Node
 from .rules import evaluate
 from .rules.nested import last_state
 from .rules.translate import repeated_calls
+from .target import Target
 from .unrolling import LIMITS, limits_to_try
 
-_MOST_SCRATCH = 2**29  # bytes for each thread, of which a branch that is not taken touches none
 _LARGEST_TABLE = 2**15  # bytes of constants that become part of the code
 
 
@@ -36,26 +36,18 @@ class Program(NamedTuple):
     advance: Any = None
 
 
-class Translation(NamedTuple):
-    """A program as a graph."""
-
-    inputs: list[Input]
-    outputs: list[Node]  # buffers
-    main: Node | None  # the loop whose lanes are refilled
-    tables: list[Node]  # the last inputs, which are constants
-    checks: list[Callable[..., Any]]  # if there are any, the last output is the error's code
-
-
-class Kernel(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class Kernel:
+    target: Target
     source: Source
-    width: int
     tables: list[np.ndarray]  # further inputs
     outputs: list[Any]  # their avals
     checks: list[Callable[..., Any]]
 
-    def load(self) -> str:
-        """Make its machine code, once, and give its name in XLA."""
-        return machine.register(self.source.text)
+    @functools.cached_property
+    def loaded(self) -> str:
+        """It is compiled when this is first read."""
+        return self.target.load(self.source)
 
     def __call__(self, sizes: Sequence[int], inputs: Sequence[Any]) -> list[jax.Array]:
         """Each input has its axes of the batch first, and each output has all of them."""
@@ -63,9 +55,9 @@ class Kernel(NamedTuple):
         wholes = [jax.ShapeDtypeStruct((*sizes, *each.shape), each.dtype) for each in avals]
         shapes = [part for each in wholes if each.size for part in _buffers_like(each)]
         parts = [part for each in inputs for part in _buffers(each)]
-        problems: int = math.prod(sizes)
-        settings = np.array([problems, thread_limit(), *sizes], np.int64).view(np.int32)
-        call = lambda: jax.ffi.ffi_call(self.load(), shapes)(settings, *parts, *self.tables)
+        call = lambda: self.target.launch(
+            self.loaded, self.source, sizes, parts + self.tables, shapes
+        )
         results = iter(call() if shapes else ())
 
         def output(whole: Any) -> jax.Array:
@@ -78,21 +70,6 @@ class Kernel(NamedTuple):
 
         outputs = list(map(output, wholes))
         return checks.checked(outputs[:-1], outputs[-1], self.checks) if self.checks else outputs
-
-    def on_arrays(self, name: str, arrays: Sequence[np.ndarray]) -> Callable[[], None]:
-        """A call for one problem without XLA, whose dispatch costs more than a small kernel.
-
-        `name` is from `load`. The arrays are the inputs and then the outputs: real, contiguous and
-        not empty. The kernel must have no checks.
-        """
-        scratch, count = np.zeros(self.source.scratch + 64, np.uint8), len(self.outputs)
-        buffers = [scratch, *arrays[:-count], *self.tables, *arrays[-count:]]
-        table = np.array([each.ctypes.data for each in buffers], np.uintp)
-        inputs, aligned = table.ctypes.data, -(-int(table[0]) // 64) * 64  # no settings are read
-        outputs = inputs + table.itemsize * (len(table) - count)
-        call: Any = functools.partial(machine.alone(name), aligned, inputs, outputs)
-        call.keeps_alive = buffers, table
-        return call
 
 
 def _buffers(array: Any) -> tuple[Any, ...]:
@@ -108,33 +85,22 @@ def _buffers_like(array: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(array.shape, real)] * (1 + (real != array.dtype))
 
 
-def thread_limit() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    setting = os.environ.get("TRJAX_THREADS", "").strip()
-    if setting and not (setting.isdecimal() and int(setting) > 0):
-        raise ValueError(f"TRJAX_THREADS must be a positive whole number, but is {setting!r}.")
-    return min(int(setting or cores or 1), cores or 1)
-
-
 def compile_kernel(
     program: Program,
     owned: Sequence[tuple[bool, ...]],
     wanted: Sequence[int],
-    processor: machine.Processor | None = None,
+    target: Target | None = None,
     is_short: bool = False,
     passes: float = math.inf,
 ) -> Kernel:
     """Input k has the axes of the batch for which `owned[k]` is true, and the kernel returns the
     `wanted` outputs. It raises `Unsupported` if there can be no kernel. A program that
     `is_short` can afford to unroll more, and one that runs few `passes` less."""
-    processor = processor or machine.host()
-    width = _width(program, processor) if any(map(any, owned)) else 1
-    inputs, buffers, main, tables, raisers = translate(program, owned, wanted, is_short, passes)
-    code = source(inputs, buffers, main, width, processor.attributes)
-    if code.scratch > _MOST_SCRATCH:
-        raise Unsupported(f"its arrays need {code.scratch >> 20:,} MB a thread, too large to gain")
-    constants = [np.frombuffer(each.detail, np.uint8) for each in tables]
-    return Kernel(code, width, constants, [program.finish.out_avals[k] for k in wanted], raisers)
+    target = target or CPU()
+    found = translate(program, owned, wanted, is_short, passes, target.keeps_subnormals)
+    tables = [np.frombuffer(each.detail, np.uint8) for each in found.tables]
+    outputs = [program.finish.out_avals[k] for k in wanted]
+    return Kernel(target, target.source(found), tables, outputs, found.checks)
 
 
 def translate(
@@ -143,10 +109,13 @@ def translate(
     wanted: Sequence[int],
     is_short: bool = False,
     passes: float = math.inf,
+    keeps_subnormals: bool = False,
 ) -> Translation:
+    widest = _widest_float(program)
     if checks.may_raise(program):
         program, wanted = Program(*checks.without_dead(program, wanted)), range(len(wanted))
-    attempt = lambda limits: _translate(Graph(limits), program, owned, wanted)
+    graph = lambda limits: Graph(limits._replace(keeps_subnormals=keeps_subnormals))
+    attempt = lambda limits: _translate(graph(limits), program, owned, wanted, widest)
     for limits in limits_to_try(program, passes, is_short):
         with contextlib.suppress(TooLong):
             with contextlib.suppress(Misspeculation):
@@ -156,7 +125,7 @@ def translate(
 
 
 def _translate(
-    graph: Graph, program: Program, owned: Sequence[tuple[bool, ...]], wanted: Sequence[int]
+    graph: Graph, program: Program, owned: Sequence[tuple[bool, ...]], wanted: Any, widest: int
 ) -> Translation:
     inputs: list[Input] = []
     graph.routines = dict.fromkeys(repeated_calls(program))
@@ -178,13 +147,12 @@ def _translate(
     buffers = real_parts([each.buffer() for each in results if each.size])
     tables = graph.tables(_LARGEST_TABLE)
     inputs += [Input(table, ()) for table in tables]
-    return Translation(inputs, buffers, main, tables, raisers)
+    return Translation(inputs, buffers, main, tables, raisers, widest)
 
 
-def _width(program: Program, processor: machine.Processor) -> int:
-    """The lanes, by the widest floats that the program carries or returns."""
+def _widest_float(program: Program) -> int:
     avals = (program.advance or program.finish).out_avals
     sizes = [
         jnp.finfo(each.dtype).bits // 8 for each in avals if jnp.issubdtype(each.dtype, jnp.inexact)
     ]
-    return max(processor.vector_bytes, 32) // max(sizes, default=4)
+    return max(sizes, default=4)

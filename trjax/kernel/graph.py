@@ -38,6 +38,7 @@ class Limits(NamedTuple):
     nodes: int  # of the graph, beyond which it raises TooLong
     square: int = 0  # the order of a square matrix, whatever its entries
     speculates: bool = True  # that some carries stay zero
+    keeps_subnormals: bool = False  # the target does not take them for zero
 
 
 class TooLong(Exception):

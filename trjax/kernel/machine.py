@@ -103,7 +103,7 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def machine_code(text: str, processor: Processor, assembly: bool = False) -> Any:
+def machine_code(text: str, processor: Processor, assembly: bool = False) -> bytes:
     """The graph has no common subexpressions or dead code, so LLVM's optimiser is left out."""
     llvm = _llvm()
     target = llvm.Target.from_triple(processor.triple).create_target_machine(
@@ -117,7 +117,7 @@ def machine_code(text: str, processor: Processor, assembly: bool = False) -> Any
         passes.add_global_dead_code_eliminate_pass()
         passes.add_sroa_pass()
         passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
-        return target.emit_assembly(module) if assembly else target.emit_object(module)
+        return target.emit_assembly(module).encode() if assembly else target.emit_object(module)
 
 
 def runtime_text(processor: Processor) -> str:
@@ -134,12 +134,17 @@ def _toolchain() -> str:
     )
 
 
+def compiled(text: str, processor: Processor, assembly: bool = False) -> bytes:
+    """`machine_code`, from the cache on disk if it is there."""
+    key = _toolchain() + repr((processor, assembly)) + text
+    return cached(key, lambda: machine_code(text, processor, assembly))
+
+
 def _load(text: str, imports: dict[str, Any], exports: list[str]) -> Any:
     llvm = _llvm()
     if "" not in _LOADED:
         _LOADED[""] = llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
-    code = cached(_toolchain() + repr(host()) + text, lambda: machine_code(text, host()))
-    builder = llvm.JITLibraryBuilder().add_object_img(code)
+    builder = llvm.JITLibraryBuilder().add_object_img(compiled(text, host()))
     for symbol, address in imports.items():
         builder.import_symbol(symbol, address)
     for symbol in exports:

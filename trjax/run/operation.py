@@ -18,12 +18,12 @@ from jax.extend.core import Primitive, jaxpr_as_fun, unmapped_aval
 from jax.interpreters import batching, mlir, partial_eval
 from jax.tree_util import Partial
 
-from ..kernel import Kernel
+from ..kernel import Kernel, direct_call
 from ..options import usual_promotion
-from ..sparse.host import is_on_host
+from ..sparse.host import runs_here
 from .lanes import in_xla
 from .plan import Loop, Plan, trace
-from .route import Batch, choose_kernel, in_kernel, misses_kernel, warn_of_fallback
+from .route import TARGETS, Batch, choose_kernel, in_kernel, misses_kernel, warn_of_fallback
 from .split import split
 
 OPERATION = Primitive("trjax_solve")
@@ -54,10 +54,10 @@ def on_arrays(function: Callable[[Any], Any], like: tuple[Any, ...]) -> Callable
     The result takes NumPy arrays for the inputs and the output, and gives a call that fills that.
     """
     plan = trace(function, None, like, False)[0]
-    kernel = choose_kernel(plan, Batch((), ((),) * len(like), (0,)), ())
+    kernel = choose_kernel("cpu", plan, Batch((), ((),) * len(like), (0,)), ())
     if isinstance(kernel, Kernel) and not kernel.checks:
-        name = kernel.load()
-        return lambda *arrays: kernel.on_arrays(name, arrays)
+        call = functools.partial(direct_call, kernel.loaded, kernel.source)
+        return lambda *arrays: call([*arrays[:-1], *kernel.tables], arrays[-1:])
     compiled = jax.jit(jaxpr_as_fun(plan.program.finish))
     return lambda *arrays: lambda: np.copyto(arrays[-1], compiled(*arrays[:-1])[0])
 
@@ -109,14 +109,15 @@ def _drop_unused(used: list[bool], *rest: Any) -> Any:
     )
 
 
-def _routed(is_cpu: bool, stays_here: bool, plan: Plan, batch: Batch, *operands: Any) -> Any:
-    kernel = choose_kernel(plan, batch, list(map(jax.typeof, operands))) if stays_here else None
+def _routed(platform: str, stays_here: bool, plan: Plan, batch: Batch, *operands: Any) -> Any:
+    types = list(map(jax.typeof, operands))
+    kernel = choose_kernel(platform, plan, batch, types) if stays_here else None
     if isinstance(kernel, Kernel):
         return in_kernel(kernel, plan, batch, *operands)
-    if kernel is not None and misses_kernel(plan, batch):
+    if kernel is not None and misses_kernel(platform, plan, batch):
         warn_of_fallback(kernel, plan)
         plan = split(plan, bind)
-    return in_xla(is_cpu, plan, batch, *operands)
+    return in_xla(platform == "cpu", plan, batch, *operands)
 
 
 def _over_mesh(run: Callable[..., Any], batch: Batch, context: Any) -> Callable[..., Any]:
@@ -143,10 +144,10 @@ def _over_mesh(run: Callable[..., Any], batch: Batch, context: Any) -> Callable[
     return whole
 
 
-def _lower(is_cpu: bool, context: Any, *operands: Any, plan: Plan, batch: Batch, **_: Any) -> Any:
+def _lower(platform: str, context: Any, *operands: Any, plan: Plan, batch: Batch, **_: Any) -> Any:
     # An exported program must run where this process's kernels do not exist.
-    stays_here = is_on_host(is_cpu, context)
-    function = _over_mesh(functools.partial(_routed, is_cpu, stays_here, plan), batch, context)
+    routed = functools.partial(_routed, platform, runs_here(context), plan)
+    function = _over_mesh(routed, batch, context)
     with jax.enable_x64(plan.x64), usual_promotion():
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
@@ -154,5 +155,6 @@ def _lower(is_cpu: bool, context: Any, *operands: Any, plan: Plan, batch: Batch,
 OPERATION.def_impl(lambda *operands, plan, batch, parts: in_xla(True, plan, batch, *operands))
 batching.primitive_batchers[OPERATION] = _add_axis
 partial_eval.dce_rules[OPERATION] = _drop_unused
-mlir.register_lowering(OPERATION, functools.partial(_lower, False))
-mlir.register_lowering(OPERATION, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(OPERATION, functools.partial(_lower, "another"))
+for _platform in TARGETS:
+    mlir.register_lowering(OPERATION, functools.partial(_lower, _platform), platform=_platform)

@@ -1,5 +1,6 @@
-"""Whether a solve on a CPU runs as a kernel, and running it as one."""
+"""Whether a solve runs as a kernel, and running it as one."""
 
+import functools
 import math
 import os
 import weakref
@@ -11,10 +12,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..kernel import Kernel, Unsupported, compile_kernel, return_free_memory
+from ..kernel import (
+    CPU,
+    CUDA,
+    Kernel,
+    Target,
+    Unsupported,
+    compile_kernel,
+    failure_of,
+    return_free_memory,
+)
 from ..sparse.banded import SEQUENTIAL
 from ..sparse.host import HOST_CALL
-from ..tracing.closures import has_name, has_operation, largest_array
+from ..tracing.closures import has_name, has_operation, largest_array, programs_in
 from ..tracing.narrowing import warn
 from .plan import Plan
 from .ticker import Reading, watched_while
@@ -22,12 +32,19 @@ from .ticker import Reading, watched_while
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
 # over the vector's lanes and the cores; a kernel has only other problems to put there.
 _LARGEST_ALONE, _LARGEST_IN_BATCH = 2**13, 2**21
+# On a GPU, by estimate and not by measurement: the instructions that a thread runs in the time of
+# one launch, the operations that XLA fuses into one, and the threads that keep up with its kernels.
+_LAUNCH, _FUSED, _ENOUGH_THREADS = 1000, 10, 4096
+_USUAL_TRIPS = 3
+TARGETS: dict[str, Target] = {"cpu": CPU(), "cuda": CUDA()}
 PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
 _LARGE_BATCH = 64  # lanes, from which the kernel is missed
+_TO_SILENCE = 'To silence this, call warnings.simplefilter("ignore", trjax.FallbackWarning).'
 
 
 class FallbackWarning(UserWarning):
-    """A large batch runs in plain XLA, as the kernel lacks one of its operations.
+    """A large batch runs in plain XLA, as the kernel lacks one of its operations. Or all solves on
+    a GPU do, as the kernel has failed its trial there.
 
     `warnings.simplefilter("ignore", trjax.FallbackWarning)` silences it.
     """
@@ -39,9 +56,11 @@ class Batch(NamedTuple):
     wanted: tuple[int, ...]  # the outputs that are used
 
 
-def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel | str:
+def choose_kernel(platform: str, plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel | str:
     """The kernel, or the reason why there is none."""
-    meshes = (each.sharding.mesh for each in operands)
+    meshes, target = (each.sharding.mesh for each in operands), TARGETS.get(platform)
+    if target is None:
+        return f"the kernel is for a CPU or an NVIDIA GPU, and the platform is {platform}"
     if os.environ.get("TRJAX_NATIVE") == "0":
         return "TRJAX_NATIVE is 0"
     if not plan.refills:
@@ -52,12 +71,23 @@ def choose_kernel(plan: Plan, batch: Batch, operands: Sequence[Any]) -> Kernel |
         return "its factorisations call back to Python"
     if plan.read is not None and not batch.sizes:
         return "progress=True calls back to Python between steps"
-    if batch not in plan.kernels:
-        plan.kernels[batch] = _compile(plan, batch)
-    return plan.kernels[batch]
+    if isinstance(target, CUDA) and (failure := _trial(target)):
+        return failure
+    if (target, batch) not in plan.kernels:
+        plan.kernels[target, batch] = _compile(target, plan, batch)
+    return plan.kernels[target, batch]
 
 
-def _compile(plan: Plan, batch: Batch) -> Kernel | str:
+@functools.cache
+def _trial(target: CUDA) -> str | None:
+    if (failure := failure_of(target)) is None:
+        return None
+    reason = f"the kernel failed its trial on this GPU ({failure})"
+    warn(f"Solves run in plain XLA, because {reason}. {_TO_SILENCE}", FallbackWarning)
+    return reason
+
+
+def _compile(target: Target, plan: Plan, batch: Batch) -> Kernel | str:
     most = _LARGEST_IN_BATCH if batch.sizes else _LARGEST_ALONE
     if (entries := largest_array(plan.program)) > most and not has_name(plan.program, SEQUENTIAL):
         where = "in a batch" if batch.sizes else "outside a batch"
@@ -66,10 +96,10 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
     passes = plan.passes * math.prod(batch.sizes)
     try:
         with jax.enable_x64(plan.x64):  # some rules trace a library's own code
-            kernel = compile_kernel(
-                plan.program, batch.owned, batch.wanted, is_short=is_short, passes=passes
-            )
-        kernel.load()
+            kernel = compile_kernel(plan.program, *batch[1:], target, is_short, passes)
+        if isinstance(target, CUDA):
+            _check_gain(target.threads(kernel.source, math.prod(batch.sizes)), kernel, plan, batch)
+        _ = kernel.loaded
     except Unsupported as error:
         return str(error)
     except Exception as error:  # whatever it was, XLA can still solve it
@@ -80,9 +110,30 @@ def _compile(plan: Plan, batch: Batch) -> Kernel | str:
     return kernel
 
 
-def misses_kernel(plan: Plan, batch: Batch) -> bool:
+def _check_gain(threads: int, kernel: Kernel, plan: Plan, batch: Batch) -> None:
+    """XLA spreads a problem's arrays over a GPU, but pays for each launch."""
+    busy, work = min(threads, math.prod(batch.sizes)), kernel.source.work
+    launches = 1 + _launches(plan.program.advance or plan.program.finish)
+    if work * (1 - busy / _ENOUGH_THREADS) > _LAUNCH * launches:
+        raise Unsupported(
+            f"a step of about {work:,.0f} instructions, in only {busy:,} threads of a GPU, is too "
+            "large to gain"
+        )
+
+
+def _launches(program: Any) -> float:
+    total = 0.0
+    for equation in program.eqns:
+        name, options = equation.primitive.name, equation.params
+        trips = options["length"] if name == "scan" else _USUAL_TRIPS if name == "while" else 0
+        inner = sum(map(_launches, programs_in(list(options.values()))))
+        total += trips * (1 + inner) if trips else inner or 1 / _FUSED
+    return total
+
+
+def misses_kernel(platform: str, plan: Plan, batch: Batch) -> bool:
     """Whether it is a large batch of solves whose program was refused."""
-    is_refused = plan.is_solve and isinstance(plan.kernels.get(batch), str)
+    is_refused = plan.is_solve and isinstance(plan.kernels.get((TARGETS.get(platform), batch)), str)
     return is_refused and math.prod(batch.sizes) >= _LARGE_BATCH
 
 
@@ -90,7 +141,7 @@ def warn_of_fallback(reason: str, plan: Plan) -> None:
     if reason.startswith(Unsupported.LACKS) and not plan.has_warned:
         warn(
             f"This batch runs in plain XLA, which is often many times slower, because {reason}. "
-            'To silence this, call warnings.simplefilter("ignore", trjax.FallbackWarning).',
+            + _TO_SILENCE,
             FallbackWarning,
         )
         plan.has_warned = True

@@ -33,14 +33,14 @@ _DISPATCH.def_impl(
 )
 
 
-def is_on_host(is_cpu: bool, context: Any) -> bool:
+def runs_here(context: Any) -> bool:
     """Whether a program that is being lowered will run in this process."""
     parameters = getattr(context.module_context, "lowering_parameters", None)
-    return is_cpu and not getattr(parameters, "for_export", True)
+    return not getattr(parameters, "for_export", True)
 
 
 def _lower(is_cpu: bool, context: Any, *operands: Any, on_host: Any, portable: Any) -> Any:
-    function = on_host if is_on_host(is_cpu, context) else portable
+    function = on_host if is_cpu and runs_here(context) else portable
     with jax.enable_x64(any(x.dtype == np.float64 for x in context.avals_in)):
         return mlir.lower_fun(function, multiple_results=False)(context, *operands)
 

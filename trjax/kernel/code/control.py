@@ -31,7 +31,7 @@ def assign(
     copies = {slot: names[sources[slot]] for slot in buffers if sources[slot].op != "empty"}
     for slot, source in copies.items():
         if source != buffers[slot] and source in buffers.values():
-            copies[slot] = memory.allocate(*source[1:])
+            copies[slot] = memory.allocate(source.kind, source.size, source.lanes)
             memory.copy(copies[slot], source)
     for slot, source in copies.items():
         memory.copy(buffers[slot], source, mask)

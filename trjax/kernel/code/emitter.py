@@ -65,7 +65,7 @@ class Emitter:
     ) -> None:
         self.module, self.analysis, self.composite = module, analysis, composite
         self.width, self.function = module.width, Function()
-        self.memory = Memory(self.function)
+        self.memory: Memory = module.memory(self.function)
         self.mask = literal(True, "bool", self.width)
         self.names: dict[Any, Any] = {}  # of what is known here; a buffer has a Storage
         self.nest: tuple[Node, ...] = ()  # the counters of the sweeps around this point

@@ -14,6 +14,13 @@ class Storage(NamedTuple):
     kind: str
     size: int
     lanes: int  # zero if all lanes share it
+    spacing: int = 1  # of its entries, if those of other problems lie between them
+
+    @property
+    def entry(self) -> str:
+        """A type as long as the way from one entry to the next."""
+        type = type_of(in_memory(self.kind), self.lanes)
+        return type if self.spacing == 1 else f"[{self.spacing} x {type}]"
 
 
 class Address(NamedTuple):
@@ -28,15 +35,22 @@ class Address(NamedTuple):
 class Memory:
     """A function's accesses to buffers, and its share of the thread's scratch memory."""
 
+    spacing = 1
+
     def __init__(self, function: Function) -> None:
         self.function, self.bytes = function, 0
-        self.frames: dict[object, Storage] = {}  # the scratch memory of the routines that it calls
+        self.frames: dict[object, str] = {}  # the scratch memory of the routines that it calls
 
     def allocate(self, kind: str, size: int, lanes: int) -> Storage:
         """One more entry takes the writes that are to be dropped."""
+        start = self.reserve((size + 1) * max(lanes, 1) * bits_of(kind) // 8)
+        return Storage(start, kind, size, lanes)
+
+    def reserve(self, count: int) -> str:
+        """A pointer to so many bytes."""
         place = f"getelementptr i8, ptr %scratch, i64 {self.bytes}"
-        self.bytes += -(-(size + 1) * max(lanes, 1) * bits_of(kind) // (8 * _LINE)) * _LINE
-        return Storage(self.function.value(place, self.function.entry), kind, size, lanes)
+        self.bytes += -(-count // _LINE) * _LINE
+        return self.function.value(place, self.function.entry)
 
     def splat(self, value: str, kind: str, lanes: int) -> str:
         type = type_of(kind, lanes)
@@ -47,11 +61,10 @@ class Memory:
 
     def _pointer(self, storage: Storage, address: Address) -> str:
         function, kind, pointer = self.function, in_memory(storage.kind), storage.pointer
-        entry = type_of(kind, storage.lanes)
         if address.value is not None and not address.lanes:
-            pointer = function.offset(entry, pointer, address.value, address.type)
+            pointer = function.offset(storage.entry, pointer, address.value, address.type)
         if address.constant:
-            pointer = function.offset(entry, pointer, address.constant)
+            pointer = function.offset(storage.entry, pointer, address.constant)
         if not address.lanes:
             return pointer
         type, places = type_of("i32", address.lanes), address.value

@@ -1,13 +1,17 @@
 """What the functions of one kernel share: its tables, and the functions that it calls."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from ..graph import Graph, Limits
+import numpy as np
+
+from ..graph import Graph
 from ..node import Node
 from . import control, routines, sweeps
 from .analysis import Analysis
 from .emitter import Emitter
+from .memory import Memory
 from .text import Function, literal, type_of
 
 COMPOSITE: dict[str, Callable[..., None]] = {
@@ -19,9 +23,44 @@ COMPOSITE: dict[str, Callable[..., None]] = {
     "returned": routines.returned,
 }
 _ESCAPES = [f"\\{byte:02X}" for byte in range(256)]
+SETTINGS = 2  # the numbers before the sizes of the batch's axes
+
+
+class Input(NamedTuple):
+    buffer: Node
+    owned: tuple[bool, ...]  # which of the batch's axes it has
+
+
+class Translation(NamedTuple):
+    """A program as a graph."""
+
+    inputs: list[Input]
+    outputs: list[Node]  # buffers
+    main: Node | None  # the loop whose lanes are refilled
+    tables: list[Node]  # the last inputs, which are constants
+    checks: list[Callable[..., Any]]  # if there are any, the last output is the error's code
+    widest_float: int  # in bytes, of those that the program carries or returns
+
+
+class Source(NamedTuple):
+    text: str
+    scratch: int  # bytes for each thread
+    width: int  # problems that a thread holds
+    work: float  # a guess at the instructions in a step, or without a main loop in all
+
+
+def settings(sizes: Sequence[int], own: int) -> np.ndarray:
+    """A kernel's first input: the number of problems, a number of the target's, and the sizes."""
+    return np.array([math.prod(sizes), own, *sizes], np.int64).view(np.int32)
 
 
 class Module:
+    """A target's driver changes what differs there."""
+
+    memory: type[Memory] = Memory
+    worth_keeping = 12  # the weight from which a later sweep loads a value, and does not compute it
+    for_polls = ""  # the last parameters of each routine
+
     def __init__(self, width: int, attributes: str) -> None:
         self.width, self.attributes = width, attributes
         self.parts: list[str] = []
@@ -56,7 +95,7 @@ class Module:
         return f"call {type} {self._names[key]}({arguments}){' alwaysinline' * inline}"
 
     def _define(self, name: str, node: Node, lanes: int) -> None:
-        graph, type = Graph(Limits(0, 0, 0, 0, 10**6)), type_of(node.kind, lanes)
+        graph, type = Graph(node.graph.limits._replace(nodes=10**6)), type_of(node.kind, lanes)
         arguments = {graph.new("input", node.kind): f"%x{k}" for k in range(len(node.operands))}
         result = node.detail(*arguments)
         emitter = Emitter(self, Analysis([result], arguments if lanes else (), False), COMPOSITE)
@@ -68,8 +107,4 @@ class Module:
         self.parts.append(emitter.function.text(header))
 
     def poll(self, function: Function) -> None:
-        """Leave the kernel if Ctrl-C has been pressed."""
-        presses = function.value("load volatile i32, ptr %presses")
-        pressed = function.value(f"icmp ne i32 {presses}, %presses_before")
-        with function.when(function.value(f"call i1 @llvm.expect.i1(i1 {pressed}, i1 false)")):
-            function.jump_unless(function.value("call i1 %may_go_on(ptr %worker)"), "leave")
+        """Leave the kernel if Ctrl-C has been pressed, where the target can tell."""

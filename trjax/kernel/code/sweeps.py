@@ -14,7 +14,6 @@ from .memory import Address, Storage
 from .text import literal, type_of
 
 _BLOCK = 32  # terms of a long sum between two compensations
-_WORTH_KEEPING = 12  # the weight from which a later sweep loads a value, and does not compute it
 
 
 class _Accumulator:
@@ -162,5 +161,5 @@ def _reloads(emitter: Emitter, computed: list[Node]) -> dict:
     return {
         (node, emitter.nest): functools.partial(read, node, emitter.names[node])
         for node in computed
-        if node.weight >= _WORTH_KEEPING and not node.size
+        if node.weight >= emitter.module.worth_keeping and not node.size
     }

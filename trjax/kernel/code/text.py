@@ -41,8 +41,8 @@ def literal(value: Any, kind: str, lanes: int = 0) -> str:
 class Function:
     """Variables are stack slots, which LLVM turns into registers."""
 
-    def __init__(self) -> None:
-        self._numbers = itertools.count()
+    def __init__(self, prefix: str = "%v") -> None:
+        self._numbers, self._prefix = itertools.count(), prefix
         self.entry: list[str] = []
         self.lines: list[Any] = []  # a line, or a list of lines that may still grow
         self.loops = 0  # so far, with those that it calls
@@ -67,7 +67,7 @@ class Function:
         self.lines.append(instruction)
 
     def value(self, instruction: str, lines: list[str] | None = None) -> str:
-        name = f"%v{next(self._numbers)}"
+        name = f"{self._prefix}{next(self._numbers)}"
         (self.lines if lines is None else lines).append(f"{name} = {instruction}")
         return name
 

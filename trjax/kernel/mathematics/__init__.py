@@ -1,7 +1,7 @@
 """Functions of one number, from arithmetic and bits alone, so that they vectorise anywhere.
 
-Nothing in them is fused or reordered: every `fma` is written out. As in XLA on a CPU, subnormal
-numbers count as zero.
+Nothing in them is fused or reordered: every `fma` is written out. Subnormal numbers count as zero
+unless the target keeps them.
 """
 
 from collections.abc import Callable

@@ -73,8 +73,20 @@ def expm1(x: Node) -> Node:
     return where(abs(x) < 1e-20, x, 2 * fma(half, excess, half - 0.5))
 
 
+def _least_normal(x: Node) -> float:
+    return 2.0 ** (-1022 if is_double(x) else -126)
+
+
 def _split(x: Node) -> tuple[Node, Node]:
     """The k and the m near one with x = 2^k m."""
+    if not x.graph.limits.keeps_subnormals:
+        return _split_normal(x)
+    is_subnormal, places = x < _least_normal(x), fraction_bits(x)
+    exponent, mantissa = _split_normal(where(is_subnormal, x * 2.0**places, x))
+    return where(is_subnormal, exponent - places, exponent), mantissa
+
+
+def _split_normal(x: Node) -> tuple[Node, Node]:
     places, least, unsigned = fraction_bits(x), bits(x.like(0.5**0.5)), "u" + x.kind[1:]
     moved, shifter = bits(x) + (bits(x.like(1)) - least), x.like(2.0**places)
     biased = (moved.view(unsigned) >> places | shifter.view(unsigned)).view(x.kind)
@@ -157,7 +169,7 @@ def cbrt(x: Node) -> Node:
 def remainder(x: Node, y: Node) -> Node:
     """Exactly, as C's fmod: each pass removes as many bits of the quotient as a float holds."""
     divisor, places = abs(y), fraction_bits(x)
-    defined = (abs(x) < inf) & (divisor > 0)
+    defined = (abs(x) < inf) & (divisor >= _least_normal(x))
 
     def reduce(carries: list[Node]) -> list[Node]:
         rest = carries[1]
