@@ -83,7 +83,10 @@ def loop(emitter: Emitter, control: Node, block: Block) -> None:
 def branch(emitter: Emitter, control: Node, block: Block) -> None:
     branches, results = control.detail, {x.detail: x for x in emitter.analysis.results[control]}
     function, lanes = emitter.function, max(map(emitter.lanes, branches.flags))
-    places_for(emitter, results)
+    # LLVM cannot know that some branch is taken, and would keep the last pass's results alive.
+    for slot, place in places_for(emitter, results).items():
+        if not (node := results[slot]).size:
+            function.store(type_of(node.kind, emitter.lanes(node)), "undef", place)
     emitter.names[control] = None
     for number, (node, values) in enumerate(zip(branches.flags, branches.results, strict=True)):
         flag = emitter.value(node, lanes)
