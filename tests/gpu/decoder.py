@@ -259,6 +259,8 @@ def decode(ptx):
     steps[jumps, 3] = places[steps[jumps, 3]]
     for lost in np.flatnonzero(jumps & (steps[:, 3] < 0)):
         raise refusal(text, positions[lost], "the target is defined nowhere")
+    for wrong in np.flatnonzero(steps[:, 4] < SINK):
+        raise refusal(text, positions[wrong], "the destination is not a register")
     registers = share_registers(steps)
     constants = np.array([*decoder.constants], np.uint64)
     layout = decoder.variables, decoder.parameters, decoder.block_sizes
