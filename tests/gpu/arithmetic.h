@@ -1,4 +1,4 @@
-// The values of PTX's instructions. A register is 64 bits, of which a reader takes those of its type.
+// The values of PTX's instructions. Of a register's 64 bits, a reader takes those of its type.
 
 #include <math.h>
 #include <stdbool.h>
@@ -12,7 +12,9 @@ static inline Word extended(Word value, int bits, bool is_signed) {
     return is_signed ? (Word)((int64_t)(value << spare) >> spare) : value << spare >> spare;
 }
 
-static inline Word low_bits(unsigned count) { return count < 64 ? ((Word)1 << count) - 1 : ~(Word)0; }
+static inline Word low_bits(unsigned count) {
+    return count < 64 ? ((Word)1 << count) - 1 : ~(Word)0;
+}
 
 static inline bool is_less(Word a, Word b, bool is_signed) {
     return is_signed ? (int64_t)a < (int64_t)b : a < b;
@@ -88,7 +90,8 @@ static inline double extreme(double a, double b, bool is_maximum, bool keeps_nan
 static inline int outcome(double a, double b) { return a < b ? 0 : a == b ? 1 : a > b ? 2 : 3; }
 
 static inline double rounded(double value, int mode) {
-    return mode == 0 ? rint(value) : mode == 1 ? trunc(value) : mode == 2 ? floor(value) : ceil(value);
+    if (mode < 2) return mode == 0 ? rint(value) : trunc(value);
+    return mode == 2 ? floor(value) : ceil(value);
 }
 
 static inline Word to_float(Word value, bool is_signed, int bits) {
@@ -96,7 +99,7 @@ static inline Word to_float(Word value, bool is_signed, int bits) {
     return word_of(is_signed ? (double)(int64_t)value : (double)value, 64);
 }
 
-// It saturates. NaN gives zero, unless either type has 64 bits: then it gives the top bit alone.
+// It saturates. NaN gives zero, or the top bit alone if either type has 64 bits.
 static inline Word to_integer(double whole, int old_bits, int bits, bool is_signed) {
     Word top = extended((Word)1 << (bits - 1), bits, is_signed);
     double bound = ldexp(1, bits - is_signed);

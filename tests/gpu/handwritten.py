@@ -1,10 +1,10 @@
 """Small kernels for the tests of the simulator and of the toolchain."""
 
-from trjax.kernel import machine
+import pytest
 
 
 def entry(body, pointers=1, before=""):
-    """A module around some PTX. It finds its pointers in %a0, %a1, ... and its number in %thread."""
+    """A module around PTX that finds its pointers in %a0, %a1, ... and its number in %thread."""
     parameters = ", ".join(f".param .u64 buffer{index}" for index in range(pointers))
     loads = " ".join(f"ld.param.u64 %a{index}, [buffer{index}];" for index in range(pointers))
     return f""".version 7.0
@@ -22,7 +22,9 @@ ret;
 
 
 def from_llvm(text, architecture="sm_70", level=2):
-    llvm = machine._llvm()
+    llvm = pytest.importorskip("llvmlite.binding")
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
     back_end = target.create_target_machine(architecture, "+ptx70", opt=level)
     heading = f'target triple = "{target.triple}"\ntarget datalayout = "{back_end.target_data}"\n'

@@ -16,7 +16,7 @@ typedef struct {
 } Step;
 
 // What has happened at an address of a writable buffer: who stored to it, counted from one, and
-// after how many barriers of its warp.
+// after how many barriers of its warp. An access is recorded at its first byte alone.
 typedef struct {
     int32_t writer;
     uint32_t barriers : 31, is_cached : 1;
@@ -94,12 +94,14 @@ static inline char *located(Launch *launch, const Warp *warp, const Thread *thre
     if (index >= (Word)launch->segment_count) return fail(launch, OUTSIDE, address);
     const Segment *segment = launch->segments + index;
     Word offset = (generic & low_bits(SEGMENT_BITS)) - segment->start;
-    if (offset >= segment->size || offset + size > segment->size) return fail(launch, OUTSIDE, address);
+    if (offset >= segment->size || offset + size > segment->size)
+        return fail(launch, OUTSIDE, address);
     if (space != GENERIC && space != segment->space) return fail(launch, WRONG_SPACE, address);
     if (address & (alignment - 1)) return fail(launch, MISALIGNED, address);
     if (step->operation != LOAD && !segment->is_writable) return fail(launch, READ_ONLY, address);
     char *place = memory_of(launch, thread, segment) + offset;
-    int fault = segment->records ? conflict(warp, thread, step, segment->records + offset, place, value) : 0;
+    if (!segment->records) return place;
+    int fault = conflict(warp, thread, step, segment->records + offset, place, value);
     return fault ? fail(launch, fault, address) : place;
 }
 
@@ -167,8 +169,8 @@ static int advance(Launch *launch, Warp *warp, Thread *thread) {
         case INSERT: GIVE(inserted(RAW(a), RAW(b), RAW(c), RAW(d)));
         case PERMUTE: GIVE(permuted(joined(RAW(a), RAW(b)), RAW(c)));
         case COMPARE:
-            value = INTEGER(a) == INTEGER(b) ? 1 : 2 * is_less(INTEGER(b), INTEGER(a), step->is_signed);
-            GIVE(step->mode >> value & 1);
+            value = is_less(INTEGER(b), INTEGER(a), step->is_signed);
+            GIVE(step->mode >> (INTEGER(a) == INTEGER(b) ? 1 : 2 * value) & 1);
         case RESIZE: GIVE(extended(INTEGER(a), abs(step->mode), step->mode < 0));
 
         case FLOAT_ADD: GIVE_REAL(REAL(a) + REAL(b));
@@ -187,9 +189,11 @@ static int advance(Launch *launch, Warp *warp, Thread *thread) {
         case ROUND: GIVE_REAL(rounded(REAL(a), step->mode));
         case FLOAT_RESIZE: GIVE(word_of(REAL(a), bits == 32 ? 64 : 32));
         case TO_FLOAT: GIVE(to_float(INTEGER(a), step->is_signed, step->mode));
-        case TO_INTEGER:  // the mode is the float's bits plus the rounding
-            value = step->mode & ~3;
-            GIVE(to_integer(rounded(real(RAW(a), value), step->mode & 3), value, bits, step->is_signed));
+        case TO_INTEGER: {  // the mode is the float's bits plus the rounding
+            int old_bits = step->mode & ~3;
+            double whole = rounded(real(RAW(a), old_bits), step->mode & 3);
+            GIVE(to_integer(whole, old_bits, bits, step->is_signed));
+        }
 
         case LOAD:
             if (!(place = LOCATE())) break;
@@ -233,7 +237,8 @@ static int advance(Launch *launch, Warp *warp, Thread *thread) {
         case BARRIER:
             thread->flag = RAW(a) & 1;
             thread->members = RAW(b);
-            if (!(thread->members >> (thread - warp->threads) & 1)) fail(launch, OMITTED, thread->members);
+            if (!(thread->members >> (thread - warp->threads) & 1))
+                fail(launch, OMITTED, thread->members);
             break;
         case EXIT: break;
         default: fail(launch, TRAPPED, 0);
@@ -290,8 +295,8 @@ static Word drawn(Word *state, Word count) {
 
 static int chosen_lane(const Launch *launch, uint32_t ready, Word *random) {
     if (launch->order == BACKWARD) return 31 - __builtin_clz(ready);
-    if (launch->order != FORWARD)
-        for (Word skipped = drawn(random, __builtin_popcount(ready)); skipped--;) ready &= ready - 1;
+    Word skipped = launch->order == FORWARD ? 0 : drawn(random, __builtin_popcount(ready));
+    while (skipped--) ready &= ready - 1;
     return __builtin_ctz(ready);
 }
 
@@ -299,7 +304,8 @@ static void begin(Launch *launch, Warp *warp, int64_t index) {
     int64_t warps_in_block = (launch->threads + WARP - 1) / WARP;
     int64_t block = index / warps_in_block, first = index % warps_in_block * WARP;
     size_t words = launch->registers + (launch->private_bytes + 7) / 8;
-    if (!(warp->memory = malloc(WARP * words * sizeof(Word)))) return (void)fail(launch, NO_MEMORY, 0);
+    warp->memory = malloc(WARP * words * sizeof(Word));
+    if (!warp->memory) return (void)fail(launch, NO_MEMORY, 0);
     memset(warp->memory, 255, WARP * words * sizeof(Word));
     for (int lane = 0; lane < WARP && first + lane < launch->threads; lane++) {
         Thread *thread = warp->threads + lane;
@@ -331,7 +337,8 @@ static void take_turn(Launch *launch, Warp *warp, int64_t index, Word *random) {
 }
 
 void run(Launch *launch) {
-    int64_t count = launch->blocks * ((launch->threads + WARP - 1) / WARP), active = count, turn = 0;
+    int64_t count = launch->blocks * ((launch->threads + WARP - 1) / WARP);
+    int64_t active = count, turn = 0;
     Warp *warps = calloc(count, sizeof *warps);
     int64_t *queue = malloc(count * sizeof *queue);
     if (!warps || !queue) return free(warps), free(queue), (void)fail(launch, NO_MEMORY, 0);

@@ -1,6 +1,7 @@
 """Runs PTX on the CPU, and refuses whatever it doesn't know and whatever a GPU doesn't allow.
 
-It is stricter than the ISA in one point: a vote may not name a thread that has left.
+That includes races between threads. It is stricter than the ISA in two points: a vote may not name
+a thread that has left, and a sum or product of floats must say `.rn`.
 """
 
 import ctypes

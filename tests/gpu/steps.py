@@ -204,7 +204,7 @@ def _resize_float(old):
 @_rule("cvta(.to)?.(global|const|local).u64")
 def _change_space(is_from_generic, space):
     def add(program, target, source):
-        operation = Operation.SUBTRACT if not is_from_generic else Operation.ADD
+        operation = Operation.ADD if is_from_generic else Operation.SUBTRACT
         shift = program.constant(window(_space(space)))
         program.add(operation, program.names[target], program.names[source], shift)
 

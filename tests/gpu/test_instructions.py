@@ -1,16 +1,18 @@
 """The simulator's instructions at their edges, against the ISA's text and against NumPy."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
 
-from trjax.kernel.kinds import DTYPES
+from trjax.kernel.code.instructions import conversion, operation
+from trjax.kernel.code.text import type_of
+from trjax.kernel.kinds import DTYPES, bits_of, kind_of
 
 from . import simulator
 from .handwritten import entry, from_llvm
 
+KINDS = [kind for kind in DTYPES if kind[0] in "iuf"]
 ONE, NAN, MINUS_ZERO, HUGE = "0f3F800000", "0f7FC00000", "0f80000000", "0f7F000000"
 # Each leaves its result in %h1, %r1 or %d1.
 EDGES = {
@@ -87,101 +89,80 @@ def samples(dtype):
         limits = np.finfo(dtype)
         sizes = [0, limits.smallest_subnormal, 0.3, 0.5, 1.5, 2.5, 200, 2**31, 2**63, limits.max]
         return np.array([*sizes, *-np.array(sizes, dtype), np.inf, -np.inf, np.nan], dtype)
-    values = [0, 1, 2, 7, 100, -1, -7, -100, 0x123456789ABCDEF, np.iinfo(dtype).max // 2 + 1]
-    return np.array([*np.array(values, object) % 2**64, 2**63], np.uint64).astype(dtype)
+    top = 2 ** (8 * dtype.itemsize - 1)
+    values = 0, 1, 2, 7, 100, -1, -7, -100, 0x123456789ABCDEF, top - 1, top
+    return np.array([each % 2**64 for each in values], np.uint64).astype(dtype)
 
 
-def saturated(values, dtype):
+def converted(values, dtype):
+    if values.dtype.kind != "f" or dtype.kind == "f":
+        return values.astype(dtype)
     low, high = int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
-    whole = lambda x: 0 if x != x else int(min(max(x, low), high))
-    return np.array([*map(whole, values.tolist())], dtype)
+    return np.array([0 if x != x else int(min(max(x, low), high)) for x in values.tolist()], dtype)
 
 
-def cases(kind):
-    """Pairs of LLVM's code, from %x and %y to %z, and NumPy's function."""
-    dtype = DTYPES[kind]
-    bits, sign = 8 * dtype.itemsize, "s" if kind[0] == "i" else "u"
-    typed = lambda kind: {"f32": "float", "f64": "double"}.get(kind, f"i{kind[1:]}")
-    type, suffix = typed(kind), kind.replace("u", "i")
-    plain = lambda name: f"%z = {name} {type} %x, %y"
-    called = lambda name, rest="": f"%z = call {type} @llvm.{name}.{suffix}({type} %x{rest})"
-    each = lambda function: lambda x, y: np.array([*map(function, x.tolist(), y.tolist())], dtype)
-    both = f", {type} %y"
-    if kind[0] == "f":
-        operators = {"fadd": np.add, "fsub": np.subtract, "fmul": np.multiply, "fdiv": np.divide}
-        tests = {"fcmp olt": np.less, "fcmp ole": np.less_equal, "fcmp une": np.not_equal}
-        for name in ("sqrt", "floor", "ceil", "rint", "trunc", "fabs"):
-            yield called(name), lambda x, y, name=name: getattr(np, name)(x)
-        yield called("round"), lambda x, y: np.trunc(x) + np.trunc(2 * np.modf(x)[0])
-        yield called("copysign", both), np.copysign
-        for name in ("minimum", "maximum"):  # NumPy doesn't order the zeros
-            code = called(name, both).replace("%z", "%w") + f"\n%z = fadd {type} %w, 0.0"
-            yield code, lambda x, y, name=name: getattr(np, name)(x, y) + 0
-    else:
-        operators = {"add": np.add, "mul": np.multiply, "xor": np.bitwise_xor}
-        tests = {f"icmp {sign}lt": np.less, f"icmp {sign}ge": np.greater_equal}
-        yield called(f"{sign}min", both), np.minimum
-        yield called(f"{sign}max", both), np.maximum
-        yield called("ctpop"), each(lambda x, y: (x % 2**bits).bit_count())
-        yield called("ctlz", ", i1 false"), each(lambda x, y: bits - (x % 2**bits).bit_length())
-        divisor = f"%low = and {type} %y, -4\n%w = or {type} %low, 2\n"
-        for code, read in [(divisor, lambda y: y >> 2 << 2 | 2), ("", lambda y: dtype.type(7))]:
-            pair = f"{type} %x, {'%w' if code else 7}"  # by a constant, it becomes a product
-            rest = lambda x, y, read=read: np.fmod(x, read(y))
-            yield f"{code}%z = {sign}rem {pair}", rest
-            yield f"{code}%z = {sign}div {pair}", lambda x, y, a=rest, b=read: (x - a(x, y)) // b(y)
-        for name, shift in [
-            ("shl", np.left_shift),
-            ("ashr" if sign == "s" else "lshr", np.right_shift),
-        ]:
-            code = f"%w = and {type} %y, {bits - 1}\n%z = {name} {type} %x, %w"
-            yield code, lambda x, y, shift=shift: shift(x, y & bits - 1)
-    for name, function in operators.items():
-        yield plain(name), function
-    for name, function in tests.items():
-        yield f"%w = {name} {type} %x, %y\n%z = zext i1 %w to i8", function
-    for other in KINDS:
-        new, growth = DTYPES[other], int(other[1:]) - bits
-        if kind[0] == "f" and other[0] != "f":
-            name = f"fpto{'s' if other[0] == 'i' else 'u'}i.sat.{typed(other)}.{kind}"
-            yield (
-                f"%z = call {typed(other)} @llvm.{name}({type} %x)",
-                lambda x, y, new=new: saturated(x, new),
-            )
-        elif growth or (other[0] == "f") != (kind[0] == "f"):
-            resize = (
-                ("fptrunc", "fpext")
-                if kind[0] == "f"
-                else ("trunc", f"{sign}ext".replace("u", "z"))
-            )
-            name = f"{sign}itofp" if kind[0] != "f" == other[0] else resize[growth > 0]
-            yield f"%z = {name} {type} %x to {typed(other)}", lambda x, y, new=new: x.astype(new)
+def float_cases(kind, x, y):
+    for name in ("sqrt", "floor", "ceil", "rint", "trunc", "abs"):
+        yield name, ["%x"], getattr(np, name)(x)
+    yield "round", ["%x"], np.trunc(x) + np.trunc(2 * np.modf(x)[0])
+    yield "copysign", ["%x", "%y"], np.copysign(x, y)
+    yield "div", ["%x", "%y"], x / y
 
 
-KINDS = [kind for kind in DTYPES if kind[0] in "iuf"]
+def integer_cases(kind, x, y, divisor, count):
+    patterns = [each % 2 ** bits_of(kind) for each in x.tolist()]
+    yield "ctpop", ["%x"], np.array([each.bit_count() for each in patterns], x.dtype)
+    yield (
+        "ctlz",
+        ["%x"],
+        np.array([bits_of(kind) - each.bit_length() for each in patterns], x.dtype),
+    )
+    yield "xor", ["%x", "%y"], x ^ y
+    yield "shl", ["%x", "%count"], x << count
+    yield "shr", ["%x", "%count"], x >> count
+    for name, value in [("%divisor", divisor), ("7", 7)]:  # by a constant, it becomes a product
+        yield "rem", ["%x", name], np.fmod(x, value)
+        yield "div", ["%x", name], (x - np.fmod(x, value)) // value
+
+
+def cases(kind, inputs):
+    """Triples of an op, its operands and NumPy's result."""
+    yield from (float_cases if kind[0] == "f" else integer_cases)(kind, **inputs)
+    functions = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "eq": np.equal}
+    functions |= {"lt": np.less, "le": np.less_equal, "min": np.minimum, "max": np.maximum}
+    for name, function in functions.items():
+        yield name, ["%x", "%y"], function(inputs["x"], inputs["y"])
+    yield "neg", ["%x"], -inputs["x"]
+
+
+def kernel_text(inputs, outputs):
+    """Each thread computes its entry of each output. `outputs` has the array for an instruction."""
+    lines = ["%thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"]
+    for index, (name, array) in enumerate((inputs | outputs).items()):
+        type = type_of(kind_of(array.dtype))
+        lines.append(f"%place{index} = getelementptr {type}, ptr %buffer{index}, i32 %thread")
+        if name in inputs:
+            lines.append(f"%{name} = load {type}, ptr %place{index}")
+        else:
+            lines += [f"%value{index} = {name}", f"store {type} %value{index}, ptr %place{index}"]
+    parameters = ", ".join(f"ptr noalias %buffer{k}" for k in range(len(inputs | outputs)))
+    return "\n".join([f"define ptx_kernel void @kernel({parameters}) {{", *lines, "ret void }"])
 
 
 @pytest.mark.parametrize("architecture", ["sm_70", "sm_80"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_llvm_writes_agrees_with_numpy(kind, architecture):
     x, y = np.array([*itertools.product(samples(DTYPES[kind]), repeat=2)]).T.copy()
-    typed = lambda a: {"f4": "float", "f8": "double"}.get(a.dtype.str[1:], f"i{8 * a.itemsize}")
-    codes, functions = zip(*cases(kind), strict=True)
+    inputs = {"x": x, "y": y}
+    if kind[0] != "f":  # those for which LLVM defines a result
+        inputs |= {"divisor": y >> 2 << 2 | 2, "count": y & bits_of(kind) - 1}
     with np.errstate(all="ignore"):
-        expected = [function(x, y) for function in functions]
-    lines = ["%thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"]
-    for index, name in enumerate("xy"):
-        lines += [f"%at{name} = getelementptr {typed(x)}, ptr %buffer{index}, i32 %thread"]
-        lines += [f"%{name} = load {typed(x)}, ptr %at{name}"]
-    for index, (code, right) in enumerate(zip(codes, expected, strict=True), 2):
-        code += f"\n%place = getelementptr {typed(right)}, ptr %buffer{index}, i32 %thread"
-        code += f"\nstore {typed(right)} %z, ptr %place"
-        lines.append(re.sub(r"%(z|w|low|place)\b", rf"%\g<1>{index}", code))
-    parameters = ", ".join(f"ptr noalias %buffer{index}" for index in range(len(codes) + 2))
-    text = "\n".join([f"define ptx_kernel void @kernel({parameters}) {{", *lines, "ret void }"])
-    found = [np.zeros_like(each) for each in expected]
-    simulator.run(from_llvm(text, architecture), 1, len(x), [x, y, *found])
-    for code, values, right in zip(codes, found, expected, strict=True):
+        expected = {operation(op, kind, 0, names): z for op, names, z in cases(kind, inputs)}
+        expected |= {conversion(kind, new, 0, "%x"): converted(x, DTYPES[new]) for new in KINDS}
+    ptx = from_llvm(kernel_text(inputs, expected), architecture)
+    found = [np.zeros_like(each) for each in expected.values()]
+    simulator.run(ptx, 1, len(x), [*inputs.values(), *found])
+    for (code, right), values in zip(expected.items(), found, strict=True):
         np.testing.assert_array_equal(values, right, code)
-        if right.dtype.kind == "f":
+        if "nsz" not in code:  # or the sign of a zero is open
             np.testing.assert_array_equal(*np.signbit([values, right])[:, right == 0], code)

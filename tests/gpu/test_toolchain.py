@@ -1,4 +1,4 @@
-"""The assembler's figures and the counts in a compiled program, on programs where they are known."""
+"""The assembler's figures and the counts in a compiled program, where they are known."""
 
 import os
 
@@ -17,8 +17,9 @@ CALLEE = """.func (.param .b32 result) pick(.param .b64 index) {
 .local .align 4 .b8 depot[400]; .reg .b64 %d<2>; .reg .b32 %r;
 ld.param.b64 %d0, [index]; mov.u64 %d1, depot; st.local.b32 [%d1+396], 1; add.u64 %d1, %d1, %d0;
 ld.local.b32 %r, [%d1]; st.param.b32 [result], %r; ret; }"""
-CALLER = """.param .b64 index; .param .b32 result; ld.global.b64 %d0, [%a0]; st.param.b64 [index], %d0;
-call (result), pick, (index); ld.param.b32 %r0, [result]; st.global.b32 [%a0], %r0;"""
+CALLER = """.param .b64 index; .param .b32 result; ld.global.b64 %d0, [%a0];
+st.param.b64 [index], %d0; call (result), pick, (index);
+ld.param.b32 %r0, [result]; st.global.b32 [%a0], %r0;"""
 
 
 def test_each_architecture_assembles():
