@@ -1,52 +1,121 @@
-"""The loops, kernels and waits of each batch, as XLA compiles it for an A100. It needs no GPU.
+"""What each batch becomes on an A100, in float32. It needs no GPU: run `.ci/cuda` first.
 
-Run `.ci/cuda` first. These are counts in a compiled program, and no timings of it.
+These are counts in a compiled program, and no timings of it.
 """
 
 import argparse
+import dataclasses
 import functools
 import os
+import re
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from trjax.kernel import CUDA
+from trjax.run import route
 
 from . import batches, cuda_tools, throughput
-from .common import print_table
+from .common import environment, print_table
 
-COLUMNS = {
-    "ptx_calls": "kernels of trjax",
-    "other_kernels": "of XLA",
-    "open_loops": "loops of unknown length",
-    "fixed_loops": "of fixed length",
-    "branches_in_loops": "branches",
-    "kernels_in_loops": "kernels in them",
+WARP = 32
+PROBLEMS_A_THREAD = 32  # as for a million lanes, on a card that holds 32,768 such threads
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched(CUDA):
+    kernels: list = dataclasses.field(default_factory=list, compare=False)
+
+    def load(self, source):
+        self.kernels.append((source, super().load(source)))
+        return self.kernels[-1][1]
+
+
+def timed(function, *arguments):
+    """The result, and the CPU seconds with those of child processes, such as ptxas."""
+    start = sum(os.times()[:4])
+    return function(*arguments), sum(os.times()[:4]) - start
+
+
+def share_at_work(passes, patience, random):
+    """Of one warp, which takes problems from a queue as the kernel does."""
+    queue = list(random.choice(passes, WARP * PROBLEMS_A_THREAD))
+    work, left, issued = sum(queue), np.zeros(WARP, int), 0
+    while len(left := np.array([n or queue.pop() for n in left if n or queue], int)):
+        idle = 0
+        while left.any() and (idle := idle + np.sum(left == 0)) <= patience:
+            left, issued = np.maximum(left - 1, 0), issued + 1
+    return work / (WARP * issued)
+
+
+def launches_of(function, shapes):
+    """Before XLA's compiler, which without a GPU lacks the libraries that a gradient names."""
+    text = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
+    return text.count(f'@"{cuda_tools.PTX_CALL}"'), text.count("stablehlo.while")
+
+
+def in_kernel(batch, solve, shapes):
+    target = route.TARGETS["cuda"] = Watched()
+    on_cpu = timed(lambda: jax.jit(solve).lower(*shapes).compile())[1]
+    jax.clear_caches()
+    try:
+        compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
+    except (ValueError, jax.errors.JaxRuntimeError):  # a check's callback needs a real device
+        return ["not without a GPU"] + [""] * 8
+    counts, (source, ptx) = cuda_tools.count_launches(compiled.as_text()), target.kernels[-1]
+    resources, assembling = timed(cuda_tools.assemble, ptx, "sm_80")
+    try:
+        total = lambda data, starts: jnp.sum(solve(starts, data))
+        gradient = "{}, {}".format(*launches_of(jax.grad(total, allow_int=True), shapes[::-1]))
+    except (NotImplementedError, TypeError):  # JAX lacks a second derivative
+        gradient = ""
+    evaluations = lambda *lane: batch.solve(*lane, tol=throughput.TOLERANCES["float32"]).evaluations
+    passes = np.asarray(jax.jit(jax.vmap(evaluations))(batch.starts, batch.data))
+    patience, random = int(re.search(r"%patience = add i32 0, (\d+)", source.text)[1]), np.random
+    share = np.mean([share_at_work(passes, patience, random.default_rng(k)) for k in range(20)])
+    return [
+        f"{counts.ptx_calls}, {counts.loops}",
+        gradient,
+        *(f"{seconds:.1f}" for seconds in (on_cpu, on_gpu, assembling)),
+        *(f"{count:,}" for count in (resources.registers, resources.local_bytes, source.scratch)),
+        f"{share:.0%}",
+    ]
+
+
+def in_xla(batch, solve, shapes):
+    with environment(TRJAX_NATIVE="0"):
+        compiled, seconds = timed(cuda_tools.compiled, solve, *shapes)
+    counts = cuda_tools.count_launches(compiled.as_text())
+    loops = counts.open_loops, counts.fixed_loops, counts.branches_in_loops
+    return *loops, counts.kernels_in_loops, f"{seconds:.1f}"
+
+
+HEADERS = {
+    in_kernel: (
+        *("launches, loops", "with the gradient", "compile s, CPU", "GPU", "ptxas"),
+        *("registers", "local bytes", "scratch bytes", "warp at work"),
+    ),
+    in_xla: ("loops of unknown length", "of fixed length", "branches", "kernels", "compile s"),
 }
 
 
-def processor_seconds():
-    """With those of child processes, as XLA runs ptxas in one."""
-    return sum(os.times()[:4])
-
-
-def measure(name, lanes):
-    batch = batches.make(name, "float32")
-    solve = jax.vmap(functools.partial(throughput.with_trjax, batch))
-    widened = lambda each: jax.ShapeDtypeStruct((lanes, *each.shape[1:]), each.dtype)
-    start = processor_seconds()
-    compiled = cuda_tools.compiled(solve, *jax.tree.map(widened, (batch.starts, batch.data)))
-    seconds = processor_seconds() - start
-    counts = cuda_tools.count_launches(compiled.as_text())
-    return name, *(getattr(counts, each) for each in COLUMNS), f"{seconds:.1f}"
-
-
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--batches", nargs="+", choices=batches.BATCHES, default=batches.BATCHES)
+    parser, sets = argparse.ArgumentParser(description=__doc__), throughput.SETS
+    parser.add_argument("--batches", nargs="+", choices=[*sets, *throughput.ALL], default=["small"])
     parser.add_argument("--lanes", type=int, default=2**16)
+    parser.add_argument("--xla", action="store_true", help="the route without the kernel")
     options = parser.parse_args()
     cuda_tools.prepare()
     jax.config.update("jax_enable_x64", False)
-    rows = [measure(name, options.lanes) for name in options.batches]
-    print_table(("batch", *COLUMNS.values(), "compiling (CPU s)"), rows)
+    measure, rows = in_xla if options.xla else in_kernel, []
+    widened = lambda each: jax.ShapeDtypeStruct((options.lanes, *each.shape[1:]), each.dtype)
+    for name in (name for each in options.batches for name in sets.get(each, [each])):
+        batch = batches.make(name, "float32", throughput.ALL)
+        solve = jax.vmap(functools.partial(throughput.with_trjax, batch))
+        shapes = jax.tree.map(widened, (batch.starts, batch.data))
+        rows.append((name, *measure(batch, solve, shapes)))
+    print_table(("batch", *HEADERS[measure]), rows)
 
 
 if __name__ == "__main__":

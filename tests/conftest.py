@@ -7,6 +7,7 @@ import hypothesis
 import jax
 import pytest
 
+from .gpu.simulated import simulate
 from .kernel.strict import no_fault_of_the_compiler  # noqa: F401
 
 # Compilation is nearly all of the suite's time, and its problems are tiny.
@@ -23,6 +24,16 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--simulate", action="store_true", help="run a GPU's kernels, in a simulator")
+
+
+@pytest.fixture(autouse=True)
+def on_the_chosen_target(request, monkeypatch):
+    if request.config.getoption("simulate"):
+        simulate(monkeypatch)
 
 
 @pytest.hookimpl(tryfirst=True)

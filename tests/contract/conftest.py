@@ -3,7 +3,7 @@ import os
 import pytest
 
 from trjax.kernel import Kernel
-from trjax.run import operation
+from trjax.run import operation, route
 
 
 @pytest.fixture(autouse=True)
@@ -16,4 +16,5 @@ def on_the_intended_route(monkeypatch):
         assert isinstance(choice, Kernel) == (os.environ.get("TRJAX_NATIVE") != "0"), choice
         return choice
 
+    monkeypatch.setattr(route, "_ENOUGH_THREADS", 1)  # or a GPU would leave a few lanes to XLA
     monkeypatch.setattr(operation, "choose_kernel", checked)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from trjax.kernel import CUDA
+from trjax.run import route
 
 from . import simulator
 
@@ -39,6 +40,13 @@ class Simulated(CUDA):
 
     def devices(self):
         return jax.devices("cpu")
+
+
+def simulate(monkeypatch, target=None):
+    """Whatever is lowered for the CPU from now on gets a GPU's kernel, however few its lanes."""
+    monkeypatch.setitem(route.TARGETS, "cpu", target or Simulated())
+    monkeypatch.setattr(route, "_ENOUGH_THREADS", 1)
+    return route.TARGETS["cpu"]
 
 
 def _as_bytes(array):

@@ -33,10 +33,10 @@ class Driver(abc.ABC):
     def main_loop(self, emitter: Emitter, node: Node, block: Block) -> None:
         """The code that is emitted after it runs for the finished problems."""
 
-    def define_patience(self, name: str, lanes: int, cost: float) -> None:
+    def define_patience(self, lanes: int, cost: float) -> None:
         """Free lanes wait for others, until their idle steps have cost as much as a refill."""
         steps = min(int(lanes * cost / self.step_work), _MOST_PATIENCE)
-        self.function.entry.append(f"{name} = add i32 0, {steps}")
+        self.function.entry.append(f"%patience = add i32 0, {steps}")
 
     def row(self, settings: str, problem: str, owned: tuple[bool, ...]) -> str:
         """Where a problem lies in an input that has only some of the batch's axes."""

@@ -120,7 +120,7 @@ class _VectorDriver(Driver):
         function, carries = self.function, control.carries_of(emitter, node)
         control.assign(emitter, carries, node.detail.starts, self.new)
         starting, work = function.work - self.work_before, function.work
-        idle, patience = function.variable("i32", "0"), function.name()
+        idle = function.variable("i32", "0")
         refill = self.until_refill.enter_context(function.forever())
         busy = function.load(self.bits, self.occupied)
         emitter.mask = emitter.as_mask(busy)
@@ -135,10 +135,10 @@ class _VectorDriver(Driver):
             function.jump_unless(function.value(f"xor i1 {emitter.any(finished)}, true"), end)
             waited = function.value(f"add i32 {function.load('i32', idle)}, {free}")
             function.store("i32", waited, idle)
-            function.jump_unless(function.value(f"icmp ule i32 {waited}, {patience}"), refill)
+            function.jump_unless(function.value(f"icmp ule i32 {waited}, %patience"), refill)
             control.iterate(emitter, node.detail, carries, None)
         self.step_work = function.work - work
-        self.define_patience(patience, self.width, starting)
+        self.define_patience(self.width, starting)
         emitter.mask = finished
         # Other lanes still need the results, and all that the loop reads.
         block.nodes.difference_update(emitter.analysis.results[node], emitter.names)

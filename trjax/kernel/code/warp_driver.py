@@ -91,14 +91,13 @@ class _WarpDriver(Driver):
             function.store("i32", self._ballot(has_work), self.members)
             function.jump_unless(has_work, end)
             self._read_inputs(problem)
-            self.patience = function.name()
             with contextlib.ExitStack() as self.if_finished:
                 emitter.compute(self.outputs)
                 for number, buffer in enumerate(self.outputs):
                     row = self.row_in(f"%output{number}", problem, buffer)
                     self.move(row, emitter.names[buffer])
             if self.step_work:
-                self.define_patience(self.patience, WARP, function.work - before - self.step_work)
+                self.define_patience(WARP, function.work - before - self.step_work)
         function.begin("leave")
         function.do("ret void")
 
@@ -130,7 +129,7 @@ class _WarpDriver(Driver):
             waited = function.value(f"add i32 {function.load('i32', idle)}, {free}")
             function.store("i32", waited, idle)
             function.jump_unless(function.value(f"icmp ne i32 {busy}, 0"), end)
-            function.jump_unless(function.value(f"icmp ule i32 {waited}, {self.patience}"), end)
+            function.jump_unless(function.value(f"icmp ule i32 {waited}, %patience"), end)
             with function.when(going):
                 control.iterate(emitter, node.detail, carries, None)
         self.step_work, finished = function.work - before, function.value(f"xor i1 {going}, true")

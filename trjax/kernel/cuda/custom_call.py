@@ -1,4 +1,4 @@
-"""XLA's custom call for PTX, which it assembles and launches itself. It is not documented.
+"""XLA's undocumented custom call for PTX, which the driver assembles at the first launch.
 
 `tests/gpu/test_compiled.py` puts it through XLA's GPU compiler, and `trial.py` through each card.
 """

@@ -15,7 +15,7 @@ from ..kinds import Unsupported
 from ..target import Target
 from .custom_call import ptx_call
 
-# The oldest with votes in divergent code. XLA assembles it for the card that is there.
+# The oldest with votes in divergent code. The driver assembles it for the card that is there.
 _PROCESSOR = machine.Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
 _BLOCK = 64  # threads; they share nothing, and small blocks spread a small batch over the card
 _MOST_PARAMETERS = 512  # in the 4 KB that CUDA allows
