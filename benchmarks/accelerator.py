@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from trjax.kernel import CUDA
+from trjax.kernel import CUDA, checks
 from trjax.run import route
 
 from . import batches, cuda_tools, throughput
@@ -59,16 +59,13 @@ def in_kernel(batch, solve, shapes):
     target = route.TARGETS["cuda"] = Watched()
     on_cpu = timed(lambda: jax.jit(solve).lower(*shapes).compile())[1]
     jax.clear_caches()
-    try:
-        compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
-    except (ValueError, jax.errors.JaxRuntimeError):  # a check's callback needs a real device
-        return ["not without a GPU"] + [""] * 8
+    compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
     counts, (source, ptx) = cuda_tools.count_launches(compiled.as_text()), target.kernels[-1]
     resources, assembling = timed(cuda_tools.assemble, ptx, "sm_80")
     try:
         total = lambda data, starts: jnp.sum(solve(starts, data))
         gradient = "{}, {}".format(*launches_of(jax.grad(total, allow_int=True), shapes[::-1]))
-    except (NotImplementedError, TypeError):  # JAX lacks a second derivative
+    except (NotImplementedError, ValueError):  # no second derivative, or a check in XLA
         gradient = ""
     evaluations = lambda *lane: batch.solve(*lane, tol=throughput.TOLERANCES["float32"]).evaluations
     passes = np.asarray(jax.jit(jax.vmap(evaluations))(batch.starts, batch.data))
@@ -108,6 +105,7 @@ def main():
     options = parser.parse_args()
     cuda_tools.prepare()
     jax.config.update("jax_enable_x64", False)
+    checks.checked = lambda outputs, *_: outputs  # the callback that raises needs a real device
     measure, rows = in_xla if options.xla else in_kernel, []
     widened = lambda each: jax.ShapeDtypeStruct((options.lanes, *each.shape[1:]), each.dtype)
     for name in (name for each in options.batches for name in sets.get(each, [each])):
