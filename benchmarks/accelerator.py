@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from trjax.kernel import CUDA, checks
+import trjax
+from trjax.kernel import CUDA
 from trjax.run import route
 
 from . import batches, cuda_tools, throughput
@@ -59,20 +60,27 @@ def in_kernel(batch, solve, shapes):
     target = route.TARGETS["cuda"] = Watched()
     on_cpu = timed(lambda: jax.jit(solve).lower(*shapes).compile())[1]
     jax.clear_caches()
-    compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
-    counts, (source, ptx) = cuda_tools.count_launches(compiled.as_text()), target.kernels[-1]
+    explain = lambda *inputs: trjax.explain(solve, *inputs, platform="cuda").clear()
+    on_gpu, (source, ptx) = timed(jax.eval_shape, explain, *shapes)[1], target.kernels[-1]
+    try:
+        jax.clear_caches()
+        compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
+        counts = cuda_tools.count_launches(compiled.as_text())
+        launches = f"{counts.ptx_calls}, {counts.loops}"
+    except RuntimeError:  # the callback of a check cannot be lowered without a device
+        launches = ""
     resources, assembling = timed(cuda_tools.assemble, ptx, "sm_80")
     try:
         total = lambda data, starts: jnp.sum(solve(starts, data))
         gradient = "{}, {}".format(*launches_of(jax.grad(total, allow_int=True), shapes[::-1]))
-    except (NotImplementedError, ValueError):  # no second derivative, or a check in XLA
+    except (NotImplementedError, ValueError):  # no second derivative, or a callback
         gradient = ""
     evaluations = lambda *lane: batch.solve(*lane, tol=throughput.TOLERANCES["float32"]).evaluations
     passes = np.asarray(jax.jit(jax.vmap(evaluations))(batch.starts, batch.data))
     patience, random = int(re.search(r"%patience = add i32 0, (\d+)", source.text)[1]), np.random
     share = np.mean([share_at_work(passes, patience, random.default_rng(k)) for k in range(20)])
     return [
-        f"{counts.ptx_calls}, {counts.loops}",
+        launches,
         gradient,
         *(f"{seconds:.1f}" for seconds in (on_cpu, on_gpu, assembling)),
         *(f"{count:,}" for count in (resources.registers, resources.local_bytes, source.scratch)),
@@ -105,7 +113,6 @@ def main():
     options = parser.parse_args()
     cuda_tools.prepare()
     jax.config.update("jax_enable_x64", False)
-    checks.checked = lambda outputs, *_: outputs  # the callback that raises needs a real device
     measure, rows = in_xla if options.xla else in_kernel, []
     widened = lambda each: jax.ShapeDtypeStruct((options.lanes, *each.shape[1:]), each.dtype)
     for name in (name for each in options.batches for name in sets.get(each, [each])):

@@ -1,10 +1,8 @@
 """Batches as their own fields write them, with the libraries that those fields use."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tinygp
 
 from .batches import Batch
 
@@ -17,6 +15,7 @@ def _measured(function, truth, noise, random):
 
 def kinetics(random, lanes=256):
     """Chemistry: the rates of A <-> B -> C, through an adaptive Runge-Kutta method."""
+    import diffrax
 
     def reactions(t, y, k):
         forward, onward = k[0] * y[0] - k[1] * y[1], k[2] * y[1]
@@ -43,6 +42,7 @@ def kinetics(random, lanes=256):
 
 def gaussian_process(random, lanes=64, points=100):
     """Astronomy: the amplitude, time scale and noise of an unevenly sampled light curve."""
+    import tinygp
 
     def function(logs, data):
         times, fluxes = data

@@ -20,9 +20,12 @@ from .common import (
     time_in_turns,
 )
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)
-    import jaxopt
+try:
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        import jaxopt
+except ImportError:
+    jaxopt = None
+    print("JAXopt is left out, as it is not installed.\n")
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 # Optimistix stops on the change of x and f. These let nearly all of its lanes reach the above.
@@ -110,10 +113,10 @@ def peers_for(batch):
     peers = {"Optimistix BFGS": with_optimistix_bfgs, "Optax L-BFGS": with_optax}
     if batch.is_fit:
         peers |= {"Optimistix LM": with_optimistix_lm, "JAXopt LM": with_jaxopt_lm}
-    if batch.lower is None:
-        return peers
-    changed = {f"{label}, by sine": by_sine(solve) for label, solve in peers.items()}
-    return changed | {"JAXopt L-BFGS-B": with_jaxopt_bounds}
+    if batch.lower is not None:
+        peers = {f"{label}, by sine": by_sine(solve) for label, solve in peers.items()}
+        peers["JAXopt L-BFGS-B"] = with_jaxopt_bounds
+    return {label: each for label, each in peers.items() if jaxopt or "JAXopt" not in label}
 
 
 def measure(name, dtype, rounds, clock):

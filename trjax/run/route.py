@@ -88,9 +88,10 @@ def _trial(target: CUDA) -> str | None:
 
 
 def _compile(target: Target, plan: Plan, batch: Batch) -> Kernel | str:
-    most = _LARGEST_IN_BATCH if batch.sizes else _LARGEST_ALONE
+    is_alone = not batch.sizes and isinstance(target, CPU)
+    most = _LARGEST_ALONE if is_alone else _LARGEST_IN_BATCH
     if (entries := largest_array(plan.program)) > most and not has_name(plan.program, SEQUENTIAL):
-        where = "in a batch" if batch.sizes else "outside a batch"
+        where = "outside a batch" if is_alone else "in one problem"
         return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
     is_short = plan.is_flat and bool(batch.sizes)  # for one problem, compiling takes the time
     passes = plan.passes * math.prod(batch.sizes)
