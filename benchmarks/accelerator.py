@@ -60,8 +60,12 @@ def in_kernel(batch, solve, shapes):
     target = route.TARGETS["cuda"] = Watched()
     on_cpu = timed(lambda: jax.jit(solve).lower(*shapes).compile())[1]
     jax.clear_caches()
-    explain = lambda *inputs: trjax.explain(solve, *inputs, platform="cuda").clear()
-    on_gpu, (source, ptx) = timed(jax.eval_shape, explain, *shapes)[1], target.kernels[-1]
+    routes = []
+    explain = lambda *inputs: routes.extend(trjax.explain(solve, *inputs, platform="cuda"))
+    on_gpu = timed(jax.eval_shape, explain, *shapes)[1]
+    if routes[0].route != "kernel":
+        return [str(routes[0])] + [""] * 8
+    source, ptx = target.kernels[-1]
     try:
         jax.clear_caches()
         compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
@@ -120,6 +124,7 @@ def main():
         solve = jax.vmap(functools.partial(throughput.with_trjax, batch))
         shapes = jax.tree.map(widened, (batch.starts, batch.data))
         rows.append((name, *measure(batch, solve, shapes)))
+        print(*rows[-1], flush=True)
     print_table(("batch", *HEADERS[measure]), rows)
 
 

@@ -5,13 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import trjax
 
 from ..helpers import close
 
 pytestmark = pytest.mark.thorough
+# It reads a private name of JAX's, so a new JAX can break it until Flax follows.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 X = np.random.default_rng(0).normal(size=(12, 2)).astype("f4")
 WEIGHTS = np.float32([[1.5], [-2]])

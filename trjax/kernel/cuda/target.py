@@ -1,6 +1,7 @@
 """The code, the grid and the memory of a launch."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +20,8 @@ from .custom_call import ptx_call
 _PROCESSOR = machine.Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
 _BLOCK = 64  # threads; they share nothing, and small blocks spread a small batch over the card
 _MOST_PARAMETERS = 512  # in the 4 KB that CUDA allows
-_MOST_MEMORY = 2**30  # bytes of scratch memory for a launch
+_USUAL_POOL = 2**33  # bytes that JAX may allocate on a card, where there is none to ask
+_SHARE = 8  # a launch's scratch memory is at most this part of that
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +34,7 @@ class CUDA(Target):
         if (count := len(translation.inputs) + len(translation.outputs)) + 3 > _MOST_PARAMETERS:
             raise Unsupported(f"a launch cannot take its {count:,} arrays")
         source = warp_driver.source(translation)
-        if source.scratch * _BLOCK > _MOST_MEMORY:
+        if source.scratch * _BLOCK > self._most_memory:
             megabytes = source.scratch >> 20
             raise Unsupported(f"its arrays need {megabytes:,} MB a thread, too large to gain")
         return source
@@ -41,7 +43,7 @@ class CUDA(Target):
         return machine.compiled(source.text, _PROCESSOR, assembly=True).decode()
 
     def threads(self, source: Source, problems: int) -> int:
-        most = min(self.most_threads, _MOST_MEMORY // max(source.scratch, 1))
+        most = min(self.most_threads, self._most_memory // max(source.scratch, 1))
         return _BLOCK * min(-(-problems // _BLOCK), most // _BLOCK)
 
     def launch(
@@ -55,6 +57,11 @@ class CUDA(Target):
     def call(self, ptx: str, blocks: int, threads: int, operands: Any, results: Any) -> Any:
         """The first result starts as a copy of the first operand."""
         return ptx_call(ptx, warp_driver.ENTRY, blocks, threads, operands, results)
+
+    @functools.cached_property
+    def _most_memory(self) -> int:
+        pools = ((each.memory_stats() or {}).get("bytes_limit") for each in self.devices())
+        return min(filter(None, pools), default=_USUAL_POOL) // _SHARE
 
     def devices(self) -> list[Any]:
         try:

@@ -44,6 +44,6 @@ def _try(target: CUDA, device: Any) -> None:
     small = dataclasses.replace(target, most_threads=_THREADS)
     kernel = compile_kernel(program, [(True,), (False,)], [0, 1], small)
     solve = jax.jit(lambda *inputs: kernel((_PROBLEMS,), inputs))
-    found, flags = map(np.asarray, solve(*jax.device_put((data, weights), device)))
+    found, flags = jax.device_get(solve(*jax.device_put((data, weights), device)))
     if not (np.allclose(found, roots, rtol=1e-4) and np.array_equal(flags, found > 9)):
         raise ArithmeticError("its answers are wrong")
