@@ -51,9 +51,14 @@ def share_at_work(passes, patience, random):
 
 
 def launches_of(function, shapes):
-    """Before XLA's compiler, which without a GPU lacks the libraries that a gradient names."""
-    text = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
-    return text.count(f'@"{cuda_tools.PTX_CALL}"'), text.count("stablehlo.while")
+    """As text, with the seconds of compiling, or None if it can't be compiled here."""
+    jax.clear_caches()
+    try:
+        compiled, seconds = timed(cuda_tools.compiled, function, *shapes)
+    except RuntimeError as error:  # a callback needs a device, or JAX lacks a second derivative
+        return print(str(error)[:100]) or "", None
+    counts = cuda_tools.count_launches(compiled.as_text())
+    return f"{counts.ptx_calls}, {counts.loops}", seconds
 
 
 def in_kernel(batch, solve, shapes):
@@ -64,21 +69,12 @@ def in_kernel(batch, solve, shapes):
     explain = lambda *inputs: routes.extend(trjax.explain(solve, *inputs, platform="cuda"))
     on_gpu = timed(jax.eval_shape, explain, *shapes)[1]
     if routes[0].route != "kernel":
-        return [str(routes[0])] + [""] * 8
+        return ["XLA"] + [""] * 8
     source, ptx = target.kernels[-1]
-    try:
-        jax.clear_caches()
-        compiled, on_gpu = timed(cuda_tools.compiled, solve, *shapes)
-        counts = cuda_tools.count_launches(compiled.as_text())
-        launches = f"{counts.ptx_calls}, {counts.loops}"
-    except RuntimeError:  # the callback of a check cannot be lowered without a device
-        launches = ""
+    launches, seconds = launches_of(solve, shapes)
     resources, assembling = timed(cuda_tools.assemble, ptx, "sm_80")
-    try:
-        total = lambda data, starts: jnp.sum(solve(starts, data))
-        gradient = "{}, {}".format(*launches_of(jax.grad(total, allow_int=True), shapes[::-1]))
-    except (NotImplementedError, ValueError):  # no second derivative, or a callback
-        gradient = ""
+    total = lambda data, starts: jnp.sum(solve(starts, data))
+    gradient = launches_of(jax.grad(total, allow_int=True), shapes[::-1])[0]
     evaluations = lambda *lane: batch.solve(*lane, tol=throughput.TOLERANCES["float32"]).evaluations
     passes = np.asarray(jax.jit(jax.vmap(evaluations))(batch.starts, batch.data))
     patience, random = int(re.search(r"%patience = add i32 0, (\d+)", source.text)[1]), np.random
@@ -86,7 +82,7 @@ def in_kernel(batch, solve, shapes):
     return [
         launches,
         gradient,
-        *(f"{seconds:.1f}" for seconds in (on_cpu, on_gpu, assembling)),
+        *(f"{each:.1f}" for each in (on_cpu, seconds or on_gpu, assembling)),
         *(f"{count:,}" for count in (resources.registers, resources.local_bytes, source.scratch)),
         f"{share:.0%}",
     ]
@@ -116,6 +112,7 @@ def main():
     parser.add_argument("--xla", action="store_true", help="the route without the kernel")
     options = parser.parse_args()
     cuda_tools.prepare()
+    cuda_tools.stand_in_for_libraries()
     jax.config.update("jax_enable_x64", False)
     measure, rows = in_xla if options.xla else in_kernel, []
     widened = lambda each: jax.ShapeDtypeStruct((options.lanes, *each.shape[1:]), each.dtype)

@@ -109,6 +109,15 @@ def prepare():
     jax.config.update("jax_platforms", "cpu")
 
 
+def stand_in_for_libraries():
+    """XLA compiles a call of cuSOLVER only if it has a handler, which needs a GPU. Any will do."""
+    from jaxlib import lapack
+
+    handler = lapack.registrations()["cpu"][0][1]
+    for name in ("syevd", "potrf", "getrf", "geqrf", "orgqr", "gesvdj"):
+        jax.ffi.register_ffi_target(f"cusolver_{name}_ffi", handler, platform="CUDA")
+
+
 def compiled(function, *arguments):
     """Compile for an A100, after `prepare`. Only the arguments' shapes and types are read."""
     topology = topologies.get_topology_desc("a100", "cuda", target_config=TARGET, topology="1x1x1")

@@ -71,6 +71,18 @@ def test_the_planted_answer_is_found(entry, dtype):
 
 
 @thorough
+def test_sqp_in_float32_crosses_zero_in_large_units_and_outlives_its_first_penalty():
+    """About one of these in a hundred ends far from an answer if either is not so."""
+    entry, random = EVERY["sqp_unbounded"], np.random.default_rng(1)
+    for number in range(1000):
+        data = plant(random, entry, "float32", 1 + number % SIZE)
+        solution = solve(entry, data)
+        x, multipliers, data = in_float64(entry, solution, data)
+        step = projected_step(x, multipliers, data, data["units"] ** 2 / data["factor"])
+        assert solution.success and np.max(np.abs(step / data["units"])) < 0.01, number
+
+
+@thorough
 def test_sparse_equalities_in_units_far_apart_succeed_only_at_an_answer():
     entry, random, failures = EVERY["sparse_equalities"], np.random.default_rng(0), []
     for number in range(25):

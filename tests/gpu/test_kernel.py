@@ -97,7 +97,7 @@ def test_scratch_memory_is_bounded_by_the_grid_and_holds_no_shared_data():
     assert short.source.scratch == long.source.scratch <= 16
     threads = lambda bytes, lanes: long.target.threads(long.source._replace(scratch=bytes), lanes)
     assert [threads(16, lanes) for lanes in (1, 65, 10**6, 10**9)] == [64, 128, 2**16, 2**16]
-    assert threads(2**20, 10**9) == 2**10
+    assert 2**20 * threads(2**20, 10**9) == 2**31
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -26,8 +26,10 @@ class Driver(abc.ABC):
         self.step_work = 0.0  # a guess at the instructions in a pass through the main loop
 
     def _loop(self, emitter: Emitter, node: Node, block: Block) -> None:
-        emit = self.main_loop if node is self.main else COMPOSITE["loop"]
-        emit(emitter, node, block)
+        if node is not self.main:
+            return COMPOSITE["loop"](emitter, node, block)
+        emitter.memory.avoid_reuse()
+        self.main_loop(emitter, node, block)
 
     @abc.abstractmethod
     def main_loop(self, emitter: Emitter, node: Node, block: Block) -> None:

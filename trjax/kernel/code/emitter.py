@@ -123,7 +123,8 @@ class Emitter:
         """Code whose values are unknown after it."""
         count, outer = len(self.names), self.mask
         self.mask = mask or outer
-        yield
+        with self.memory.frame():
+            yield
         self.mask = outer
         while len(self.names) > count:
             self.names.popitem()

@@ -1,5 +1,7 @@
 """Buffers. One that differs by lane holds a whole vector for each entry."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..kinds import bits_of
@@ -33,24 +35,50 @@ class Address(NamedTuple):
 
 
 class Memory:
-    """A function's accesses to buffers, and its share of the thread's scratch memory."""
+    """A function's accesses to buffers, and its share of the thread's scratch memory.
 
-    spacing = 1
+    That begins with what lasts through the function. The rest is a stack.
+    """
+
+    spacing, granule = 1, _LINE
 
     def __init__(self, function: Function) -> None:
-        self.function, self.bytes = function, 0
-        self.frames: dict[object, str] = {}  # the scratch memory of the routines that it calls
+        self.function = function
+        self._lasting = self._top = self._peak = 0
 
-    def allocate(self, kind: str, size: int, lanes: int) -> Storage:
+    def allocate(self, kind: str, size: int, lanes: int, lasts: bool = False) -> Storage:
         """One more entry takes the writes that are to be dropped."""
-        start = self.reserve((size + 1) * max(lanes, 1) * bits_of(kind) // 8)
-        return Storage(start, kind, size, lanes)
+        start = self.reserve((size + 1) * max(lanes, 1) * bits_of(kind) // 8, lasts)
+        return Storage(self._own_part(start, kind), kind, size, lanes, self.spacing)
 
-    def reserve(self, count: int) -> str:
+    def _own_part(self, start: str, kind: str) -> str:
+        return start
+
+    def reserve(self, count: int, lasts: bool = False) -> str:
         """A pointer to so many bytes."""
-        place = f"getelementptr i8, ptr %scratch, i64 {self.bytes}"
-        self.bytes += -(-count // _LINE) * _LINE
+        count = -(-count // self.granule) * self.granule
+        base, offset = ("%scratch", self._lasting) if lasts else ("%stack", self._top)
+        self._lasting, self._top = self._lasting + lasts * count, self._top + (not lasts) * count
+        self._peak = max(self._peak, self._top)
+        place = f"getelementptr i8, ptr {base}, i64 {self.spacing * offset}"
         return self.function.value(place, self.function.entry)
+
+    @contextlib.contextmanager
+    def frame(self) -> Iterator[None]:
+        """What is allocated inside is free after it."""
+        top = self._top
+        yield
+        self._top = top
+
+    def avoid_reuse(self) -> None:
+        """For buffers that must survive when the code so far runs again."""
+        self._top = self._peak
+
+    def close(self) -> int:
+        """The bytes for each thread, once the function is written."""
+        stack = f"%stack = getelementptr i8, ptr %scratch, i64 {self.spacing * self._lasting}"
+        self.function.entry.insert(0, stack)
+        return self._lasting + self._peak
 
     def splat(self, value: str, kind: str, lanes: int) -> str:
         type = type_of(kind, lanes)

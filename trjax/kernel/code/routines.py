@@ -21,16 +21,16 @@ def invoke(emitter: Emitter, call: Node, block: Block) -> None:
     if key not in emitter.module.routines:
         emitter.module.routines[key] = _define(emitter, routine, inputs, lanes)
     name, scratch, work = emitter.module.routines[key]
-    if key not in memory.frames:
-        memory.frames[key] = memory.reserve(scratch)
     outputs = [memory.allocate(x.kind, x.size, lanes) for x in routine.outputs]
     emitter.names[call] = outputs
+    with memory.frame():
+        frame = memory.reserve(scratch)
     pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs, *outputs))
     emitter.function.loops += 1
     emitter.function.repeated += work
     # As an argument, a vector of flags can make LLVM abort the process with AVX-512.
     bits = emitter.function.value(f"zext i{emitter.width} {emitter.bits(emitter.mask)} to i32")
-    arguments = f"ptr {memory.frames[key]}, {pointers}i32 {bits}{emitter.module.for_polls}"
+    arguments = f"ptr {frame}, {pointers}i32 {bits}{emitter.module.for_polls}"
     emitter.function.jump_unless(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
 
 
@@ -54,8 +54,8 @@ def _define(caller: Emitter, routine: Routine, given: list[Storage], lanes: int)
         emitter.memory.copy(target, emitter.names[node])
     function.do("ret i1 true\nleave:\nret i1 false")
 
-    name = f"@routine{len(module.parts)}"
+    name, scratch = f"@routine{len(module.parts)}", emitter.memory.close()
     pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs.values(), *outputs))
     header = f"ptr noalias %scratch, {pointers}i32 %lanes{module.for_polls}"
     module.parts.append(function.text(f"internal i1 {name}({header}) {module.attributes}"))
-    return name, emitter.memory.bytes, function.work
+    return name, scratch, function.work

@@ -151,7 +151,7 @@ def _reloads(emitter: Emitter, computed: list[Node]) -> dict:
 
     @functools.cache
     def keep(node: Node, name: str) -> Storage:
-        storage = emitter.memory.allocate(node.kind, size, emitter.lanes(node))
+        storage = emitter.memory.allocate(node.kind, size, emitter.lanes(node), lasts=True)
         lines, function.lines = function.lines, deferred
         emitter.memory.store(storage, here, name)
         function.lines = lines

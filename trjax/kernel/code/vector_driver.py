@@ -56,7 +56,7 @@ def source(translation: Translation, width: int, attributes: str) -> Source:
     varying = [each.buffer for each in translation.inputs if any(each.owned)]
     driver = _VectorDriver(module, translation, varying)
     driver.run()
-    function, scratch = driver.function, driver.emitter.memory.bytes
+    function, scratch = driver.function, driver.emitter.memory.close()
     parts = function.text(f"{_HEADER} {attributes}"), _HANDLER.format(bytes=scratch, width=width)
     text = "\n".join([*module.parts, *parts])
     return Source(text, scratch, width, driver.step_work or function.work)

@@ -6,12 +6,11 @@ votes on when to leave it together, and those that are finished then take the ne
 
 import contextlib
 
-from ..kinds import bits_of
 from ..node import Node
 from . import control
 from .driver import Driver
 from .emitter import Block, Emitter
-from .memory import Memory, Storage
+from .memory import Memory
 from .module import Module, Source, Translation
 from .text import Function, in_memory, type_of
 
@@ -20,26 +19,17 @@ _LONGEST_IN_PLACE = 32  # entries of a problem's own input; a longer one is swep
 
 
 class _Interleaved(Memory):
-    """A warp's buffers. Entry k of its threads lies side by side, and is read in one transaction.
+    """A warp's buffers. Entry k of its threads lies side by side, and is read at once."""
 
-    `bytes` counts those of one thread.
-    """
-
-    spacing = WARP
+    spacing, granule = WARP, 4  # so that a warp's buffer begins a cache line
 
     def __init__(self, function: Function) -> None:
         super().__init__(function)
         self._thread = _special(function, "laneid")
 
-    def allocate(self, kind: str, size: int, lanes: int) -> Storage:
-        start = self.reserve((size + 1) * bits_of(kind) // 8)
+    def _own_part(self, start: str, kind: str) -> str:
         own = f"getelementptr {type_of(in_memory(kind))}, ptr {start}, i64 {self._thread}"
-        return Storage(self.function.value(own, self.function.entry), kind, size, 0, WARP)
-
-    def reserve(self, count: int) -> str:
-        place = f"getelementptr i8, ptr %scratch, i64 {WARP * self.bytes}"
-        self.bytes += -(-count // 4) * 4  # a warp's buffer then begins a cache line
-        return self.function.value(place, self.function.entry)
+        return self.function.value(own, self.function.entry)
 
 
 class _ThreadModule(Module):
@@ -53,7 +43,7 @@ def source(translation: Translation) -> Source:
     module = _ThreadModule(1, "nounwind")
     driver = _WarpDriver(module, translation, [])
     driver.run()
-    function, scratch = driver.function, driver.emitter.memory.bytes
+    function, scratch = driver.function, driver.emitter.memory.close()
     parameters = [
         "ptr %unused",
         *(f"ptr noalias readonly %input{k}" for k in range(len(translation.inputs))),

@@ -20,7 +20,7 @@ from .custom_call import ptx_call
 _PROCESSOR = machine.Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
 _BLOCK = 64  # threads; they share nothing, and small blocks spread a small batch over the card
 _MOST_PARAMETERS = 512  # in the 4 KB that CUDA allows
-_USUAL_POOL = 2**33  # bytes that JAX may allocate on a card, where there is none to ask
+_USUAL_POOL = 2**34  # bytes that JAX may allocate on a card, where there is none to ask
 _SHARE = 8  # a launch's scratch memory is at most this part of that
 
 
