@@ -154,6 +154,36 @@ def test_a_state_of_the_default_solver_resumes(name):
     assert ("sparse, from" in choice.reason) == is_sparse
 
 
+@pytest.mark.thorough
+def test_each_of_many_states_opens_in_its_own_form(tmp_path):
+    blanks, states, nameless = [], [], tmp_path / "format2.eqx"
+    for name in ("middle_fit", "middle_objective", "sparse_program"):
+        problem, start, _ = BY_DEFAULT[name]
+        blank = eqx.filter_eval_shape(trjax.solve, problem, start).state
+        blanks += 6 * [blank, 0]
+        states += 6 * [trjax.load(FORMAT_2 / f"{name}.trjax", blank), 7]
+        with zipfile.ZipFile(FORMAT_2 / f"{name}.trjax") as archive, nameless.open("ab") as file:
+            arrays = [np.load(archive.open(x)) for x in archive.namelist() if x.endswith(".npy")]
+            for array in 6 * [*arrays, 7]:
+                np.save(file, array)
+    assert eqx.tree_equal(trjax.load(nameless, blanks), states)
+    states[2] = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blanks[2])  # in today's form
+    for write in (trjax.save, eqx.tree_serialise_leaves):
+        write(tmp_path / "many.state", states)
+        assert eqx.tree_equal(trjax.load(tmp_path / "many.state", blanks), states)
+
+
+@pytest.mark.thorough
+def test_a_nameless_fit_with_few_residuals_keeps_its_matrix(tmp_path):
+    problem = trjax.Problem.least_squares(lambda x: (x**3 + jnp.mean(x) - 2)[1:])
+    start, dense = np.full(40, 3.0), trjax.TrustRegion(step=trjax.steps.Exact())
+    state = trjax.solve(problem, start, dense, max_steps=2).state
+    blank = eqx.filter_eval_shape(trjax.solve, problem, start).state
+    assert jax.tree.structure(blank) != jax.tree.structure(state)
+    eqx.tree_serialise_leaves(tmp_path / "fit.eqx", state)
+    assert eqx.tree_equal(trjax.load(tmp_path / "fit.eqx", blank), state)
+
+
 @pytest.mark.parametrize("suffix", ["trjax", "eqx"])
 def test_a_solution_in_format_2_opens_after_a_training_state(suffix):
     blank = OPTIMISERS["default"].init(jnp.asarray(START))

@@ -1,8 +1,8 @@
 """`save` and `load`: a state in a file that names its fields."""
 
-import contextlib
 import functools
 import io
+import itertools
 import json
 import os
 import uuid
@@ -21,8 +21,19 @@ from ..run.findings import Findings
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
-from .migration import STAMP, format_of, from_format_1, from_format_2, holds_state, renamed
-from .other_forms import other_forms
+from .migration import (
+    STAMP,
+    Arrays,
+    Stored,
+    format_of,
+    from_format_1,
+    from_format_2,
+    holds_state,
+    is_stamp,
+    named,
+    renamed,
+)
+from .other_forms import forms_of, mistakes_matrix_for_factor
 
 FILE_FORMAT = 2  # of the archive; Equinox writes a nameless run of arrays instead
 _INDEX = "trjax.json"
@@ -59,24 +70,11 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     from an earlier release is converted. A file that is damaged, foreign, or of other variables,
     fields, shapes or dtypes raises a `ValueError`.
     """
-    try:
-        return _load(path, like)
-    except ValueError:
-        for other in other_forms(like):
-            with contextlib.suppress(ValueError):
-                return _load(path, other)
-        raise
-
-
-def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
-    fields = _fields(like)
     with open(path, "rb") as file:
         is_nameless = file.read(6) == b"\x93NUMPY"
         file.seek(0)
         try:
-            arrays, variables = (
-                (_read_nameless(file, list(fields)), {}) if is_nameless else _read(file)
-            )
+            stored, variables = (_read_nameless(file), {}) if is_nameless else _read(file)
         except Exception as error:  # a damaged header can make the readers raise anything
             raise ValueError(f"{path} is no whole state that trjax can read: {error}") from error
     for place, names in _variables(like).items():
@@ -85,11 +83,12 @@ def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
                 f"The state in {path} does not match `like`: it comes from other variables, "
                 f"{variables[place]}, where `like` has {names}."
             )
+    like = _in_stored_forms(stored, like)
     try:
-        arrays = _in_current_format(renamed(arrays), like)
+        arrays = _in_current_format(stored, like)
     except LookupError as error:
         raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
-    if mismatch := _mismatch(arrays, fields):
+    if mismatch := _mismatch(arrays, _fields(like)):
         raise ValueError(f"The state in {path} does not match `like`: {mismatch}.")
 
     def restored(place: Any, leaf: Any) -> Any:
@@ -99,26 +98,58 @@ def _load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     return jax.tree.map_with_path(restored, like)
 
 
-def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str, np.ndarray]:
+def _in_stored_forms(stored: Stored, like: PyTree) -> PyTree:
+    """`like`, with each state in the first of its forms that the file holds in its place."""
+    if isinstance(stored, list):  # a state's arrays begin with its stamp
+        starts = [number for number, array in enumerate(stored) if is_stamp(array)]
+        stamps = [name for name, leaf in _fields(like).items() if is_stamp(leaf)]
+        runs = dict(zip(stamps, itertools.pairwise([*starts, len(stored)]), strict=False))
+
+    def arrays_at(place: str) -> Stored:
+        if isinstance(stored, list):
+            return stored[slice(*runs.get(place + STAMP, (0, 0)))]
+        return {x.removeprefix(place): stored[x] for x in stored if x.startswith(place + ".")}
+
+    def chosen(place: Any, node: Any) -> Any:
+        if not isinstance(node, State):
+            return node
+        arrays = arrays_at(jax.tree_util.keystr(place))
+        return next((form for form in forms_of(node) if _begins_with(arrays, form)), node)
+
+    return jax.tree.map_with_path(chosen, like, is_leaf=lambda node: isinstance(node, State))
+
+
+def _begins_with(stored: Stored, state: State) -> bool:
+    try:
+        arrays, fields = _in_current_format(stored, state), _fields(state)
+    except LookupError:
+        return False
+    if _mismatch({name: arrays[name] for name in fields if name in arrays}, fields):
+        return False
+    return isinstance(stored, dict) or not mistakes_matrix_for_factor(arrays)
+
+
+def _in_current_format(stored: Stored, like: PyTree) -> Arrays:
     is_whole = lambda node: holds_state(node) or isinstance(node, Findings)
     nodes, names = jax.tree.leaves(like, is_leaf=is_whole), list(_fields(like))
+    arrays = named(stored, names) if isinstance(stored, list) else renamed(stored)
     if not any(map(holds_state, nodes)):
         return arrays
     first = next(index for index, node in enumerate(nodes) if holds_state(node))
     before = (
         nodes[:first] if isinstance(nodes[first], State) else [nodes[:first], nodes[first][:-1]]
     )
-    place, stored = len(_fields(before)), list(arrays.values())
-    if place < len(stored) and format_of(stored[place]) != 1:
+    place, values = len(_fields(before)), list(arrays.values())
+    if place < len(values) and format_of(values[place]) != 1:
         # Optax's state is still in format 2, so any other tells more.
         place = next((k for k, name in enumerate(names) if name.endswith(STAMP)), place)
-    if place >= len(stored) or (version := format_of(stored[place])) == STATE_FORMAT:
+    if place >= len(values) or (version := format_of(values[place])) == STATE_FORMAT:
         return arrays
     if version > STATE_FORMAT:
         raise LookupError(f"its format {version} needs a newer version")
     if version == 2:
-        return from_format_2(arrays, _fields(like))
-    old, new = iter(stored), []
+        return from_format_2(stored if isinstance(stored, list) else arrays, _fields(like))
+    old, new = iter(values), []
     try:
         for node in nodes:
             if holds_state(node):
@@ -129,7 +160,7 @@ def _in_current_format(arrays: dict[str, np.ndarray], like: PyTree) -> dict[str,
                 new.append(next(old))
     except StopIteration:
         raise LookupError(f"the file lacks the field {names[-1]}") from None
-    return _named([*new, *old], names)
+    return named([*new, *old], names)
 
 
 def _fields(tree: PyTree) -> dict[str, Any]:
@@ -174,7 +205,7 @@ def _as_type_of(leaf: Any, array: np.ndarray) -> Any:
     return jnp.asarray(array)
 
 
-def _write(file: BinaryIO, arrays: dict[str, np.ndarray], variables: dict[str, list[str]]) -> None:
+def _write(file: BinaryIO, arrays: Arrays, variables: dict[str, list[str]]) -> None:
     fields = [{"name": name, "dtype": array.dtype.name} for name, array in arrays.items()]
     index = {"format": FILE_FORMAT, "fields": fields, "variables": variables}
     with zipfile.ZipFile(file, "w") as archive:
@@ -184,7 +215,7 @@ def _write(file: BinaryIO, arrays: dict[str, np.ndarray], variables: dict[str, l
                 np.save(member, array, allow_pickle=False)
 
 
-def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+def _read(file: BinaryIO) -> tuple[Arrays, dict[str, list[str]]]:
     with zipfile.ZipFile(file) as archive:
         index, arrays = json.loads(archive.read(_INDEX)), {}
         if index["format"] != FILE_FORMAT:
@@ -197,19 +228,14 @@ def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     return arrays, index.get("variables", {})  # the first releases wrote none
 
 
-def _read_nameless(file: BinaryIO, names: list[str]) -> dict[str, np.ndarray]:
+def _read_nameless(file: BinaryIO) -> list[np.ndarray]:
     size, arrays = os.fstat(file.fileno()).st_size, []
     while file.tell() < size:
         arrays.append(np.lib.format.read_array(file))
-    return _named(arrays, names)
+    return arrays
 
 
-def _named(arrays: list[np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
-    surplus = (f"at place {number}" for number in range(len(names), len(arrays)))
-    return dict(zip([*names, *surplus], arrays, strict=False))
-
-
-def _mismatch(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> str | None:
+def _mismatch(arrays: Arrays, fields: dict[str, Any]) -> str | None:
     for name, leaf in fields.items():
         if name not in arrays:
             return f"the file lacks the field {name}"

@@ -20,6 +20,7 @@ from .optax_state import OWN_LEAVES, unpacked
 from .optax_state import TrustRegionState as OptaxState
 
 Arrays = dict[str, np.ndarray]
+Stored = Arrays | list[np.ndarray]  # Equinox writes no names
 STAMP = "._same_solver_and_variables"
 
 # The fields of format 1 in their order, by today's names. One that is gone has a "-".
@@ -55,20 +56,30 @@ def format_of(stamp: np.ndarray) -> int:
     return stamp.shape[-2] if stamp.dtype == bool and stamp.ndim >= 3 else 1
 
 
+def is_stamp(leaf: Any) -> bool:
+    """That of a `State`. The last axis of Optax's is empty too."""
+    shape: Any = getattr(leaf, "shape", ())
+    return len(shape) >= 3 and shape[-3] == 0 and shape[-1] > 0 and leaf.dtype == bool
+
+
+def named(arrays: list[np.ndarray], names: list[str]) -> Arrays:
+    surplus = (f"at place {number}" for number in range(len(names), len(arrays)))
+    return dict(zip([*names, *surplus], arrays, strict=False))
+
+
 def renamed(arrays: Arrays) -> Arrays:
     """With today's names for the fields that earlier files name otherwise."""
     today = lambda match: match[1] + _RENAMED[match[2]]
     return {_OLD_NAME.sub(today, name): each for name, each in arrays.items()}
 
 
-def from_format_2(arrays: Arrays, fields: dict[str, Any]) -> Arrays:
-    """`fields` are those of today's state. A file without names has been given their first ones."""
+def from_format_2(stored: Stored, fields: dict[str, Any]) -> Arrays:
+    """`fields` are those of today's state."""
     new = {
         x: np.zeros(fields[x].shape, fields[x].dtype) for x in fields if _NEW_IN_FORMAT_3.search(x)
     }
     old = [name for name in fields if name not in new]
-    if list(arrays) == list(fields)[: len(old)]:
-        arrays = dict(zip(old, arrays.values(), strict=True))
+    arrays = named(stored, old) if isinstance(stored, list) else stored
     return {x: _restamped(each) if x.endswith(STAMP) else each for x, each in arrays.items()} | new
 
 

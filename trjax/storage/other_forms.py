@@ -4,14 +4,13 @@ A file holds one of them if it is from an earlier release, or was made with trac
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+import numpy as np
 
 from ..linalg.row_space import RowSpace
 from ..models.evaluators import StoredFit, StoredMatrix
@@ -25,26 +24,25 @@ from ..solvers.sparsity import structure_of
 from ..solvers.state import State
 from ..variables.layout import read_start
 
-_MOST_TRIED = 1024  # combinations, for a file of several states
 
-
-def other_forms(like: PyTree) -> Iterator[PyTree]:
-    nodes, tree = jax.tree.flatten(like, is_leaf=lambda node: isinstance(node, State))
-    choices = itertools.product(*map(_forms, nodes))
-    for chosen in itertools.islice(choices, 1, _MOST_TRIED):
-        yield jax.tree.unflatten(tree, chosen)
-
-
-def _forms(node: Any) -> list[Any]:
-    """The node itself comes first."""
-    flat = node._flat if isinstance(node, State) else None
+def forms_of(state: State) -> Iterator[State]:
+    """The state itself comes first."""
+    yield state
+    flat = state._flat
     if structure_of(flat) is not None:
-        return [node, _dense(node), _augmented(False, node), _augmented(True, node)]
-    if isinstance(getattr(flat, "memory", None), Reserve):
+        yield _dense(state)
+        yield from (_augmented(is_fit, state) for is_fit in (False, True))
+    elif isinstance(getattr(flat, "memory", None), Reserve):
         fits = [StoredFit(None, factors, True) for factors in (True, False)]
-        forms = [StoredMatrix(None)] if node._flat.escape is None else fits
-        return [node, *(_with_matrix(each, node) for each in forms)]
-    return [node]
+        forms = [StoredMatrix(None)] if flat.escape is None else fits
+        yield from (_with_matrix(each, state) for each in forms)
+
+
+def mistakes_matrix_for_factor(arrays: dict[str, np.ndarray]) -> bool:
+    """Without names, only its symmetry tells the J^T J of a fit from a factor of it."""
+    lower = arrays.get("._flat.memory.lower", np.zeros((1, 1)))
+    above, below = np.triu(lower, 1), np.triu(np.swapaxes(lower, -1, -2), 1)
+    return bool(np.abs(above - below).sum() < 0.01 * np.abs(below).sum())
 
 
 def _with_matrix(evaluator: StoredMatrix, state: Any) -> State:
