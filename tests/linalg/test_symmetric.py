@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -31,6 +32,19 @@ def test_probing_finds_the_units_of_an_operator(random):
     matrix = units[:, None] * random_symmetric(random, 30, 1.0) * units
     ratios = estimate(matrix) / np.diag(matrix)
     assert ratios.min() > 0.05 and ratios.max() < 20
+
+
+def test_a_settled_estimate_of_the_diagonal_is_not_swept_again():
+    products, entries = [], jnp.linspace(50, 60, 8)
+
+    def product(vector):
+        jax.debug.callback(products.append, vector)
+        return entries * vector
+
+    found = diagonal_size(product, 0.8 * entries, jnp.asarray(True))
+    jax.effects_barrier()
+    assert len(products) == 4
+    np.testing.assert_allclose(found, entries)
 
 
 @jax.jit

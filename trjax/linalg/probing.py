@@ -6,10 +6,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..control import loop
-from .arithmetic import Flag, Operator, Vector, divide, largest, root
+from .arithmetic import Flag, Operator, Vector, divide, largest
 
 _PROBES = 4
 _FIRST_SWEEPS = 5  # each halves the number of orders of magnitude by which an estimate is off
+_SETTLED = 1.5  # a sweep that changes no entry by this factor is within the error of its probes
 
 
 def signs(probe: Int[Array, ""] | int, like: Vector) -> Vector:
@@ -30,14 +31,13 @@ def irregular(like: Vector) -> Vector:
 
 def row_sizes(product: Operator, weights: Vector, probes: int = _PROBES) -> Vector:
     """An estimate of the 2-norm of each row of A diag(weights)."""
-
-    def add(probe: Int[Array, ""], total: Vector) -> Vector:
-        image = jnp.abs(product(signs(probe, weights) * weights))
-        # A sum of squares could overflow in float32.
-        larger = jnp.maximum(total, image)
-        return larger * root(1 + divide(jnp.minimum(total, image), larger) ** 2)
-
-    return lax.fori_loop(0, probes, add, jnp.zeros_like(weights)) / probes**0.5
+    image = lambda probe: jnp.abs(product(signs(probe, weights) * weights))
+    if probes == 1:
+        return image(0)
+    images = lax.map(image, jnp.arange(probes))
+    top = jnp.max(images, axis=0)  # a plain sum of squares could overflow in float32
+    squares = jnp.sum((images * divide(1.0, top)) ** 2, axis=0)
+    return top * jnp.sqrt(jnp.where(squares > 1, squares, 1) / probes)
 
 
 def diagonal_size(product: Operator, guess: Vector, first: Flag) -> Vector:
@@ -47,7 +47,9 @@ def diagonal_size(product: Operator, guess: Vector, first: Flag) -> Vector:
         left, diagonal = carry
         top = largest(diagonal)
         scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.where(top > 0, top, 1)))
-        return left - 1, scale * row_sizes(product, 1 / scale)
+        found = scale * row_sizes(product, 1 / scale)
+        settled = jnp.all((found <= _SETTLED * diagonal) & (diagonal <= _SETTLED * found))
+        return jnp.where(settled, 0, left - 1), found
 
     sweeps = jnp.where(first, _FIRST_SWEEPS, 1)
     return loop(lambda carry: carry[0] > 0, sweep, (sweeps, guess), _FIRST_SWEEPS)[1]
