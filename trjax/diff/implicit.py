@@ -16,7 +16,7 @@ from ..linalg.gram import orthogonalise
 from ..linalg.symmetric import solve_by_products, solve_dense
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, diffrax_advice, transposable_jvp
-from ..problem.cost import favours_products
+from ..problem.cost import favours_cheap_algebra
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
@@ -96,7 +96,8 @@ def _tangent_within_bounds(
     gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
     mixed = lambda pair: _jvp(gradient, pair[0], pair[1], objective.second)
     inputs = (problem, x), (change, active)
-    is_dense = conditions.is_small and not _begins_cheaply(problem, len(x))
+    may_be_cheap = problem.structure is not None or all(problem.objective.second)
+    is_dense = conditions.is_small and not (may_be_cheap and favours_cheap_algebra(problem, len(x)))
     slope = as_linear(mixed, inputs) if is_dense and all(objective.second) else mixed(inputs)
     if slope is None:
         return active
@@ -117,13 +118,6 @@ def _tangent_within_bounds(
         method = functools.partial(solve_cheaply, problem, x, unit, reserve)
         move = unit * solve_by_products(scaled, right, strict, method)
     return move if active is None else move + active
-
-
-def _begins_cheaply(problem: FlatProblem, size: int) -> bool:
-    """As the default solver does."""
-    objective, was_sought = problem.objective, problem.sparsity is not None
-    is_cheap = was_sought and problem.rows is None and all(objective.second)
-    return problem.structure is not None or (is_cheap and favours_products(objective, size))
 
 
 def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:
@@ -158,11 +152,14 @@ def _tangent_on_face(
     objective, scale = conditions.objective, conditions.scale
     run: Any = lambda function, data: function(data)
     run = as_linear if conditions.is_small and all(objective.second) else run
-    first = run(_first_change, (problem, x, context, change))
+    # Unless the set moves, r is J times the target's change, which saves a second projection.
+    projects = bool(jax.tree.leaves(change.region)) or not conditions.is_small
+    first = run(functools.partial(_first_change, projects), (problem, x, context, change))
     if first is None:
         return None
     if conditions.is_small:
         jacobian, hessian, matrix = run(_on_face, (problem, x, context))
+        first = first if projects else matmul(scale * first, jacobian) / scale
         right = matmul(jacobian, scale * first - matmul(hessian, scale * first))
         move = solve_dense(lambda same: same, matrix, right, conditions.rows, strict, as_constant)
         return first + matmul(jacobian, move) / scale
@@ -173,12 +170,13 @@ def _tangent_on_face(
     return first + tangent(move) / scale
 
 
-def _first_change(data: tuple[FlatProblem, Vector, Context, Any]) -> Any:
+def _first_change(projects: bool, data: tuple[FlatProblem, Vector, Context, Any]) -> Any:
     problem, x, context, change = data
 
     def stepped(problem: FlatProblem) -> Vector:
         moved = Conditions(problem, context)
-        return moved.nearest(x - moved.objective.gradient(x) / moved.scale**2)
+        target = x - moved.objective.gradient(x) / moved.scale**2
+        return moved.nearest(target) if projects else target
 
     return _jvp(stepped, (problem,), (change,), Conditions(problem, context).objective.second)
 

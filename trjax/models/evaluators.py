@@ -106,11 +106,15 @@ class StoredMatrix(Evaluator):
     def blank(self, x: Vector) -> Any:
         return jnp.zeros_like(x, shape=x.shape * 2)
 
-    def evaluate(self, objective: Any, x: Vector, memory: Any, cold: Flag) -> Any:
+    def expansion(self, objective: Any, x: Vector, added: Any = None) -> tuple[Scalar, Vector, Any]:
+        """The value, the gradient and the memory at x. Only a fit has `added` damping."""
         value, gradient, matrix = self.model._expansion(objective, x)
         return value, gradient, finite_part(matrix)
 
-    def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Any) -> Any:
+    def evaluate(self, objective: Any, x: Vector, memory: Any, cold: Flag) -> Any:
+        return self.expansion(objective, x)
+
+    def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> Any:
         return found
 
     def update(self, memory: Any, found: Any, move: Move) -> Any:
@@ -168,14 +172,18 @@ class StoredFit(StoredMatrix):
         dense, lower = (None, matrix) if self.factors else (matrix, None)
         return _Fit(dense, lower, zeros, zeros)
 
-    def evaluate(self, objective: Any, x: Vector, memory: _Fit, cold: Flag) -> Any:
+    def expansion(self, objective: Any, x: Vector, added: Any = None) -> tuple[Scalar, Vector, Any]:
         value, gradient, rows = objective.linearised(x)
-        products, added = times(rows, rows.T), memory.damping
+        products = times(rows, rows.T)
         matrix = Dense(products).plus(added).matrix
         found = _Fit(matrix, None, diagonal_of(products), added)
         if self.factors:
             found = found._replace(matrix=None, lower=triangle(rows, matrix, added)[0])
-        return value, gradient, (jax.tree.map(finite_part, found), gradient)
+        return value, gradient, jax.tree.map(finite_part, found)
+
+    def evaluate(self, objective: Any, x: Vector, memory: _Fit, cold: Flag) -> Any:
+        value, gradient, found = self.expansion(objective, x, memory.damping)
+        return value, gradient, (found, gradient)
 
     def start(self, memory: Any, found: Any, x: Vector, gradient: Vector, cold: Flag) -> _Fit:
         return found[0]

@@ -12,7 +12,7 @@ from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from . import damping
 from .base import Move
-from .evaluators import Evaluator, Local, MatrixFree, StoredFit, StoredMatrix
+from .evaluators import Evaluator, Local, MatrixFree, StoredMatrix
 
 
 class Reserve(NamedTuple):
@@ -59,10 +59,8 @@ class WithReserve(Evaluator):
                 return local
             damped = Quadratic(gradient, local.quadratic.curvature.plus(memory.damping))
             return Local(damped, local.diagonal + memory.damping, local.terms, self.dense.axes)
-        dense, blank = self.dense, self.dense.blank(x)
-        blank = blank._replace(damping=memory.damping) if isinstance(dense, StoredFit) else blank
-        found = dense.evaluate(problem.objective, x, blank, memory.is_dense)[2]
-        return dense.at(problem, x, gradient, dense.start(blank, found, x, gradient, False))
+        formed = self.dense.expansion(problem.objective, x, memory.damping)[2]
+        return self.dense.at(problem, x, gradient, formed)
 
     def proposed(self, memory: Any, local: Local, step: Vector) -> Reserve:
         # An explicit matrix shows its diagonal, of which the damping is no part.

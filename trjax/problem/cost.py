@@ -6,6 +6,7 @@ from typing import Any
 from ..linalg.arithmetic import LARGEST_SMALL
 from ..tracing.closures import programs_in
 from .objective import Objective, SumOfLosses
+from .problem import FlatProblem
 
 _TURNS = 20  # a guess for a while loop
 _PASSES = 2  # over the function's operations in a product: forward, and back
@@ -41,7 +42,11 @@ def products_for_dense_step(objective: Objective, size: int) -> int:
         return size
 
 
-def favours_products(objective: Objective, size: int) -> bool:
-    """Without reverse mode, even a gradient takes a pass for each variable."""
-    is_cheap = size > LARGEST_SMALL and objective.first.reverse
-    return is_cheap and products_for_dense_step(objective, size) >= _FEWEST_PRODUCTS
+def favours_cheap_algebra(problem: FlatProblem, size: int) -> bool:
+    """Sparse factors, or else products. Only a problem whose pattern was sought is a candidate."""
+    if not isinstance(problem.sparsity, str):
+        return problem.structure is not None
+    # Without reverse mode, even a gradient takes a pass for each variable.
+    is_plain = problem.objective.first.reverse and problem.rows is None and not problem.black_boxes
+    is_candidate = is_plain and size > LARGEST_SMALL
+    return is_candidate and products_for_dense_step(problem.objective, size) >= _FEWEST_PRODUCTS

@@ -30,8 +30,10 @@ def _read(run: Run) -> Reading:
 
 
 def _algebra(job: Job) -> str:
-    algebra = job.solver._algebra(job.problem)
-    return algebra and f"; {algebra}"
+    """What `explain` says of the matrices of a problem whose pattern was sought."""
+    if (found := job.problem.sparsity) is None:
+        return ""
+    return f"; {job.solver._algebra(job.problem) if isinstance(found, str) else found}"
 
 
 def run(job: Job, finish: Finish, shown: bool) -> Partial:

@@ -82,9 +82,8 @@ class Method(Checked):
         return None
 
     def _algebra(self, problem: FlatProblem) -> str:
-        """What `explain` says of the matrices of a problem that is not small."""
-        reason = problem.sparsity
-        return f"matrix-free, as {reason}" if isinstance(reason, str) else str(reason or "")
+        """The form of its matrices, and why, where `problem.sparsity` says that none is sparse."""
+        return f"matrix-free, as {problem.sparsity}"
 
     def _is_resolved(self, problem: FlatProblem, state: Any) -> Flag | bool:
         """Whether it is a success whose model is known to be definite and well conditioned."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.lax import FftType
 
-from ..arrays import Array, Index, Position, Type, filled, ravel, stored, tabulate, view
+from ..arrays import Array, Index, Position, Type, clamp, filled, ravel, stored, tabulate, view
 from ..graph import Graph, real_parts
 from ..kinds import INDEX
 from ..mathematics.complex_numbers import FUNCTIONS
@@ -269,31 +269,24 @@ def _live_rows(x: Array) -> list[int]:
 def _fft(graph: Graph, type: Type, x: Array, *, fft_type: FftType, fft_lengths: Any) -> Array:
     if not x.size:
         return filled(type, graph.constant(0, type.kind))
-    has_rows = len(x.shape) > len(fft_lengths) and x.counters[0] is None
-    if not has_rows or len(live := _live_rows(x)) == x.shape[0]:
+    count, has_rows = x.shape[0], len(x.shape) > len(fft_lengths) and x.counters[0] is None
+    if not has_rows or len(live := _live_rows(x)) == count:
         return _along_each(x, fft_type, fft_lengths)
     # A Jacobian has rows for variables that enter the model only after the transform.
     zero = graph.zero("f" + type.kind[1:])
     zero = graph.pair(zero, zero) if type.kind[0] == "c" else zero
     if not live:
         return filled(type, zero)
-
-    def look_up(values: Any, kind: str, position: Position) -> Any:
-        is_known = not isinstance(position, Node)
-        return (
-            values[position]
-            if is_known
-            else graph.load(graph.table(np.array(values), kind), position)
-        )
-
-    picked = lambda index: x.at((look_up(live, INDEX, index[0]), *index[1:]))
+    sources = graph.table(np.array(live), INDEX)
+    places = graph.table(
+        np.array([live.index(k) if k in live else -1 for k in range(count)]), INDEX
+    )
+    picked = lambda index: x.at((clamp(graph.load(sources, index[0]), count - 1), *index[1:]))
     rows = view(Type((len(live), *x.shape[1:]), x.kind), picked, x)
     found = _along_each(rows, fft_type, fft_lengths)
-    is_live = [k in live for k in range(x.shape[0])]
-    places = [live.index(k) if k in live else 0 for k in range(x.shape[0])]
 
     def entry(index: Index) -> Node:
-        flag = graph.constant(True, "bool") & look_up(is_live, "bool", index[0])
-        return where(flag, found.at((look_up(places, INDEX, index[0]), *index[1:])), zero)
+        place = graph.load(places, index[0])
+        return where(place < 0, zero, found.at((clamp(place, len(live) - 1), *index[1:])))
 
     return tabulate(graph, type, entry, False, 2)

@@ -9,7 +9,7 @@ from ...models.evaluators import Evaluator, is_exact
 from ...models.reserve import WithReserve
 from ...models.secant import DenseSecant
 from ...options import LARGEST_DENSE_DEFAULT, check_dense_size, with_fields
-from ...problem.cost import favours_products, products_for_dense_step
+from ...problem.cost import favours_cheap_algebra, products_for_dense_step
 from ...problem.lagrangian import Sum
 from ...problem.objective import Objective, SumOfLosses
 from ...problem.problem import FlatProblem
@@ -62,12 +62,10 @@ def choose_parts(
 
 
 def _favours_cheap_steps(model: Any, problem: FlatProblem, size: int) -> bool:
-    """Only a problem whose pattern was sought is a candidate. A run keeps its first form."""
-    if problem.sparsity in (None, DENSE_STATE) or not _may_switch(model, problem):
+    """A run keeps its first form."""
+    if problem.sparsity == DENSE_STATE or not _may_switch(model, problem):
         return False
-    if problem.structure is not None or problem.sparsity == CHEAP_STATE:
-        return True
-    return not problem.black_boxes and favours_products(problem.objective, size)
+    return problem.sparsity == CHEAP_STATE or favours_cheap_algebra(problem, size)
 
 
 def _may_switch(model: Any, problem: FlatProblem) -> bool:
@@ -97,8 +95,6 @@ def with_cheap_steps(parts: Parts, problem: FlatProblem) -> Parts:
 def describe_algebra(step: Any, problem: FlatProblem, size: int) -> str:
     """The form of the prepared step's matrices, and the reason for it."""
     reason, objective = problem.sparsity, problem.objective
-    if not isinstance(reason, str):
-        return str(reason or "")
     products = products_for_dense_step(objective, size)
     if is_switching(step):
         return (
