@@ -18,8 +18,9 @@ from . import toolchain
 thorough = pytest.mark.thorough
 
 
-def decay(curve):
-    times, start = np.linspace(0, 1, len(curve), dtype=curve.dtype), np.ones(2, curve.dtype)
+def decay(curve, start=None):
+    times = np.linspace(0, 1, len(curve), dtype=curve.dtype)
+    start = curve[:2] if start is None else start
     return trjax.least_squares(lambda x: x[0] * jnp.exp(-x[1] * times) - curve, start).x
 
 
@@ -29,8 +30,8 @@ def on_a_circle(target):
     return trjax.minimize(cost, target, lower=-0.5, constraints=circle).x
 
 
-def decays(curves):
-    return jax.vmap(decay)(curves)
+def decays(curves, start):
+    return jax.vmap(decay, (0, None))(curves, start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,8 @@ def ptx_of(function, size, dtype, monkeypatch):
 
 
 def test_a_batch_is_one_launch():
-    counts = toolchain.launches(decays, jax.ShapeDtypeStruct((2**20, 50), "float32"))
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(2**20, 50), (2,)])
+    counts = toolchain.launches(decays, *shapes)
     assert (counts.ptx_calls, counts.loops) == (1, 0)
     assert counts.other_kernels <= 1  # the copy that starts the queue
 

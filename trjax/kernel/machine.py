@@ -46,7 +46,7 @@ define internal void @restore_mode(i64 %mode) {
 }""",
 }
 _FROM_PYTHON = (
-    *("PyMem_RawCalloc", "PyMem_RawFree", "PyOS_getsig", "PyOS_setsig"),
+    *("PyMem_RawCalloc", "PyMem_RawMalloc", "PyMem_RawFree", "PyOS_getsig", "PyOS_setsig"),
     *("PyErr_CheckSignals", "PyEval_SetTrace"),
     *("PyGILState_Ensure", "PyGILState_Release", "PyObject_CallNoArgs", "Py_DecRef"),
 )

@@ -36,6 +36,7 @@
 @exhausted = private constant [36 x i8] c"trjax: no memory for a solve.\00\00\00\00\00\00\00"
 
 declare ptr @PyMem_RawCalloc(i64, i64)
+declare ptr @PyMem_RawMalloc(i64)
 declare void @PyMem_RawFree(ptr)
 declare ptr @PyOS_getsig(i32)
 declare ptr @PyOS_setsig(i32, ptr)
@@ -240,7 +241,8 @@ define internal void @serve(ptr %job, ptr %context) {
   %bytes_at = getelementptr %Job, ptr %job, i64 0, i32 5
   %bytes = load i64, ptr %bytes_at
   %padded = add i64 %bytes, 64
-  %memory = call ptr @PyMem_RawCalloc(i64 %padded, i64 1)
+  ; Not cleared: much of it belongs to branches that may never be taken.
+  %memory = call ptr @PyMem_RawMalloc(i64 %padded)
   %failed = icmp eq ptr %memory, null
   br i1 %failed, label %fail, label %work
 fail:

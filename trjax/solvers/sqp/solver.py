@@ -90,8 +90,7 @@ class SQP(AbstractSolver):
         return "program" if suits else None
 
     def _algebra(self, problem: FlatProblem) -> str:
-        reason = problem.sparsity
-        return f"dense, as {reason}" if isinstance(reason, str) else str(reason or "")
+        return f"dense, as {problem.sparsity}"
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
         if problem.structure is not None:
