@@ -86,6 +86,17 @@ def test_devices_solve_their_own_lanes(monkeypatch):
         assert target.launches
 
 
+def test_threads_in_different_branches_share_no_bytes():
+    def reversed_sum(dtype):
+        return lambda x: jnp.sum(jnp.cumsum((x > 0).astype(dtype))[::-1] * np.arange(100.0))
+
+    branches = [reversed_sum(each) for each in ("int8", "int16", "float32", "float64")]
+    x, which = np.random.default_rng(0).normal(size=(200, 100)), np.arange(200) % 4
+    choose = lambda x, which: jax.lax.switch(which, branches, x)
+    found = in_kernel(choose, x, which, target=Simulated())
+    assert np.array_equal(found, np.cumsum(x > 0, 1)[:, ::-1] @ np.arange(100.0))
+
+
 def test_scratch_memory_is_bounded_by_the_grid_and_holds_no_shared_data():
     def kernel(points):
         cost = lambda scale, times: jnp.sum(

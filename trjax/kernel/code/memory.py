@@ -1,6 +1,7 @@
 """Buffers. One that differs by lane holds a whole vector for each entry."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from .instructions import conversion, selection
 from .text import Function, in_memory, literal, suffix, type_of
 
 _LINE = 64  # bytes of a cache line
+_LASTING = "%lasting"
 
 
 class Storage(NamedTuple):
@@ -37,48 +39,56 @@ class Address(NamedTuple):
 class Memory:
     """A function's accesses to buffers, and its share of the thread's scratch memory.
 
-    That begins with what lasts through the function. The rest is a stack.
+    One region of that holds what lasts through the function, and each other one is a stack.
     """
 
     spacing, granule = 1, _LINE
 
     def __init__(self, function: Function) -> None:
         self.function = function
-        self._lasting = self._top = self._peak = 0
+        self.frames: dict[object, str] = {}  # the scratch memory of the routines that it calls
+        self._tops: Counter[str] = Counter()  # by the pointer to each region
+        self._peaks: Counter[str] = Counter()
 
     def allocate(self, kind: str, size: int, lanes: int, lasts: bool = False) -> Storage:
         """One more entry takes the writes that are to be dropped."""
-        start = self.reserve((size + 1) * max(lanes, 1) * bits_of(kind) // 8, lasts)
+        count = (size + 1) * max(lanes, 1) * bits_of(kind) // 8
+        start = self.reserve(count, _LASTING if lasts else self._stack_for(kind))
         return Storage(self._own_part(start, kind), kind, size, lanes, self.spacing)
+
+    def _stack_for(self, kind: str) -> str:
+        return "%stack"
 
     def _own_part(self, start: str, kind: str) -> str:
         return start
 
-    def reserve(self, count: int, lasts: bool = False) -> str:
+    def reserve(self, count: int, region: str = _LASTING) -> str:
         """A pointer to so many bytes."""
-        count = -(-count // self.granule) * self.granule
-        base, offset = ("%scratch", self._lasting) if lasts else ("%stack", self._top)
-        self._lasting, self._top = self._lasting + lasts * count, self._top + (not lasts) * count
-        self._peak = max(self._peak, self._top)
-        place = f"getelementptr i8, ptr {base}, i64 {self.spacing * offset}"
+        place = f"getelementptr i8, ptr {region}, i64 {self.spacing * self._tops[region]}"
+        self._tops[region] += -(-count // self.granule) * self.granule
+        self._peaks[region] = max(self._peaks[region], self._tops[region])
         return self.function.value(place, self.function.entry)
 
     @contextlib.contextmanager
     def frame(self) -> Iterator[None]:
-        """What is allocated inside is free after it."""
-        top = self._top
+        """What is put on a stack inside it is free after it."""
+        before = self._tops.copy()
         yield
-        self._top = top
+        before[_LASTING] = self._tops[_LASTING]
+        self._tops = before
 
     def avoid_reuse(self) -> None:
         """For buffers that must survive when the code so far runs again."""
-        self._top = self._peak
+        self._tops = self._peaks.copy()
 
     def close(self) -> int:
         """The bytes for each thread, once the function is written."""
-        stack = f"%stack = getelementptr i8, ptr %scratch, i64 {self.spacing * self._lasting}"
-        self.function.entry.insert(0, stack)
-        return self._lasting + self._peak
+        total = 0
+        for region, count in self._peaks.items():
+            start = f"{region} = getelementptr i8, ptr %scratch, i64 {self.spacing * total}"
+            self.function.entry.insert(0, start)
+            total += count
+        return total
 
     def splat(self, value: str, kind: str, lanes: int) -> str:
         type = type_of(kind, lanes)

@@ -23,14 +23,14 @@ def invoke(emitter: Emitter, call: Node, block: Block) -> None:
     name, scratch, work = emitter.module.routines[key]
     outputs = [memory.allocate(x.kind, x.size, lanes) for x in routine.outputs]
     emitter.names[call] = outputs
-    with memory.frame():
-        frame = memory.reserve(scratch)
+    if key not in memory.frames:
+        memory.frames[key] = memory.reserve(scratch)
     pointers = "".join(f"ptr {each.pointer}, " for each in (*inputs, *outputs))
     emitter.function.loops += 1
     emitter.function.repeated += work
     # As an argument, a vector of flags can make LLVM abort the process with AVX-512.
     bits = emitter.function.value(f"zext i{emitter.width} {emitter.bits(emitter.mask)} to i32")
-    arguments = f"ptr {frame}, {pointers}i32 {bits}{emitter.module.for_polls}"
+    arguments = f"ptr {memory.frames[key]}, {pointers}i32 {bits}{emitter.module.for_polls}"
     emitter.function.jump_unless(emitter.function.value(f"call i1 {name}({arguments})"), "leave")
 
 

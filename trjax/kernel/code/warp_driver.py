@@ -6,6 +6,7 @@ votes on when to leave it together, and those that are finished then take the ne
 
 import contextlib
 
+from ..kinds import bits_of
 from ..node import Node
 from . import control
 from .driver import Driver
@@ -26,6 +27,11 @@ class _Interleaved(Memory):
     def __init__(self, function: Function) -> None:
         super().__init__(function)
         self._thread = _special(function, "laneid")
+
+    def _stack_for(self, kind: str) -> str:
+        """In a buffer of another width the same bytes would be another thread's, which may be
+        in another branch."""
+        return f"%stack{bits_of(kind)}"
 
     def _own_part(self, start: str, kind: str) -> str:
         own = f"getelementptr {type_of(in_memory(kind))}, ptr {start}, i64 {self._thread}"
