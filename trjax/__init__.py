@@ -10,6 +10,7 @@ from .api.covariance import covariance
 from .api.curve_fit import curve_fit
 from .api.explain import explain
 from .api.minimize import least_squares, minimize
+from .api.multistart import multistart
 from .api.solve import solve
 from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
@@ -58,6 +59,7 @@ __all__ = [
     "load",
     "minimize",
     "models",
+    "multistart",
     "radius",
     "save",
     "sets",

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from ..arrays import is_masked, read_array, split_mask
 from ..linalg.arithmetic import matmul
 from ..options import is_traced, require, usual_promotion
-from ..problem.functions import model_arguments
+from ..problem.functions import call_model
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
 from ..tracing.narrowing import warn, warn_if_narrowed
@@ -45,7 +45,8 @@ def curve_fit(
     """Fit `model` to the points `(x, y)`. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: `model(x, a, b, ...)` as in SciPy; or `model(x, p)`, which gets the parameters whole.
+        model: `model(x, a, b, ...)` as in SciPy, which gets the entries of a dict by name; or
+            `model(x, p)`, which gets the parameters whole.
         x: an array, or any pytree. The model gets integers as floats, unless it needs them whole,
             as for an index.
         y: points where it is NaN are left out, as are those where it, `x` or `sigma` is masked.
@@ -167,8 +168,7 @@ class _Residuals:
     def __call__(
         self, p: PyTree, model: Any, x: PyTree, y: Array, present: Array, weights: Array
     ) -> Array:
-        parameters = model_arguments(model, p)
-        values = on_integers(lambda x: jnp.asarray(model(x, *parameters)), x, self._fits_floats)
+        values = on_integers(lambda x: jnp.asarray(call_model(model, x, p)), x, self._fits_floats)
         if not _spreads(values.shape, y.shape):
             raise ValueError(f"The model returns shape {values.shape}, but y has shape {y.shape}.")
         self.shape = values.shape

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..control import cut_derivatives, on_mesh
@@ -17,7 +18,7 @@ from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promot
 from ..problem.blackbox import Settled, raise_failures
 from ..problem.problem import Posed, Problem, pose
 from ..run.findings import examine
-from ..run.loop import run, run_recorded
+from ..run.loop import Finish, run, run_recorded
 from ..run.solution import Solution
 from ..solvers import life_cycle
 from ..solvers.base import AbstractSolver, check_state, stamp_of
@@ -63,6 +64,22 @@ def solve(
     had never stopped. If its data has changed, this is a warm start, and `steps` begins at zero.
     The keywords are those of `trjax.minimize`.
     """
+    return solve_from(problem, start, None, solver, tol, max_steps, diff, history, progress, throw)
+
+
+def solve_from(
+    problem: Problem,
+    start: PyTree | Start | State,
+    starts: Array | None,
+    solver: AbstractSolver | None,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike | None,
+    diff: Diff,
+    history: Record,
+    progress: bool,
+    throw: bool,
+) -> Solution:
+    """With `starts`, which are flat vectors like `start`, it is the best solution from those."""
     if solver is not None and not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be one such as trjax.TrustRegion(), but is {solver!r}.")
     if diff not in get_args(Diff):
@@ -83,12 +100,13 @@ def solve(
                 f'With history or diff="unrolled", every one of max_steps steps takes memory, so '
                 f"it can be at most {_MOST_KEPT:,}, but it is {max_steps}."
             )
-    start = start if isinstance(start, State) else read_start(start)
+    start = start if isinstance(start, Start | State) else read_start(start)
     layout = start._layout if isinstance(start, State) else start.layout
 
     def read() -> tuple[Any, ...]:
         posed = with_shapes(pose(problem, layout), start)
-        return pack_solver(solver, problem, layout), posed, start, Tolerance.read(tol), limit
+        packed = pack_solver(solver, problem, layout)
+        return packed, posed, start, starts, Tolerance.read(tol), limit
 
     def compiled(packed: Packed, posed: Posed, start: Start | State, *rest: Any) -> Packed:
         # Under `shard_map`, these are retyped copies of the start and its layout.
@@ -112,6 +130,7 @@ def _solve(
     packed: Packed,
     posed: Posed,
     start: Start | State,
+    starts: Array | None,
     tol: Tolerance,
     max_steps: Array,
     diff: Diff,
@@ -135,7 +154,10 @@ def _solve(
         check_state(solver, problem, start)
     job = Job(solver, problem, origin, tol, max_steps)
     finish = functools.partial(_finish, diff == "unrolled")
-    if length is None:
+    if starts is not None:
+        inputs = lax.stop_gradient((job, on_mesh(starts)))
+        pending = Partial(functools.partial(_best, finish, progress), *inputs)
+    elif length is None:
         pending = run(job, finish, progress)
     else:
         iterates = history == "iterates"
@@ -190,6 +212,18 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
         answer = answer_at(fixed_problem, point.x, outcome.multipliers, context, point)
     violation = fixed_problem.violation(fixed.point.x)
     return answer, context, (state, status, fixed.optimality, violation, findings, rows)
+
+
+def _best(finish: Finish, progress: bool, job: Job, starts: Array) -> tuple[Any, ...]:
+    """What `_finish` gives for the best of the solves."""
+    endings = jax.vmap(lambda x: run(job._replace(start=x), finish, progress)())(starts)
+    answer, context, (_, status, _, violation, *_) = endings
+    is_finite = jnp.isfinite(answer.value) & jnp.isfinite(violation) & (status != Status.INVALID)
+    is_feasible = is_finite & (violation <= job.problem.precision**0.5)
+    rank = jnp.select([context.converged, is_feasible, is_finite], [0, 1, 2], 3)
+    cost = jnp.select([rank < 2, rank == 2], [answer.value, violation])
+    winner = jnp.argmin(jnp.where(rank == jnp.min(rank), cost, jnp.inf))
+    return jax.tree.map(lambda each: each[winner], endings)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.arithmetic import Vector
-from ..problem.functions import model_arguments
+from ..problem.functions import call_model
 from ..tracing.narrowing import warn
 from ..variables.layout import Start
 
@@ -24,7 +24,7 @@ def read_model(model: Any, start: Start, fine: np.ndarray, residuals: Callable[.
 
     def call(parameters_first: bool, x: Vector, t: Any) -> Any:
         p, t = start.layout.unflatten(x), jnp.asarray(t)
-        values = model(p, t) if parameters_first else model(t, *model_arguments(model, p))
+        values = model(p, t) if parameters_first else call_model(model, t, p)
         if np.shape(values) != t.shape and (parameters_first or np.size(values) != 1):
             raise ValueError(f"it returns shape {np.shape(values)} for t of shape {t.shape}")
         return values

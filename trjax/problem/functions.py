@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -101,10 +101,33 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def model_arguments(model: Callable[..., Any], p: Any) -> tuple[Any, ...]:
-    """What follows x in a call of a curve's model: the parameters one by one, or else whole."""
+def call_model(model: Callable[..., Any], x: Any, p: Any) -> Any:
+    """A curve's model at x. It gets the parameters one by one, by name, or else whole."""
     is_vector = isinstance(p, list | tuple) or (eqx.is_array(p) and p.ndim == 1)
-    return tuple(p) if is_vector and accepts(model, 1 + len(p)) else (p,)
+    if is_vector and accepts(model, 1 + len(p)):
+        return model(x, *p)
+    if not isinstance(p, Mapping) or not all(isinstance(key, str) for key in p):
+        return model(x, p)
+    if accepts(model, 2):
+        try:
+            return model(x, p)
+        except TypeError:  # as from model(x, rate), which cannot compute with a dict
+            if _misnamed(model, p):
+                raise
+    elif problem := _misnamed(model, p):
+        raise TypeError(f"The model cannot take the parameters {list(p)} by name: {problem}.")
+    return model(x, **p)
+
+
+def _misnamed(model: Callable[..., Any], p: Mapping[str, Any]) -> str:
+    """Why `model(x, **p)` is no valid call, if it is not."""
+    try:
+        signature = inspect.signature(model)
+        signature.bind_partial(None, **p)  # first, so that a misspelt key is named
+        signature.bind(None, **p)
+    except (TypeError, ValueError) as error:
+        return str(error)
+    return ""
 
 
 def _split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:

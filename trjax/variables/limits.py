@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -70,6 +71,13 @@ def _match(
     if indices is None:
         return
     limits, children = _children(limit), _children(indices)
+    if isinstance(limit, Mapping) and isinstance(indices, Mapping):
+        if unknown := [key for key in limit if key not in indices]:
+            raise ValueError(
+                f"{path} has the key {unknown[0]!r}, which {owner} lacks. Its keys there are "
+                f"{list(indices)}."
+            )
+        limits = dict.fromkeys(children) | limits
     if list(limits) != list(children):
         raise ValueError(
             f"{path} must be a scalar, an array or a pytree prefix of {owner}, but it has the "
