@@ -144,3 +144,11 @@ def test_an_exact_fit_whose_answer_has_zeros():
     solution = jax.vmap(fit)(heights)
     assert np.all(solution.success)
     close(solution.x, np.c_[heights, 0 * heights, 0 * heights + 2**0.5], 1e-13)
+
+
+@pytest.mark.thorough
+def test_a_fall_within_the_measured_noise_does_not_keep_sqp_going():
+    row = trjax.Inequality(lambda x, *args: x[0] - x[1], upper=np.inf)
+    solve = lambda bias: trjax.minimize(disturbed, [1.0, 2], (1e-11, bias), constraints=row)
+    solution = jax.jit(jax.vmap(solve))(np.geomspace(1e-2, 1, 100))
+    assert np.all(solution.status == Status.STALLED)

@@ -27,7 +27,7 @@ def with_gain(
     near = (progress.lowest_error <= slope_limits(program.problem)[2]) & parts.mode.has_objective
     least = FLAT_GAIN * decrease.noise + rounding_error(state.units.objective, precision)
     gained = decrease.predicted > jnp.where(near, least, decrease.noise) + state.measured_noise
-    gained &= progress.confirms(accepted, decrease.actual, decrease.noise)
+    gained &= progress.confirms(accepted, decrease.actual, decrease.noise + state.measured_noise)
     return progress.with_gain(gained | state.proposal.jump)
 
 
