@@ -34,7 +34,7 @@ from .ticker import Reading, watched_while
 _LARGEST_ALONE, _LARGEST_IN_BATCH = 2**13, 2**21
 # On a GPU, by estimate and not by measurement: the instructions that a thread runs in the time of
 # one launch, the operations that XLA fuses into one, and the threads that keep up with its kernels.
-_LAUNCH, _FUSED, _ENOUGH_THREADS = 1000, 10, 4096
+_LAUNCH, _FUSED, _ENOUGH_THREADS = 1000, 40, 4096
 _USUAL_TRIPS = 3
 TARGETS: dict[str, Target] = {"cpu": CPU(), "cuda": CUDA()}
 PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
