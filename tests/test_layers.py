@@ -12,6 +12,7 @@ from trjax.kernel.rules import translate
 LAYERS = [
     {"__init__", "__main__", "demo", "optax", "plot", "scipy"},
     {"api", "storage"},
+    {"inference"},
     {"diff"},
     {"run"},
     {"solvers"},

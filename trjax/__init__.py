@@ -11,6 +11,7 @@ from .api.curve_fit import curve_fit
 from .api.explain import explain
 from .api.minimize import least_squares, minimize
 from .api.multistart import multistart
+from .api.profile import profile
 from .api.solve import solve
 from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
@@ -60,6 +61,7 @@ __all__ = [
     "minimize",
     "models",
     "multistart",
+    "profile",
     "radius",
     "save",
     "sets",

@@ -37,7 +37,11 @@ def test_parameters_that_are_not_determined_are_named():
     assert "parameters [2] " in solution.lane(2).message
     assert "Lane 1, the first of 2 " in solution.message
     found = trjax.covariance(residuals, solution.x, lanes, in_axes=0)
-    assert np.isinf(found).all(axis=(1, 2)).tolist() == [False, True, True]
+    variances = np.diagonal(found, axis1=1, axis2=2)
+    assert np.isinf(variances).tolist() == [[0, 0, 0], [0, 1, 1], [0, 0, 1]]
+    line = np.polyfit(X, Y, 1, cov=True)[1][::-1, ::-1]
+    np.testing.assert_allclose(found[1, 0, 0], line[0, 0], rtol=1e-10)
+    np.testing.assert_allclose(found[2, :2, :2], line, rtol=1e-10)
 
 
 @pytest.mark.thorough

@@ -6,26 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..linalg.arithmetic import Flag, Matrix, Vector, all_finite, divide, dot, matmul, norm
-from ..linalg.gram import shortest_combination
-from ..options import (
-    LARGEST_DENSE_DEFAULT,
-    check_dense_size,
-    is_traced,
-    real_scalar,
-    require,
-    usual_promotion,
-)
+from ..inference.covariance import Noise, check_errors, spread_at
+from ..options import LARGEST_DENSE_DEFAULT, check_dense_size, is_traced, usual_promotion
 from ..problem.objective import SumOfLosses
 from ..problem.problem import Posed, Problem, pose
 from ..problem.structure import Structure, find_structure
 from ..run.solution import Solution
-from ..sparse.inverse import inverse_blocks
 from ..tracing.fingerprint import value_key
 from ..tracing.packing import Static
 from ..variables.layout import Start, read_start
@@ -37,6 +26,8 @@ def covariance(
     x: PyTree,
     args: Any = (),
     *,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
     lower: PyTree = None,
     upper: PyTree = None,
     noise: ArrayLike | None = None,
@@ -46,13 +37,16 @@ def covariance(
     diagonal: bool = False,
     blocks: ArrayLike | None = None,
 ) -> Array:
-    """The covariance s^2 (J^T J)^-1 of a plain least-squares fit, at its answer `x`.
+    """The covariance s^2 (J^T J)^-1 of a least-squares fit, at its answer `x`.
 
     Rows follow the flattened parameters, in the order of `jax.tree.leaves(x)`; the square roots of
-    the diagonal are the standard errors. If the data do not determine the parameters, every entry
-    is infinite.
+    the diagonal are the standard errors. That order is alphabetical for a dict, so prefer
+    `errors=True` on the fit, which names them. A parameter that the data do not determine has an
+    infinite row and column.
 
     Args:
+        loss: the fit's, as is `loss_scale`. A robust one gives the sandwich covariance, which
+            does not use `noise`.
         lower: the fit's bounds, as is `upper`. A variable whose two bounds are equal is fixed: its
             row and column are zero, and it uses no degree of freedom. Other bounds have no effect.
         noise: s, the residuals' standard deviation, if it is known: 1 for residuals that are
@@ -70,6 +64,7 @@ def covariance(
     if isinstance(x, Solution):
         raise TypeError("covariance needs the parameters: pass solution.x.")
     limits = {"lower": lower, "upper": upper, "has_aux": has_aux}
+    limits |= {"loss": loss, "loss_scale": loss_scale}
     if in_axes is not None:
         options = {"noise": noise, "observations": observations, **limits}
         options |= {"diagonal": diagonal, "blocks": blocks}
@@ -77,16 +72,15 @@ def covariance(
     start = read_start(x)
     size, places = start.layout.size, _read_places(diagonal, blocks, start.layout.size)
     problem = Problem.least_squares(residuals, args, **limits)
-    noise = _not_negative(noise, "noise")
-    observations = _not_negative(observations, "observations")
+    known = Noise.read(noise, observations)
     posed, advice = pose(problem, start.layout), "For a sparse fit, pass diagonal=True or blocks."
-    if places is not None and size > LARGEST_DENSE_DEFAULT:
+    if places is not None and size > LARGEST_DENSE_DEFAULT and loss == "linear":
         posed = dataclasses.replace(posed, sparsity=find_structure(posed, start.layout, "fit"))
         advice = f"The fit does not count as sparse, as {posed.sparsity}."
     if not isinstance(posed.sparsity, Structure):
         check_dense_size(size, "covariance", advice)
     static = None if places is None else Static(places, value_key(places))
-    found = _covariance(posed, start, noise, observations, static)
+    found = _covariance(posed, start, known, static)
     return found[:, 0, 0] if diagonal else found
 
 
@@ -107,60 +101,17 @@ def _read_places(diagonal: bool, blocks: Any, size: int) -> np.ndarray | None:
     return places
 
 
-def _not_negative(value: ArrayLike | None, name: str) -> Any:
-    if value is None:
-        return None
-    scalar = real_scalar(value, name)
-    require(scalar >= 0, f"{name} must be a number that is not negative.")
-    return scalar
-
-
 @functools.partial(jax.jit, static_argnames="places")
 @usual_promotion()
-def _covariance(
-    posed: Posed, start: Start, noise: Any, observations: Any, places: Static | None
-) -> Array:
+def _covariance(posed: Posed, start: Start, noise: Noise, places: Static | None) -> Array:
     x = start.vector()
     problem = posed.flatten(start.layout, x)
     assert isinstance(problem.objective, SumOfLosses)
-    residuals, region, size = problem.objective.residuals(x), problem.region, len(x)
-    if (count := len(residuals)) <= size and noise is None and region is None:
+    check_errors(problem, "covariance")
+    count = problem.objective.count
+    if count <= len(x) and noise.deviation is None and problem.region is None:
         raise ValueError(
             "covariance estimates the noise from the residuals, so it needs more of them than "
-            f"parameters, but there are {count} residuals and {size} parameters."
+            f"parameters, but there are {count} residuals and {len(x)} parameters."
         )
-    free = jnp.ones(size, bool) if region is None else region.bounds.lower != region.bounds.upper
-    chosen = np.arange(size) if places is None else places.value
-    if problem.structure is None:
-        inverse, determined = _dense_inverse(problem, x, free)
-        inverse = inverse if places is None else inverse[chosen[..., None], chosen[..., None, :]]
-    else:
-        matrix = problem.structure.matrix(problem.objective, x)
-        inverse, determined = inverse_blocks(problem.structure.factoriser, matrix, free, chosen)
-    freedom = jnp.asarray(count if observations is None else observations, x.dtype)
-    freedom -= jnp.sum(free, dtype=x.dtype)
-    variance = divide(dot(residuals, residuals), freedom)
-    if noise is not None:
-        variance = jnp.asarray(noise, x.dtype) ** 2
-    determined &= all_finite(residuals) & ((freedom > 0) | (noise is not None))
-    free = free if places is None else free[chosen]
-    matrix = jnp.where(determined, variance * inverse, jnp.inf)
-    matrix = jnp.where(free[..., None] & free[..., None, :], matrix, 0)
-    return jnp.where(problem.valid, matrix, jnp.nan)
-
-
-def _dense_inverse(problem: Any, x: Vector, free: Array) -> tuple[Matrix, Flag]:
-    """By QR of unit columns: forming J^T J would square the condition number."""
-    rows = jnp.where(free[:, None], problem.objective.residuals_and_jacobian(x)[1], 0)
-    unit = divide(1.0, jax.vmap(norm)(rows))
-    columns = jnp.vstack([(unit[:, None] * rows).T, ~free * jnp.eye(len(x), dtype=x.dtype)])
-    squares = jnp.sum(_inverse_triangle(lax.stop_gradient(columns)) ** 2, axis=0)
-    determined = jnp.all(squares * shortest_combination(problem.precision) ** 2 < 1)
-    columns = jnp.where(determined, columns, jnp.eye(len(columns), len(x), dtype=x.dtype))
-    half = unit[:, None] * _inverse_triangle(columns)
-    return matmul(half, half.T), determined
-
-
-def _inverse_triangle(columns: Matrix) -> Matrix:
-    identity = jnp.eye(columns.shape[1], dtype=columns.dtype)
-    return lax.linalg.triangular_solve(jnp.linalg.qr(columns, mode="r"), identity, left_side=True)
+    return spread_at(problem, x, None, noise, places and places.value).covariance

@@ -13,17 +13,20 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from ..arrays import is_masked, read_array, split_mask
+from ..inference.covariance import Noise
+from ..inference.errors import Errors
 from ..linalg.arithmetic import matmul
-from ..options import is_traced, require, usual_promotion
-from ..problem.functions import call_model
+from ..options import is_traced, require, usual_promotion, with_fields
+from ..problem.functions import call_model, names_in
+from ..problem.poisson import POISSON
+from ..problem.problem import Problem
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
 from ..tracing.narrowing import warn, warn_if_narrowed
 from ..tracing.overflow import fits_floats, on_integers
 from ..tracing.packing import as_arguments
-from .covariance import covariance
-from .minimize import least_squares
-from .solve import Diff
+from ..variables.layout import read_start
+from .solve import Diff, solve_from
 
 
 def curve_fit(
@@ -34,8 +37,11 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     *,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
     lower: PyTree = None,
     upper: PyTree = None,
+    constraints: Any = (),
     solver: AbstractSolver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -55,36 +61,58 @@ def curve_fit(
         sigma: the standard deviation of each point or of all, or for a vector `y` its covariance.
         absolute_sigma: whether `sigma` is in the units of `y`. If not, it gives only relative
             weights, and the size of the noise is estimated from the residuals.
+        loss: one of `trjax.least_squares`, which acts on the residuals over `sigma`. Or `"poisson"`
+            for counts `y` whose means the model gives: a fit by maximum likelihood, which takes no
+            `sigma`. Its value is half the deviance.
+        constraints: as for `trjax.minimize`. Their functions get the parameters whole, and no more.
 
-    The other arguments are those of `trjax.minimize`.
+    The other arguments are those of `trjax.least_squares`.
 
     Returns:
-        The parameters, their `trjax.covariance`, and the `trjax.Solution`.
+        The parameters, their covariance, and the `trjax.Solution`, which has their `errors`.
     """
     if not callable(model):
         raise TypeError(f"model must be a function, not a {type(model).__name__}.")
+    if (is_counts := isinstance(loss, str) and loss == POISSON) and sigma is not None:
+        raise ValueError('With loss="poisson" the model sets the variances, so leave out sigma.')
     x, y, sigma, known = _read_data(x, y, 1.0 if sigma is None else sigma)
     warn_if_narrowed(jax.tree.leaves(y))
     with usual_promotion():
         present = ~jnp.isnan(y) if known is None else ~jnp.isnan(y) & known
         weights = _weights(jnp.asarray(sigma), present)
-        args = (model, _without_gaps(x, present), jnp.where(present, y, 0), present, weights)
+        data = jnp.where(present, y, int(is_counts))
         count = jnp.sum(present) * (1 + jnp.iscomplexobj(y))
-    options: dict[str, Any] = {"solver": solver, "tol": tol, "max_steps": max_steps, "diff": diff}
-    residuals = _Residuals(fits_floats(x))
-    solution = least_squares(residuals, p0, args, lower=lower, upper=upper, throw=throw, **options)
-    if y.ndim > 1 and 1 < math.prod(residuals.shape) < y.size:
+        curve = _Curve(fits_floats(x), is_counts)
+        function = eqx.Partial(curve, model, _without_gaps(x, present), data, present, weights)
+        limits = {"lower": lower, "upper": upper, "constraints": constraints}
+        if is_counts:
+            _check_counts(y, known)
+            problem = with_fields(Problem(function, **limits), _loss=loss, _loss_scale=data.ravel())
+        else:
+            problem = Problem.least_squares(function, loss=loss, loss_scale=loss_scale, **limits)
+    start = read_start(p0)
+    noise = Noise(np.ones(()) if absolute_sigma else None, count)
+    errors = Errors(noise, names=names_in(model, start.layout.example()), is_dense=True)
+    options = solver, tol, max_steps, diff, False, False, throw
+    solution = solve_from(problem, start, None, *options, errors=errors)
+    if y.ndim > 1 and 1 < math.prod(curve.shape) < y.size:
         warn(
-            f"The model returns shape {residuals.shape}, and y has shape {y.shape}, so this is one "
+            f"The model returns shape {curve.shape}, and y has shape {y.shape}, so this is one "
             "joint fit of all the curves. To fit each alone, use jax.vmap or trjax.batch. For a "
             "joint fit without this warning, broadcast the model's output.",
             UserWarning,
         )
-    # With a bound, too few points give an infinite covariance in place of an error.
-    limits = {"lower": -np.inf if lower is None else lower, "upper": upper}
-    noise = 1.0 if absolute_sigma else None
-    matrix = covariance(residuals, solution.x, args, noise=noise, observations=count, **limits)
-    return solution.x, lax.stop_gradient(matrix) if diff == "none" else matrix, solution
+    return solution.x, solution.covariance, solution
+
+
+def _check_counts(y: Any, known: Any) -> None:
+    if jnp.iscomplexobj(y):
+        raise TypeError('With loss="poisson", y holds counts, so it cannot be complex.')
+    require(
+        ~((y < 0) & (known is None or known)),
+        'With loss="poisson", y holds counts, but one is negative. Put any background that was '
+        "subtracted into the model.",
+    )
 
 
 def _read_data(x: PyTree, y: Any, sigma: Any) -> tuple[PyTree, Any, Any, Any]:
@@ -159,18 +187,24 @@ def _without_gaps(x: PyTree, present: Bool[Array, "..."]) -> PyTree:
     return jax.tree.map(filled, x)
 
 
-class _Residuals:
+class _Curve:
+    """The residuals, or for counts their means. A missing count is a one whose mean is one."""
+
     shape: tuple[int, ...] = ()  # of the model's output, once it has been traced
 
-    def __init__(self, fits_floats: bool) -> None:
-        self._fits_floats = fits_floats
+    def __init__(self, fits_floats: bool, is_counts: bool) -> None:
+        self._fits_floats, self._is_counts = fits_floats, is_counts
 
     def __call__(
-        self, p: PyTree, model: Any, x: PyTree, y: Array, present: Array, weights: Array
+        self, model: Any, x: PyTree, y: Array, present: Array, weights: Array, p: PyTree
     ) -> Array:
         values = on_integers(lambda x: jnp.asarray(call_model(model, x, p)), x, self._fits_floats)
         if not _spreads(values.shape, y.shape):
             raise ValueError(f"The model returns shape {values.shape}, but y has shape {y.shape}.")
-        self.shape = values.shape
-        gaps = jnp.where(present, values - y, jnp.where(jnp.any(present), 0, jnp.nan))
+        self.shape, absent = values.shape, jnp.where(jnp.any(present), 0, jnp.nan)
+        if self._is_counts:
+            if jnp.iscomplexobj(values):
+                raise TypeError('With loss="poisson", the model must return real means.')
+            return jnp.where(present, values, 1 + absent)
+        gaps = jnp.where(present, values - y, absent)
         return weights * gaps if weights.shape == y.shape else matmul(weights, gaps)

@@ -23,6 +23,7 @@ def minimize(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     has_aux: bool = False,
+    errors: bool = False,
     diff: Diff = "implicit",
     history: Record = False,
     progress: bool = False,
@@ -45,6 +46,8 @@ def minimize(
             dtype reasonably allows, whatever the units.
         max_steps: the most trial steps; by default 1000.
         has_aux: whether `fn` returns a pair `(value, aux)`.
+        errors: also find `Solution.errors` and `Solution.covariance`, for an `fn` that is a
+            negative log-likelihood. See [errors and intervals](errors.md).
         diff: `"implicit"` differentiates the optimality conditions. `"strict"` does too, but
             gives NaN where the solve or the derivative's linear system failed. `"unrolled"`
             differentiates the steps themselves, and `"none"` makes the solution a constant.
@@ -59,6 +62,7 @@ def minimize(
         solver,
         tol=tol,
         max_steps=max_steps,
+        errors=errors,
         diff=diff,
         history=history,
         progress=progress,
@@ -80,6 +84,7 @@ def least_squares(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     has_aux: bool = False,
+    errors: bool = False,
     diff: Diff = "implicit",
     history: Record = False,
     progress: bool = False,
@@ -92,6 +97,8 @@ def least_squares(
         loss: rho(z): `"linear"` z; `"huber"` z up to 1, then 2 sqrt(z) - 1; `"soft_l1"`
             2 (sqrt(1 + z) - 1); `"cauchy"` log(1 + z); or `"arctan"` arctan(z).
         loss_scale: the size of residual at which a robust loss starts to discount it.
+        errors: also find `Solution.errors` and `Solution.covariance`, with the size of the noise
+            estimated from the residuals.
 
     The other arguments are those of `trjax.minimize`.
     """
@@ -111,6 +118,7 @@ def least_squares(
         solver,
         tol=tol,
         max_steps=max_steps,
+        errors=errors,
         diff=diff,
         history=history,
         progress=progress,

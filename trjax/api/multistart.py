@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ..inference.errors import Errors
 from ..options import is_traced, usual_promotion
 from ..problem.problem import Problem
 from ..run.solution import Solution
@@ -27,6 +28,7 @@ def multistart(
     like: PyTree = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    errors: bool = False,
     diff: Literal["implicit", "strict", "none"] = "implicit",
     progress: bool = False,
     throw: bool = False,
@@ -55,7 +57,8 @@ def multistart(
         )
     with usual_promotion():
         first, vectors = _sampled(problem, int(starts), like) if is_count else _given(starts)
-    return solve_from(problem, first, vectors, solver, tol, max_steps, diff, False, progress, throw)
+    options = solver, tol, max_steps, diff, False, progress, throw
+    return solve_from(problem, first, vectors, *options, errors=Errors.read(errors))
 
 
 def _given(starts: PyTree) -> tuple[Start, Float[Array, "starts n"]]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..control import cut_derivatives, on_mesh
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
+from ..inference.errors import Errors
 from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promotion
 from ..problem.blackbox import Settled, raise_failures
 from ..problem.problem import Posed, Problem, pose
@@ -52,6 +53,7 @@ def solve(
     *,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    errors: bool = False,
     diff: Diff = "implicit",
     history: Record = False,
     progress: bool = False,
@@ -64,7 +66,8 @@ def solve(
     had never stopped. If its data has changed, this is a warm start, and `steps` begins at zero.
     The keywords are those of `trjax.minimize`.
     """
-    return solve_from(problem, start, None, solver, tol, max_steps, diff, history, progress, throw)
+    options = solver, tol, max_steps, diff, history, progress, throw
+    return solve_from(problem, start, None, *options, errors=Errors.read(errors))
 
 
 def solve_from(
@@ -78,6 +81,7 @@ def solve_from(
     history: Record,
     progress: bool,
     throw: bool,
+    errors: Errors | None = None,
 ) -> Solution:
     """With `starts`, which are flat vectors like `start`, it is the best solution from those."""
     if solver is not None and not isinstance(solver, AbstractSolver):
@@ -106,7 +110,7 @@ def solve_from(
     def read() -> tuple[Any, ...]:
         posed = with_shapes(pose(problem, layout), start)
         packed = pack_solver(solver, problem, layout)
-        return packed, posed, start, starts, Tolerance.read(tol), limit
+        return packed, posed, start, starts, Tolerance.read(tol), limit, errors
 
     def compiled(packed: Packed, posed: Posed, start: Start | State, *rest: Any) -> Packed:
         # Under `shard_map`, these are retyped copies of the start and its layout.
@@ -133,6 +137,7 @@ def _solve(
     starts: Array | None,
     tol: Tolerance,
     max_steps: Array,
+    errors: Errors | None,
     diff: Diff,
     history: Record,
     length: int | None,
@@ -152,6 +157,8 @@ def _solve(
         origin, tol = x, Tolerance(limit, tol.given | (origin.tol >= 0))
     elif isinstance(start, State):
         check_state(solver, problem, start)
+    if errors is not None:
+        errors.check(problem, len(x))
     job = Job(solver, problem, origin, tol, max_steps)
     finish = functools.partial(_finish, diff == "unrolled")
     if starts is not None:
@@ -163,7 +170,7 @@ def _solve(
         iterates = history == "iterates"
         pending = run_recorded(job, finish, length, iterates, diff == "unrolled", progress)
     is_implicit = diff in ("implicit", "strict")
-    answer, _, rest = attach(problem, pending, diff == "strict") if is_implicit else pending()
+    answer, context, rest = attach(problem, pending, diff == "strict") if is_implicit else pending()
     state, status, optimality, violation, findings, rows = (
         lax.stop_gradient(rest) if is_implicit else rest
     )
@@ -172,6 +179,7 @@ def _solve(
 
     fixed_problem = lax.stop_gradient(problem)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
+    varying = fixed_problem if diff == "none" else problem
     solution = Solution(
         x=layout.present(answer.x),
         value=answer.value,
@@ -187,6 +195,7 @@ def _solve(
         history=rows if history else None,
         state=State(stamp_of(solver, layout), layout, state),
         _findings=findings,
+        _uncertainty=errors and errors.at(varying, answer, lax.stop_gradient(context)),
     )
     return Packed((problem.black_boxes, solution))
 

@@ -133,7 +133,7 @@ def _whitened(data: tuple[Any, Vector, Vector]) -> tuple[Matrix, Matrix]:
     objective, x, unit = data
     identity = (unit == 0) * jnp.eye(len(x), dtype=x.dtype)
     rows = jnp.where(unit[:, None] != 0, unit[:, None] * objective.linearised(x)[2], 0)
-    _, inverse, dependent = orthogonalise(rows)
+    _, inverse, dependent, _ = orthogonalise(rows)
     images = jax.vmap(objective.hessian_operator(x))(inverse * unit)
     matrix = matmul(inverse, jnp.where(unit != 0, images * unit, 0).T)
     usable = ~jnp.any(dependent & (unit != 0))

@@ -30,6 +30,7 @@ class Orthogonalised(NamedTuple):
     lower: Matrix
     inverse: Matrix
     dependent: Bool[Array, " n"]  # the rows of each combination that vanishes
+    vanished: Bool[Array, " n"]  # the last of each, whose row of `inverse` is that combination
 
 
 def shortest_combination(precision: float) -> float:
@@ -49,7 +50,7 @@ def orthogonalise(rows: Matrix, precision: float | None = None) -> Orthogonalise
     unit, identity = divide(1.0, lengths), jnp.eye(size, dtype=rows.dtype)
 
     def clear(place: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        rest, lower, inverse, pivots, dependent = carry
+        rest, lower, inverse, pivots, dependent, vanished = carry
         row, combination, here = entry(rest, place), entry(inverse, place), places == place
         reach = dot(combination, combination)
         for _ in range(1 + (rows.shape[1] > _LONG)):
@@ -61,13 +62,13 @@ def orthogonalise(rows: Matrix, precision: float | None = None) -> Orthogonalise
             lower += factors[:, None] * here
         pivots = jnp.where(here, jnp.where(vanishes, 6 * precision * reach, square), pivots)
         dependent |= vanishes & (combination**2 > precision**0.5 * reach)
-        return rest, lower, inverse, pivots, dependent
+        return rest, lower, inverse, pivots, dependent, vanished | (here & vanishes)
 
-    start = (unit[:, None] * rows, identity, identity, jnp.ones_like(unit), places < 0)
-    _, lower, inverse, pivots, dependent = lax.fori_loop(0, size, clear, start)
+    start = (unit[:, None] * rows, identity, identity, jnp.ones_like(unit), places < 0, places < 0)
+    _, lower, inverse, pivots, *flags = lax.fori_loop(0, size, clear, start)
     heights = jnp.sqrt(pivots)
     lower, inverse = lengths[:, None] * lower * heights, inverse * unit / heights[:, None]
-    return Orthogonalised(lower, inverse, dependent)
+    return Orthogonalised(lower, inverse, *flags)
 
 
 def _is_weak(factor: Cholesky, diagonal: Vector) -> Flag:

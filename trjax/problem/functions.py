@@ -24,6 +24,7 @@ from .blackbox import Blackbox, Settled, in_solver
 from .differenced import Differenced
 from .objective import Objective, Plain, SumOfLosses
 from .partitioned import partition
+from .poisson import POISSON, Deviance
 from .separable import Separable
 
 
@@ -119,6 +120,17 @@ def call_model(model: Callable[..., Any], x: Any, p: Any) -> Any:
     return model(x, **p)
 
 
+def names_in(model: Callable[..., Any], p: Any) -> tuple[str, ...] | None:
+    """Those of a model that takes the entries of the vector `p` one by one."""
+    if len(getattr(p, "shape", ())) != 1 or not accepts(model, 1 + p.shape[0]):
+        return None
+    try:
+        given = inspect.signature(model).bind(*range(1 + p.shape[0])).arguments
+    except ValueError:
+        return None
+    return tuple(given)[1:] if list(given.values()) == list(range(1 + p.shape[0])) else None
+
+
 def _misnamed(model: Callable[..., Any], p: Mapping[str, Any]) -> str:
     """Why `model(x, **p)` is no valid call, if it is not."""
     try:
@@ -195,7 +207,8 @@ def trace_objective(
     if loss is None:
         return Plain(*directions, function), max(precisions)
     scale = jnp.asarray(loss_scale, x.dtype)
-    return SumOfLosses(*directions, function, scale, loss), max(precisions)
+    kind = Deviance if loss == POISSON else SumOfLosses
+    return kind(*directions, function, scale, loss), max(precisions)
 
 
 def directions_of(

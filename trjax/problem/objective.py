@@ -12,7 +12,7 @@ from ..linalg.quadratic import Operator
 from ..tracing.closures import Closed
 from .autodiff import Directions, jacobian
 from .blackbox import boxes_in
-from .losses import LOSSES
+from .losses import LOSSES, Terms
 
 # Robust losses have zero or negative curvature at outliers. Keeping this share of the
 # reweighted curvature keeps the model convex, and barely slows the last steps.
@@ -127,7 +127,7 @@ class SumOfLosses(Plain):
 
     def weighted(self, residuals: Vector, rows: Matrix) -> Matrix:
         """J^T W^(1/2), with the weights of the loss."""
-        return rows if self.loss == "linear" else rows * root(self._weights(residuals)[1])
+        return rows if self.loss == "linear" else rows * root(self._weights(residuals))
 
     def residuals_and_jacobian(self, x: Vector) -> tuple[Vector, Matrix]:
         """The Jacobian has a row per variable."""
@@ -136,7 +136,7 @@ class SumOfLosses(Plain):
     def linearised(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The value, the gradient and J^T W^(1/2)."""
         residuals, rows = self.residuals_and_jacobian(x)
-        gradient = times(rows, self._weights(residuals)[0] * residuals)
+        gradient = times(rows, self._slopes(residuals))
         return self._total(residuals), gradient, self.weighted(residuals, rows)
 
     def gauss_newton(self, x: Vector) -> tuple[Scalar, Vector, Matrix]:
@@ -152,17 +152,23 @@ class SumOfLosses(Plain):
         push = jax.linear_transpose(lambda vector: pull(vector)[0], residuals)
         if self.first.forward and not boxes_in(self.programs()):  # each pass would call them again
             push = lambda vector: (jax.jvp(self.residuals, (x,), (vector,))[1],)
-        _, weights = self._weights(residuals)
+        weights = self._weights(residuals)
         return lambda vector: pull(weights * push(vector)[0])[0]
 
     def _total(self, residuals: Vector) -> Scalar:
         if self.loss == "linear":
             return 0.5 * dot(residuals, residuals)
-        losses = LOSSES[self.loss]((residuals / self.loss_scale) ** 2, jnp)[0]
+        losses = self.terms(residuals)[0]
         # A loss that saturates must not hide an infinite residual.
         losses = jnp.where(jnp.isinf(residuals), jnp.inf, losses)
         return 0.5 * self.loss_scale**2 * jnp.sum(losses)
 
-    def _weights(self, residuals: Vector) -> tuple[Vector, Vector]:
-        _, slopes, curvatures = LOSSES[self.loss]((residuals / self.loss_scale) ** 2, jnp)
-        return slopes, jnp.maximum(curvatures, LEAST_WEIGHT * slopes)
+    def terms(self, residuals: Vector) -> Terms:
+        return LOSSES[self.loss]((residuals / self.loss_scale) ** 2, jnp)
+
+    def _slopes(self, residuals: Vector) -> Vector:
+        return self.terms(residuals)[1] * residuals
+
+    def _weights(self, residuals: Vector) -> Vector:
+        _, slopes, curvatures = self.terms(residuals)
+        return jnp.maximum(curvatures, LEAST_WEIGHT * slopes)

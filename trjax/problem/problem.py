@@ -28,6 +28,7 @@ from .functions import as_it_is_now, name_of_objective, trace_objective, warn_un
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
+from .poisson import POISSON, are_counts
 
 
 class Problem(eqx.Module):
@@ -78,7 +79,10 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """The problem of `trjax.least_squares`. The other keywords are those of `Problem`."""
         if not isinstance(loss, str) or loss not in LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
+            raise ValueError(
+                f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}. For counts, "
+                f'trjax.curve_fit also takes "{POISSON}".'
+            )
         scale = real_scalar(loss_scale, "loss_scale")
         require(_is_scale(scale), "loss_scale must be positive and finite.")
         return with_fields(Problem(residuals, args, **keywords), _loss=loss, _loss_scale=scale)
@@ -220,7 +224,9 @@ class Posed(eqx.Module):
         stated = [item for item in self.items if isinstance(item, Stated)]
         stated = [dataclasses.replace(item, call=bounded(item.call)) for item in stated]
         rows, coarsest = trace_rows(stated, layout, x) if stated else (None, precision)
-        valid &= self.loss is None or _is_scale(self.loss_scale)
+        valid &= self.loss is None or (are_counts if self.loss == POISSON else _is_scale)(
+            self.loss_scale
+        )
         valid &= objective.in_range if isinstance(objective, Partitioned) else True
         valid &= rows is None or rows.limits.is_valid()
         values, slopes = zip(*(host_precision(x, precision) for x in self.functions), strict=True)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .table import lane_names, load_pandas
+
 
 class History(eqx.Module):
     """One row for each of `max_steps` steps, holding the state after that step.
@@ -39,10 +41,7 @@ class History(eqx.Module):
 
         A field with several numbers, as `x` has, gets a column for each.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError('to_pandas needs pandas, which the extra "plot" installs.') from error
+        pandas = load_pandas()
         valid, columns = np.asarray(self.valid), {}
         for name in ("value", "optimality", "radius", "ratio", "accepted", "x"):
             for keys, leaf in jax.tree.leaves_with_path(getattr(self, name)):
@@ -50,6 +49,7 @@ class History(eqx.Module):
                 for index in np.ndindex(rows.shape[1:]):
                     columns[f"{label}{list(index) or ''}"] = rows[:, *index]
         *lanes, steps = np.nonzero(valid)
-        names = ["lane"] if len(lanes) == 1 else [f"lane {axis}" for axis in range(len(lanes))]
-        index = pandas.MultiIndex.from_arrays([*lanes, steps + 1], names=[*names, "step"])
+        index = pandas.MultiIndex.from_arrays(
+            [*lanes, steps + 1], names=[*lane_names(len(lanes)), "step"]
+        )
         return pandas.DataFrame(columns, index if lanes else index.get_level_values("step"))

@@ -13,6 +13,8 @@ from ..status import Status
 from .display import as_html, as_text
 from .findings import Findings
 from .history import History
+from .table import as_table
+from .uncertainty import Uncertainty
 
 
 class Solution(eqx.Module):
@@ -50,6 +52,35 @@ class Solution(eqx.Module):
     history: History | None
     state: State = eqx.field(repr=False)
     _findings: Findings | None = eqx.field(repr=False, default=None)
+    _uncertainty: Uncertainty | None = eqx.field(repr=False, default=None)
+
+    @property
+    def errors(self) -> PyTree:
+        """The standard errors, like `x`, after `errors=True` or from `curve_fit`; otherwise None.
+
+        That of a fixed variable is zero, and that of an undetermined one is infinite.
+        """
+        found = self._uncertainty
+        return found and self.state._layout.present(found.errors, others=False)
+
+    @property
+    def covariance(self) -> Any:
+        """The matrix to `errors`, in the order of `jax.tree.leaves(x)`, as the table's columns are.
+
+        It is None without them, and for a large sparse fit: `trjax.covariance` gives parts of that.
+        """
+        return self._uncertainty and self._uncertainty.covariance
+
+    def to_pandas(self) -> Any:
+        """A table with a row for each lane, and a column for each variable.
+
+        With errors, `height` is followed by `height_error`. Then come `cost`, which is `value`; for
+        a fit with errors `reduced_chi_square`; and the name of the `status`. A lane that had no
+        data, or could not start, has NaN for its numbers.
+        """
+        if is_traced(self):
+            raise TypeError("to_pandas needs values, so call it outside jit and vmap.")
+        return as_table(self)
 
     def lane(self, index: Any) -> "Solution":
         """The solution of one lane of a batch, or of those that an array of indices picks."""

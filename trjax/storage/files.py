@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from ..options import is_traced
 from ..run.findings import Findings
+from ..run.uncertainty import Uncertainty
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
@@ -83,19 +84,32 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
                 f"The state in {path} does not match `like`: it comes from other variables, "
                 f"{variables[place]}, where `like` has {names}."
             )
-    like = _in_stored_forms(stored, like)
     try:
-        arrays = _in_current_format(stored, like)
+        like, arrays = _matched(stored, like)
     except LookupError as error:
-        raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
-    if mismatch := _mismatch(arrays, _fields(like)):
-        raise ValueError(f"The state in {path} does not match `like`: {mismatch}.")
+        try:  # a solution of `curve_fit` from an earlier release has no errors
+            like, arrays = _matched(stored, _without_errors(like))
+        except LookupError:
+            raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
 
     def restored(place: Any, leaf: Any) -> Any:
         array = arrays.get(jax.tree_util.keystr(place))
         return leaf if array is None else _as_type_of(leaf, array)
 
     return jax.tree.map_with_path(restored, like)
+
+
+def _matched(stored: Stored, like: PyTree) -> tuple[PyTree, Arrays]:
+    like = _in_stored_forms(stored, like)
+    arrays = _in_current_format(stored, like)
+    if mismatch := _mismatch(arrays, _fields(like)):
+        raise LookupError(mismatch)
+    return like, arrays
+
+
+def _without_errors(like: PyTree) -> PyTree:
+    is_errors = lambda node: isinstance(node, Uncertainty)
+    return jax.tree.map(lambda node: None if is_errors(node) else node, like, is_leaf=is_errors)
 
 
 def _in_stored_forms(stored: Stored, like: PyTree) -> PyTree:
