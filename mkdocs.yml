@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - Getting started: index.md
+  - Errors and intervals: errors.md
   - Difficult fits: fits.md
   - Choosing a solver: solvers.md
   - Parts of your own: parts.md

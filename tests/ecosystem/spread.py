@@ -81,4 +81,11 @@ if len(sys.argv) == 1:  # lanes that the user has spread
         np.testing.assert_allclose(by_p, 1 / p[1:5], rtol=1e-10)
         np.testing.assert_allclose(by_shared, 2, rtol=1e-10)
         assert x.sharding.spec == jax.P("lanes")
+
+    def widths(p):
+        problem = trjax.Problem(lambda x: (x * p) ** 2 / 2)
+        solution = trjax.solve(problem, 1.0, errors=True)
+        return solution.errors + trjax.profile(problem, solution.x, 0.682689492)[1]
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(widths))(lanes), 2 / p[1:5], rtol=1e-6)
 print("agreed")

@@ -15,6 +15,7 @@ from ..control import cut_derivatives, on_mesh
 from ..diff.answer import answer_at, context_at
 from ..diff.implicit import attach
 from ..inference.errors import Errors
+from ..linalg.arithmetic import first_of
 from ..options import LARGEST_DENSE_DEFAULT, is_traced, step_count, usual_promotion
 from ..problem.blackbox import Settled, raise_failures
 from ..problem.problem import Posed, Problem, pose
@@ -195,7 +196,7 @@ def _solve(
         history=rows if history else None,
         state=State(stamp_of(solver, layout), layout, state),
         _findings=findings,
-        _uncertainty=errors and errors.at(varying, answer, lax.stop_gradient(context)),
+        _uncertainty=None if errors is None else errors.at(varying, answer, context),
     )
     return Packed((problem.black_boxes, solution))
 
@@ -229,8 +230,8 @@ def _best(finish: Finish, progress: bool, job: Job, starts: Array) -> tuple[Any,
     answer, context, (_, status, _, violation, *_) = endings
     is_finite = jnp.isfinite(answer.value) & jnp.isfinite(violation) & (status != Status.INVALID)
     is_feasible = is_finite & (violation <= job.problem.precision**0.5)
-    rank = jnp.select([context.converged, is_feasible, is_finite], [0, 1, 2], 3)
-    cost = jnp.select([rank < 2, rank == 2], [answer.value, violation])
+    rank = first_of([context.converged, is_feasible, is_finite], [0, 1, 2], 3)
+    cost = first_of([rank < 2, rank == 2], [answer.value, violation])
     winner = jnp.argmin(jnp.where(rank == jnp.min(rank), cost, jnp.inf))
     return jax.tree.map(lambda each: each[winner], endings)
 

@@ -71,9 +71,12 @@ def check_errors(problem: FlatProblem, name: str) -> None:
     if problem.rows is not None:
         directions = directions.meet(problem.rows.first if is_fit else problem.rows.second)
     if not any(directions):
+        advice = diffrax_advice(problem.programs())
+        if is_fit and problem.black_boxes:
+            advice = ' Give trjax.blackbox differences="3-point".'
         raise TypeError(
             f"{name} needs the {'first' if is_fit else 'second'} derivatives of the objective and "
-            "the constraints, and JAX cannot take them." + diffrax_advice(problem.programs())
+            "the constraints, and JAX cannot take them." + advice
         )
 
 
@@ -165,19 +168,18 @@ def _sandwich(
     """A^-1 B A^-1 (Huber 1967), in the basis in which the reweighted J^T J is the identity."""
     _, weights, curvatures = objective.terms(residuals)
     size, rows, slopes = len(rows), times(inverse.half, rows), weights * residuals
-    bread = jnp.eye(size, dtype=rows.dtype) + times(rows * (curvatures - weights), rows.T)
-    bread = invert_symmetric(bread, jnp.ones(size, bool), None, precision)
+    hessian = jnp.eye(size, dtype=rows.dtype) + times(rows * (curvatures - weights), rows.T)
+    bread = invert_symmetric(hessian, jnp.ones(size, bool), None, precision)
 
     freedom = _freedom(residuals, inverse.rank, noise)
     count = freedom + inverse.rank
     mean_curvature = divide(jnp.sum(curvatures) - (len(residuals) - count), count)
-    pooled = _per_degree(dot(slopes, slopes), freedom)
-    # The fit has absorbed a share of each residual, its leverage, which the pool makes up for.
-    leverages = weights * jnp.sum(rows**2, axis=0)
-    squares = slopes**2 + leverages * finite_part(pooled)
-    influence = times(times(inverse.half.T, bread.matrix()), rows)
     usable = ~jnp.any(bread.undetermined) & (mean_curvature > 0) & (freedom > 0)
-    dispersion = jnp.where(usable, divide(finite_part(pooled), mean_curvature), jnp.inf)
+    dispersion = divide(dot(slopes, slopes), freedom * mean_curvature)
+    # The fit has absorbed a share of each residual, its leverage, which the others make up for.
+    squares = slopes**2 + dispersion * weights * jnp.sum(rows**2, axis=0)
+    influence = times(times(inverse.half.T, bread.matrix()), rows)
+    dispersion = jnp.where(usable, dispersion, jnp.inf)
     reduced = _per_degree(dot(residuals, residuals), freedom)
     return Spread(times(influence * squares, influence.T), freedom, reduced, dispersion)
 

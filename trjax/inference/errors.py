@@ -3,10 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..diff.answer import Answer, Context
 from ..linalg.arithmetic import Vector, diagonal_of, finite_part, root
 from ..options import LARGEST_DENSE_WITH_ROWS, check_dense_size
+from ..problem.poisson import Deviance
 from ..problem.problem import FlatProblem
 from ..run.uncertainty import Uncertainty
 from .covariance import Noise, check_errors, is_sparse, spread_at
@@ -41,8 +43,9 @@ class Errors(eqx.Module):
         matrix = found.covariance
         matrix = jnp.where(context.has_derivative | ~problem.valid, matrix, jnp.inf)
         errors = _roots(matrix[:, 0, 0] if is_diagonal else diagonal_of(matrix))
-        matrix = None if is_diagonal else matrix
-        return Uncertainty(errors, matrix, found.reduced_chi_square, context.side, self.names)
+        whole, side = None if is_diagonal else matrix, lax.stop_gradient(context.side)
+        labels = self.names, isinstance(problem.objective, Deviance)
+        return Uncertainty(errors, whole, found.reduced_chi_square, side, *labels)
 
     def _is_diagonal(self, problem: FlatProblem, size: int) -> bool:
         return not self.is_dense and size > LARGEST_DENSE_WITH_ROWS and is_sparse(problem)

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -50,17 +51,19 @@ def intervals(
     slopes = divide(finite_part(covariance), finite_part(variances)[:, None])
     is_pinned = first <= 16 * problem.precision * jnp.abs(x)
     # One more lane holds nothing, and so tests that x is a minimiser.
-    both = lambda rows, sign: jnp.concatenate([sign * rows, rows, jnp.zeros_like(rows[:1])])
-    held, first = jnp.eye(size, dtype=x.dtype), both(jnp.where(is_pinned, 0, first), 1)
+    places, signs = np.arange(2 * size + 1) % size, np.repeat([-1, 1, 0], [size, size, 1])
+    first = jnp.where(is_pinned[places] | (signs == 0), 0, lax.stop_gradient(first)[places])
+    held = jnp.asarray(signs[:, None] * np.eye(size)[places], x.dtype)
     end = lambda *own: _end_of(Ray(solver, problem, x, least, rise, *own))
-    found = jax.vmap(end)(both(held, -1), lax.stop_gradient(first), both(slopes, -1))
+    found = jax.vmap(end)(held, first, signs[:, None].astype(x.dtype) * slopes[places])
 
     is_sound = jnp.min(found.lowest) >= least - _LOWER * rise
     is_sound &= problem.precision * jnp.abs(least) <= _NOISY * rise
     ends = jnp.where(is_sound | is_pinned, found.place[:-1].reshape(2, size), jnp.nan)
     # Without a degree of freedom the noise may be anything.
     bounds: Any = problem.region.bounds  # type: ignore[union-attr]
-    ends = jnp.where(jnp.isfinite(dispersion), ends, jnp.stack([bounds.lower, bounds.upper]))
+    widest = jnp.where(np.array([[True], [False]]), bounds.lower, bounds.upper)
+    ends = jnp.where(jnp.isfinite(dispersion), ends, widest)
     is_valid = problem.valid & (level > 0) & (level < 1) & jnp.isfinite(least) & problem.holds(x)
     return jnp.where(is_valid, ends, jnp.nan)
 

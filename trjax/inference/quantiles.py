@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from ..linalg.arithmetic import Scalar
+from ..linalg.arithmetic import Scalar, first_of
 
 
 def normal_quantile(level: Scalar) -> Scalar:
@@ -25,4 +25,4 @@ def student_quantile(level: Scalar, freedom: Scalar) -> Scalar:
     shifted = x * (1 + ((((0.4 * x**2 + 6.3) * x**2 + 36) * x**2 + 94.5) / c - x**2 - 3) / b)
     usual = jnp.sqrt(n * jnp.where(y > 0.05 + a, jnp.expm1(a * shifted**2), far))
     exact = 1 / jnp.tan(tail * jnp.pi / 2), level * jnp.sqrt(2 / (tail * (1 + level)))
-    return jnp.select([freedom < 1.5, freedom < 2.5], exact, usual)
+    return first_of([freedom < 1.5, freedom < 2.5], exact, usual)

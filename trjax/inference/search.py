@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..control import when
-from ..linalg.arithmetic import Flag, Scalar, Vector, divide, root, select
+from ..linalg.arithmetic import Flag, Scalar, Vector, divide, first_of, root, select
 from ..options import with_fields
 from ..problem.problem import FlatProblem
 from ..run.operation import planned
@@ -47,7 +47,7 @@ class Ray(NamedTuple):
     @property
     def bound(self) -> Scalar:
         bounds: Bounds = self.problem.region.bounds  # type: ignore[union-attr]
-        return jnp.sum(jnp.select([self.held > 0, self.held < 0], [bounds.upper, bounds.lower]))
+        return jnp.sum(first_of([self.held > 0, self.held < 0], [bounds.upper, bounds.lower]))
 
     @property
     def room(self) -> Scalar:
@@ -168,7 +168,7 @@ def _after_solve(ray: Ray, job: Job, search: _Search, is_enough: Flag, promise: 
     closer = jnp.where(is_between & is_quick, secant, middle)
     rounding = 4 * precision * (jnp.abs(ray.origin) + precision * ray.first)
     is_narrow = ~is_open & (outer - inner <= ray.tolerance * outer + rounding)
-    following = jnp.minimum(jnp.select([is_open, is_narrow], [further, outer], closer), ray.room)
+    following = jnp.minimum(first_of([is_open, is_narrow], [further, outer], closer), ray.room)
 
     # A poor start can spoil a solve, so `outer` counts only once it was tried from close by.
     is_final = search.is_retry & ~within
@@ -176,7 +176,7 @@ def _after_solve(ray: Ray, job: Job, search: _Search, is_enough: Flag, promise: 
     is_unbounded = within & is_open & (is_far | (distance >= ray.room))
     arrived = solved & (jnp.abs(gap) <= ray.tolerance)
     polished = jnp.where(is_between & (abs(secant - distance) < distance / 16), secant, distance)
-    end = jnp.select(
+    end = first_of(
         [arrived, is_unbounded | (is_final & (outer >= ray.room)), is_final & outer_stands],
         [ray.place(polished), ray.bound, ray.place(inner)],
         jnp.nan,

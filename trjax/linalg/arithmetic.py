@@ -1,6 +1,6 @@
 """Products at full precision, and arithmetic that makes no NaN in values or derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -111,6 +111,13 @@ def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
         if_true,
         if_false,
     )
+
+
+def first_of(conditions: Sequence[Array], choices: Sequence[Any], otherwise: Any = 0) -> Array:
+    """`jnp.select`, which fails under a `vmap` over a mesh's explicit axis."""
+    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
+        otherwise = jnp.where(condition, choice, otherwise)
+    return otherwise
 
 
 def distance_to_sphere(point: Vector, direction: Vector, radius: ArrayLike) -> Scalar:

@@ -113,7 +113,7 @@ def _by_cholesky(matrix: Matrix, carefully: Callable[[], Inverse], precision: fl
 
 def _by_qr(columns: Matrix, carefully: Callable[[], Inverse], precision: float) -> Inverse:
     """For many columns it is far quicker than Gram-Schmidt, but it cannot pass a dependent one."""
-    identity = jnp.eye(*columns.shape, dtype=columns.dtype)
+    identity = jnp.eye(len(columns), columns.shape[1], dtype=columns.dtype)
 
     def half_of(columns: Matrix) -> Matrix:
         upper = jnp.linalg.qr(columns, mode="r")

@@ -112,7 +112,7 @@ class Solution(eqx.Module):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            remarks = Status(int(status)).message, self._remark(()), self._noise()
+            remarks = Status(int(status)).message, self._remark(()), self._noise(), self._counts()
             return " ".join(filter(None, remarks))
         lines = [
             f"{count} of {status.size} lanes {Status(int(code)).message}"
@@ -127,7 +127,16 @@ class Solution(eqx.Module):
                     f"Lane {', '.join(map(str, first))}, the first of {np.sum(lanes)} with such a "
                     f"remark: {self._remark(first)}"
                 )
-        return "\n".join(filter(None, [*lines, self._noise()]))
+        return "\n".join(filter(None, [*lines, self._noise(), self._counts()]))
+
+    def _counts(self) -> str:
+        failed = np.isin(self.status, [Status.STALLED, Status.NONFINITE, Status.INVALID]).any()
+        if not (failed and self._uncertainty and self._uncertainty.is_of_counts):
+            return ""
+        return (
+            "In a Poisson fit no count or mean may be negative, and no mean zero where there are "
+            "counts. Start from a positive background, and give it a lower bound."
+        )
 
     def _noise(self) -> str:
         flat = getattr(self.state._flat, "inner", self.state._flat)

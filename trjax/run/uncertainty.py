@@ -13,3 +13,4 @@ class Uncertainty(eqx.Module):
     reduced_chi_square: Scalar | None  # None unless it is a fit
     side: Vector  # -1 at an active lower bound, 1 at an active upper one, 0 elsewhere
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)  # of a vector's entries
+    is_of_counts: bool = eqx.field(static=True, default=False)
