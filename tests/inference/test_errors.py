@@ -128,14 +128,15 @@ def test_derivatives_of_errors_beside_a_failed_lane(loss):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("size", [40, 320, 1200])
+@pytest.mark.parametrize("size", [40, 320, 1010])
 def test_larger_fits_with_a_variable_that_has_no_effect(size):
     weights = np.r_[np.ones(size - 1), 0]
     noise = np.random.default_rng(1).normal(size=(2, size))
     gaps = lambda p: [weights * p - noise[0], jnp.diff(p[:-1]) - noise[1, 2:]]
     found = trjax.least_squares(gaps, np.zeros(size), errors=True)
     design = np.r_[np.eye(size, size - 1), np.diff(np.eye(size - 1), axis=0)]
-    close(found.errors, np.r_[np.diag(expected("fit", design, found.value)) ** 0.5, np.inf])
+    variances = np.diag(np.linalg.inv(design.T @ design)) * 2 * found.value / (size - 1)
+    close(found.errors, np.r_[variances**0.5, np.inf])
     assert (found.covariance is None) == (size > 1000)
 
 

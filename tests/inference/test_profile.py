@@ -80,7 +80,7 @@ def test_ends_that_never_close_close_far_away_or_cannot_be_found():
         lambda x: 0.1 * jnp.log1p(x**2),
         lambda x: x**4,
         lambda x: x**2 / 2 + 0 * jnp.sqrt(x + 1),  # NaN before the limit
-        lambda x: 3 * x**2 + 5 * x**3 + 2 * x**4,  # it has a lower minimum
+        lambda x: 3 * x**2 + 9 * x**3 + 2 * x**4,  # it has a lower minimum
     ]
 
     def intervals(index):
