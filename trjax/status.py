@@ -34,7 +34,8 @@ _MESSAGES = {
         "what the dtype can reach (use tol=None, or float64), or the function is very noisy or not "
         "smooth here, or a custom derivative is wrong, or a step, model or radius rule of your own "
         "gains nothing where the built-in one would. A search also stalls beside points where "
-        "the function fails, and where its cone needs a larger capacity."
+        "the function fails, and where its cone needs a larger capacity. If the function has a "
+        "term such as abs(x).sum(), take it out and pass its weights as l1=."
     ),
     Status.NONFINITE: (
         "the start, or the function or one of its derivatives there, is NaN or infinite. Check "
@@ -50,7 +51,8 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "a traced input is out of range: lower > upper, a NaN bound, a negative tol or "
-        "max_steps, a loss_scale that is not positive, or an option of the solver or of a set, "
-        "or an element's index. Run this lane alone, outside jit and vmap, to see which."
+        "max_steps, a loss_scale that is not positive, a weight of l1 that is negative or not "
+        "finite, an option of the solver or of a set, or an element's index. "
+        "Run this lane alone, outside jit and vmap, to see which."
     ),
 }

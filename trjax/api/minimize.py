@@ -18,6 +18,7 @@ def minimize(
     *,
     lower: PyTree = None,
     upper: PyTree = None,
+    l1: PyTree = None,
     constraints: Any = (),
     solver: AbstractSolver | None = None,
     tol: ArrayLike | None = None,
@@ -39,6 +40,8 @@ def minimize(
         lower: a bound, as a scalar, an array or a pytree prefix of `x0`. None or an infinity means
             no limit. It holds at every evaluation.
         upper: the same.
+        l1: weights, given as `lower` is, that add `sum(l1 * abs(x))` to the objective. The
+            answer's [zeros are exact](l1.md).
         constraints: a `trjax.Equality`, a `trjax.Inequality`, a convex set from `trjax.sets`, or
             a list of them.
         solver: by default, one that suits the problem's kind and size.
@@ -55,7 +58,7 @@ def minimize(
         progress: show a bar, which counts steps, or under `vmap` finished lanes.
         throw: raise on failure, instead of only reporting it in `Solution.status`.
     """
-    problem = Problem(fn, args, lower=lower, upper=upper, constraints=constraints, has_aux=has_aux)
+    problem = Problem(fn, args, lower=lower, upper=upper, l1=l1, constraints=constraints, has_aux=has_aux)
     return solve(
         problem,
         x0,
@@ -79,6 +82,7 @@ def least_squares(
     loss_scale: ArrayLike = 1.0,
     lower: PyTree = None,
     upper: PyTree = None,
+    l1: PyTree = None,
     constraints: Any = (),
     solver: AbstractSolver | None = None,
     tol: ArrayLike | None = None,
@@ -109,6 +113,7 @@ def least_squares(
         loss_scale=loss_scale,
         lower=lower,
         upper=upper,
+        l1=l1,
         constraints=constraints,
         has_aux=has_aux,
     )

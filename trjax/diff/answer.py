@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..problem.lagrangian import Sum, Weighted
+from ..problem.penalty import AT_KINK
 from ..problem.problem import FlatProblem
 from ..sets import Oracle
 from ..solvers.state import Outcome, Point
@@ -23,7 +24,7 @@ class Answer(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What derivatives take as fixed. Sides are -1 at a lower limit, 1 at an upper one, else 0."""
+    """What derivatives take as fixed. Sides are those of an `Outcome`."""
 
     has_derivative: Flag
     converged: Flag
@@ -55,13 +56,19 @@ def answer_at(
 ) -> Answer:
     """With a `known` point, the objective is evaluated only if `aux` is used."""
     value, aux = problem.objective.value_and_aux(x)
+    if problem.l1 is not None:
+        value += problem.l1(x, context.side)
     value = value if known is None else known.value
     answer = Answer(x, value, aux, (), jnp.zeros_like(x), multipliers)
     if problem.region is None:
         return answer
     gradient = lagrangian_gradient(problem, x, multipliers) if known is None else known.gradient
     if problem.region.body is None:
-        return answer._replace(bound_multipliers=jnp.where(context.side != 0, -gradient, 0))
+        on_bound = context.side != 0
+        if problem.l1 is not None:
+            gradient = problem.l1.subgradient(x, gradient) if known is None else gradient
+            on_bound &= context.side != AT_KINK
+        return answer._replace(bound_multipliers=jnp.where(on_bound, -gradient, 0))
     if isinstance(problem.region.body, Oracle):
         return answer._replace(multipliers=(-gradient,))
     gradient = jnp.where(context.has_derivative, gradient, 0)

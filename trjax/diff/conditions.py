@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from ..linalg.arithmetic import Vector
 from ..options import LARGEST_DENSE_DEFAULT, LARGEST_DENSE_WITH_ROWS
 from ..problem.lagrangian import Saddle
+from ..problem.penalty import AT_KINK
 from ..problem.problem import FlatProblem
 from .answer import Context
 
@@ -22,6 +23,7 @@ def join(x: Vector, multipliers: Vector | None) -> Vector:
 class Conditions:
     def __init__(self, problem: FlatProblem, context: Context) -> None:
         self.region, self.context, self.objective = problem.region, context, problem.objective
+        self.l1 = problem.l1
         self.free, self.scale = context.side == 0, join(context.scale, context.row_scale)
         self.rows = len(self.scale) - len(context.scale)
         self.is_small = len(self.scale) <= LARGEST_DENSE_DEFAULT
@@ -39,12 +41,18 @@ class Conditions:
         x, multipliers = jnp.split(unknowns, [len(self.context.side)])
         return x, jnp.where(self.context.row_side != 0, multipliers, 0)
 
+    def gradient(self, unknowns: Vector) -> Vector:
+        """It is zero for the free unknowns."""
+        gradient = self.objective.gradient(unknowns)
+        return gradient if self.l1 is None else gradient + self.l1.weights * jnp.sign(unknowns)
+
     def at_bounds(self, unknowns: Vector) -> Vector:
         """The unknowns, with those at a bound taken from that bound."""
         if self.region is None:
             return unknowns
         (x, multipliers), bounds, side = self.split(unknowns), self.region.bounds, self.context.side
         active = jnp.where(side < 0, bounds.lower, bounds.upper)
+        active = active if self.l1 is None else jnp.where(side == AT_KINK, 0, active)
         return join(jnp.where(side == 0, x, active), multipliers)
 
     def nearest(self, unknowns: Vector) -> Vector:

@@ -93,7 +93,7 @@ def _tangent_within_bounds(
     objective, free = conditions.objective, conditions.free
     at_bounds = lambda problem: Conditions(problem, context).at_bounds(x)
     active = _jvp(at_bounds, (problem,), (change,), Directions())
-    gradient = lambda problem, x: Conditions(problem, context).objective.gradient(x)
+    gradient = lambda problem, x: Conditions(problem, context).gradient(x)
     mixed = lambda pair: _jvp(gradient, pair[0], pair[1], objective.second)
     inputs = (problem, x), (change, active)
     may_be_cheap = problem.structure is not None or all(problem.objective.second)

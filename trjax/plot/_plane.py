@@ -119,7 +119,7 @@ def _backdrop(problem: Any, state: State, window: Window, resolution: int, ax: A
         outside = jnp.asarray(False) if flat.region is None else flat.region.violation(x) > 0
         x = flat.unless(outside, x)
         return (
-            flat.objective.value(x),
+            flat.value(x),
             outside,
             x[:0] if flat.rows is None else flat.rows.function(x),
         )

@@ -21,6 +21,7 @@ from ..sets.region import Region, make_region
 from ..tracing.closures import Closed
 from ..tracing.packing import Packed, as_arguments
 from ..variables.layout import Layout
+from ..variables.limits import read_limit
 from .blackbox import boxes_in
 from .constraints import Constraint, Rows, Stated, trace_rows
 from .differenced import host_precision, with_bounds
@@ -28,6 +29,7 @@ from .functions import as_it_is_now, name_of_objective, trace_objective, warn_un
 from .losses import LOSSES
 from .objective import Objective
 from .partitioned import Partitioned
+from .penalty import L1
 from .poisson import POISSON, are_counts
 
 
@@ -35,13 +37,14 @@ class Problem(eqx.Module):
     """What to minimise, for `solver.init`, `solver.step` and `trjax.solve`.
 
     The arguments are those of `trjax.minimize`. A problem is a pytree whose leaves are the
-    arrays in `args`, the bounds and the constraints, so it can pass `jit` and `vmap`.
+    arrays in `args`, the bounds, the weights and the constraints, so it can pass `jit` and `vmap`.
     """
 
     _call: Packed
     _box: Box | None
     _constraints: tuple[Any, ...]
     _loss_scale: Any
+    _l1: PyTree
     _loss: str | None = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
     _has_masks: bool = eqx.field(static=True, repr=False)  # `args` had masked entries
@@ -53,6 +56,7 @@ class Problem(eqx.Module):
         *,
         lower: PyTree = None,
         upper: PyTree = None,
+        l1: PyTree = None,
         constraints: Any = (),
         has_aux: bool = False,
     ) -> None:
@@ -64,6 +68,7 @@ class Problem(eqx.Module):
         self._has_masks = any(map(is_masked, jax.tree.leaves((fn, args))))
         self._box = None if lower is None and upper is None else Box(lower, upper)
         self._constraints = _read_constraints(constraints)
+        self._l1 = read_limit(l1)
         self._has_aux = bool(has_aux)
         self._loss, self._loss_scale = None, None
 
@@ -117,6 +122,7 @@ class FlatProblem(eqx.Module):
     sparsity: Any = eqx.field(static=True, default=None)
     # The relative error of derivatives from finite differences, and zero for exact ones.
     slope_error: float = eqx.field(static=True, default=0.0)
+    l1: L1 | None = None  # no part of `objective`; with it there is a region, of bounds alone
 
     @property
     def slope_precision(self) -> float:
@@ -152,6 +158,10 @@ class FlatProblem(eqx.Module):
         """The user's objective and constraint functions."""
         return self.objective.programs() + (() if self.rows is None else (self.rows.function,))
 
+    def value(self, x: Vector) -> Scalar:
+        """The objective with its penalty."""
+        return self.objective.value(x) if self.l1 is None else self.objective.value(x) + self.l1(x)
+
     def violation(self, x: Vector) -> Scalar:
         parts = [] if self.region is None else [self.region.violation(x)]
         if self.rows is not None:
@@ -177,6 +187,8 @@ class FlatProblem(eqx.Module):
 
     def descent(self, x: Vector, gradient: Vector, scale: Vector) -> Vector:
         """Minus the projected gradient, for a unit step size in the scaled variables."""
+        if self.l1 is not None:
+            gradient = self.l1.proximal_gradient(scale**2 * x, gradient)
         return -gradient if self.region is None else self.region.descent(x, gradient, scale**2)
 
     def optimality(self, x: Vector, gradient: Vector) -> Scalar:
@@ -204,6 +216,7 @@ class Posed(eqx.Module):
     loss: str | None = eqx.field(static=True)
     has_aux: bool = eqx.field(static=True)
     sparsity: Any = eqx.field(static=True, default=None)
+    l1: L1 | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -231,7 +244,11 @@ class Posed(eqx.Module):
         valid &= rows is None or rows.limits.is_valid()
         values, slopes = zip(*(host_precision(x, precision) for x in self.functions), strict=True)
         precision, error = max(precision, coarsest, *values), max(slopes)
-        return FlatProblem(objective, region, rows, valid, precision, self.sparsity, error)
+        if (l1 := self.l1) is not None:
+            valid &= jnp.all(l1.in_range())
+            l1 = L1(jnp.where(l1.in_range(), l1.weights, 0))
+            region = region or Region(Bounds.absent(x), None)
+        return FlatProblem(objective, region, rows, valid, precision, self.sparsity, error, l1)
 
     def region(self, layout: Layout, x: Vector) -> tuple[Region | None, Flag]:
         """The bounds and sets, and whether their traced data are valid."""
@@ -248,6 +265,12 @@ def pose(problem: Problem, layout: Layout) -> Posed:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a trjax.Problem, but got a {type(problem).__name__}.")
     box = None if problem._box is None else problem._box._bind(layout, "")
+    l1 = None if problem._l1 is None else L1.read(problem._l1, layout)
+    if l1 is not None and not all(isinstance(each, Box) for each in problem._constraints):
+        raise ValueError(
+            "l1 combines with bounds, but not with other constraints. With those, write x as u - v "
+            "with lower=0, and add sum(weights * (u + v)) to the objective."
+        )
 
     function, args = problem._call.unpack()
     call = as_it_is_now(function, args, layout, name_of_objective(problem._loss))
@@ -264,4 +287,4 @@ def pose(problem: Problem, layout: Layout) -> Posed:
         )
 
     items = tuple(bind(*pair) for pair in enumerate(problem._constraints))
-    return Posed(call, box, items, problem._loss_scale, problem._loss, problem._has_aux)
+    return Posed(call, box, items, problem._loss_scale, problem._loss, problem._has_aux, l1=l1)

@@ -69,7 +69,7 @@ def _gains(problem: FlatProblem, outcome: Outcome, step: Vector, lengths: Vector
     x, value, _ = outcome.point
     trial = jnp.where(problem.holds(x + step), x + step, x)
     noise = _noise(problem, value, norm(lengths * x) + norm(lengths * trial))
-    gains = problem.objective.value(trial) < value - noise
+    gains = problem.value(trial) < value - noise
     return gains if problem.rows is None else gains & (problem.rows.violation(trial) == 0)
 
 

@@ -63,7 +63,10 @@ class Method(Checked):
 
     def _compare(self, problem: FlatProblem, state: Any, trial: Evaluation) -> Comparison:
         """For a state that has a measurement of noise."""
-        return Comparison(state.point, trial.point, state.promise.noise.cancelled)
+        points = [state.point, trial.point]
+        if problem.l1 is not None:  # which the gradients leave out
+            points = [each._replace(value=each.value - problem.l1(each.x)) for each in points]
+        return Comparison(points[0], points[1], state.promise.noise.cancelled)
 
     def _checker(self, problem: FlatProblem, x: Vector) -> "Method | None":
         """If it has parts of the user's, a prepared solver without them."""
@@ -89,6 +92,9 @@ class Method(Checked):
         """Whether it is a success whose model is known to be definite and well conditioned."""
         return False
 
+    def _takes_l1(self) -> bool:
+        return False
+
     def _needs_derivatives(self) -> bool:
         return True
 
@@ -109,6 +115,11 @@ class Method(Checked):
 
 def prepare(solver: Method, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Any:
     """Only a search reads `posed` and `layout`."""
+    if problem.l1 is not None and not (solver._takes_l1() and problem.is_differentiable):
+        raise ValueError(
+            "l1 needs trjax.TrustRegion, which is the default, and an objective with derivatives. "
+            f"This solver is {type(solver).__name__}."
+        )
     if solver._needs_derivatives() and not problem.is_differentiable:
         name = "a constraint" if any(problem.objective.first) else "the objective"
         raise TypeError(

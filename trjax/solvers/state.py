@@ -17,9 +17,10 @@ from .common.progress import Progress
 class Outcome(NamedTuple):
     """What a run returns, and what its derivatives take as fixed."""
 
-    point: Point  # with general constraints, the gradient is the Lagrangian's
+    # With general constraints the gradient is the Lagrangian's, and with `l1` a subgradient.
+    point: Point
     optimality: Scalar
-    side: Vector  # -1 at an active lower bound, 1 at an active upper one, 0 elsewhere
+    side: Vector  # -1 at an active lower bound, 1 at an active upper one, `AT_KINK`, or else 0
     scale: Vector  # in the variables scale * x, curvature is about one
     multipliers: Vector | None = None  # of the general constraints; zero where inactive
     row_scale: Vector | None = None  # the same as `scale`, for the multipliers

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Scalar, Vector, divide, huge, largest, norm, root, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, divide, huge, largest, norm, root, select
+from ...linalg.quadratic import Quadratic
 from ...models.evaluators import Local
+from ...problem.penalty import AT_KINK, L1
 from ...problem.problem import FlatProblem
 from ...status import Status
 from ...steps.base import Request
@@ -58,6 +60,9 @@ class ScaledState(FlatState):
             optimality = jnp.where(sound, problem.optimality(x, gradient), optimality)
         if problem.region is None:
             return Outcome(point, optimality, jnp.zeros_like(x), scale)
+        if problem.l1 is not None:
+            gradient = problem.l1.subgradient(x, gradient)
+            point = point._replace(gradient=jnp.where(sound, gradient, point.gradient))
         lower, upper = problem.region.bounds.lower, problem.region.bounds.upper
         gap = jnp.where(gradient > 0, x - lower, upper - x)
         # A run can end a little short of a bound that its next step would have reached.
@@ -65,6 +70,8 @@ class ScaledState(FlatState):
         reach = jnp.where(self.tol < 0, reach, jnp.minimum(reach, self.tol))
         active = sound & (((gap <= reach) & (gradient != 0)) | (lower == upper))
         side = jnp.where(active, jnp.where(gradient < 0, 1, -1), 0)
+        if problem.l1 is not None:
+            side = jnp.where(problem.l1.is_kink(x) & ~active, AT_KINK, side)
         return Outcome(point, optimality, side.astype(x.dtype), scale)
 
 
@@ -77,6 +84,8 @@ class Iterate(NamedTuple):
     size: Vector  # of x, for the purpose of rounding
     noise: Noise
     coupled: bool
+    # A variable is yet to reach the zero that the penalty's proximal step gives it.
+    short_of_zero: Flag | None = None
 
     def terms(self) -> Vector:
         """The size of the terms that each entry of `descent` sums."""
@@ -112,7 +121,22 @@ def iterate_at(
         rounded = size = jnp.maximum(largest(scale * size), largest(point.gradient / scale)) / scale
     noise = noise_at(point, rounded, local.diagonal, state.progress, problem.precision)
     noise = Noise(*(each + state.measured_noise for each in noise))
-    return Iterate(point, local, scale, descent, optimality, size, noise, problem.is_coupled)
+    iterate = Iterate(point, local, scale, descent, optimality, size, noise, problem.is_coupled)
+    return iterate if problem.l1 is None else _in_orthant(problem.l1, iterate)
+
+
+def _in_orthant(l1: L1, iterate: Iterate) -> Iterate:
+    """With the penalty's slope in the gradient and in the model. The noise needs nothing more: near
+    the answer, the objective's own slope is as large as the penalty's."""
+    (x, value, gradient), local = iterate.point, iterate.local
+    short = (x != 0) & (jnp.abs(iterate.scale**2 * x - gradient) < l1.weights)
+    gradient = l1.in_orthant(x, gradient)
+    penalised = local._replace(
+        quadratic=Quadratic(gradient, local.quadratic.curvature),
+        terms=lambda size, height: local.terms(size, height) + l1.weights,
+    )
+    point = Point(x, value, gradient)
+    return iterate._replace(point=point, local=penalised, short_of_zero=jnp.any(short))
 
 
 def with_accuracy(request: Request, iterate: Iterate, state: FlatState, exact: bool) -> Request:

@@ -43,6 +43,8 @@ def conclude(
     stuck = progress.is_stuck | jnp.all(jnp.abs(step.step) <= precision / 2 * iterate.size)
     quiet = stuck | (-step.value <= iterate.noise.cancelled)
     possible = jnp.where(tol < 0, quiet, iterate.optimality <= tol)
+    if iterate.short_of_zero is not None:
+        possible &= stuck | ~iterate.short_of_zero
 
     def converged() -> Flag:
         at_limit = lambda: _is_at_limit(state, iterate, step, stuck, model, problem)

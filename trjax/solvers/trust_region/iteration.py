@@ -122,7 +122,9 @@ def _solve_subproblem(
     """The step in the scaled variables, and the point that it reaches."""
     x, scale, exact = iterate.point.x, iterate.scale, parts.model.is_exact
     seeks_saddles = parts.is_direct and parts.model.sees_saddles
-    wanted = (state.status == Status.RUNNING) & (seeks_saddles | (iterate.optimality > state.tol))
+    wanted = seeks_saddles | (iterate.optimality > state.tol)
+    wanted = wanted if iterate.short_of_zero is None else wanted | iterate.short_of_zero
+    wanted &= state.status == Status.RUNNING
     request = Request(radius, wanted, state.shift, 0 * radius)
     if not parts.is_direct or problem.structure is not None:  # a sparse step may fall back on CG
         request = with_accuracy(request, iterate, state, exact)
@@ -136,6 +138,8 @@ def _solve_subproblem(
         found = parts.solve(quadratic, request)
         return found, x + found.step * (1 / scale)
     region = parts.safeguards.region(parts, problem.region, iterate, state.progress)
+    if problem.l1 is not None:
+        region = problem.l1.narrowed(region, x, state.sound_point.gradient)
     view = view_from(region, x, scale)
 
     def search(wanted: Flag) -> Step:

@@ -111,6 +111,9 @@ def _classify(problem: FlatProblem, state: TrustRegionState, iterate: Iterate) -
     idle = undetermined = without_effect(problem, state, diagonal, value)
     undetermined |= quadratic.curvature.dependent(problem.precision**0.75 * diagonal)
     undetermined |= not problem.objective.is_overdetermined(len(diagonal))
+    if problem.l1 is not None:  # the penalty determines its zeros
+        free = ~problem.l1.is_kink(iterate.point.x)
+        idle, undetermined = idle & free, undetermined & free
     orthogonal = jnp.all(idle | (iterate.descent**2 <= ORTHOGONAL**2 * value * diagonal))
     remains = orthogonal & (value > iterate.noise.careful)
     return undetermined & remains, idle & remains

@@ -87,6 +87,8 @@ def through_noise(
         is_gentle = lambda: slope(trial.gradient) <= constants.STEEPER * slope(gradient)
         hidden = when(hidden & (state.measured_noise > 0), is_gentle, hidden)
     estimate, allowance = -dot(gradient + trial.gradient, trial.x - x) / 2, 0 * actual
+    if problem.l1 is not None:
+        estimate -= problem.l1.change(x, trial.x)
     if problem.is_coupled:  # a projection's error works against the constraints' force
         size = norm(state.scale * x) * norm(gradient / state.positive_scale)
         allowance = rounding_error(size, problem.precision)

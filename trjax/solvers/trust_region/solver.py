@@ -133,6 +133,9 @@ class TrustRegion(AbstractSolver):
         parts = {"_model": model, "_step": step, "_cauchy": cauchy, "_active_set": active_set}
         return with_fields(self, **parts, _size=len(x))
 
+    def _takes_l1(self) -> bool:
+        return True
+
     def _has_users_parts(self) -> bool:
         parts = self._model, self._step, self._radius, self._cauchy
         return any(each is not None and each._is_users for each in parts)
@@ -172,6 +175,7 @@ class TrustRegion(AbstractSolver):
             objective, x, _ = lax.stop_gradient(inputs)
             inputs = cut_derivatives(~all_finite((x, objective.gradient_and_value(x))), inputs)
         value, gradient, found = self._parts(problem, len(x)).model.evaluate(*inputs, state.cold)
+        value = value if problem.l1 is None else value + problem.l1(inputs[1])
         point = Point(state.trial, value, gradient)
         trial = Evaluation(point, all_finite(point), found)
         return cut_derivatives(~trial.finite, trial) if is_reversible() else trial
