@@ -136,7 +136,9 @@ def is_fixed_work(model: Any, step: Any, problem: FlatProblem, size: int) -> boo
 
 
 def _may_be_fixed(model: Any, problem: FlatProblem, size: int) -> bool:
-    return size <= LARGEST_SMALL and is_exact(model) and not problem.is_coupled
+    """With `l1`, most variables meet a bound, and steps that visit only two faces zigzag."""
+    has_few_faces = not problem.is_coupled and problem.l1 is None
+    return size <= LARGEST_SMALL and is_exact(model) and has_few_faces
 
 
 def evaluator_of(
