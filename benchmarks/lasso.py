@@ -1,13 +1,15 @@
 """A batch of lassos with their hypergradients, beside JAXopt's proximal gradient.
 
 The hypergradient is that of a validation error by the logarithm of the penalty's weight. Errors
-are against the closed form on scikit-learn's support. JAXopt gets the loosest `tol` at which every
-lane's answer and hypergradient are right to ACCURACY, and trjax its defaults.
+are against the closed form on scikit-learn's support. trjax has its defaults. JAXopt runs with
+and without acceleration (FISTA and ISTA), at the loosest `tol` that gives every answer to
+`--accuracy`, and is left out if none does. Its step size of 1 / L is given free, since its line
+search is slower.
 """
 
 import argparse
+import functools
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +21,13 @@ import trjax
 
 from .common import compile_timed, print_machine, print_table, time_in_turns
 
-ACCURACY = 1e-6
 # Lanes, observations, variables, the correlation of neighbouring columns, and whether the lanes
 # share one design matrix.
 CASES = [
     (1024, 50, 10, 0.5, False),
-    (512, 100, 30, 0.5, False),
-    (512, 100, 30, 0.9, True),
-    (128, 40, 80, 0.5, False),
+    (256, 100, 30, 0.5, False),
+    (256, 100, 30, 0.9, True),
+    (64, 40, 80, 0.5, False),
 ]
 
 
@@ -53,23 +54,23 @@ def exact(log, design, target, held_out, expected):
     return x + slope, (held_out @ (x + slope) - expected) @ held_out @ slope
 
 
-def with_trjax(weight, design, target, tol):
+def with_trjax(weight, design, target, step, tol):
     return trjax.least_squares(lambda x: design @ x - target, 0 * design[0], l1=weight).x
 
 
-def with_jaxopt(weight, design, target, tol):
+def with_jaxopt(accelerates, weight, design, target, step, tol):
     cost = lambda x, design, target: jnp.sum((design @ x - target) ** 2) / 2
-    solver = jaxopt.ProximalGradient(cost, jaxopt.prox.prox_lasso, tol=tol, maxiter=20_000)
+    options = {"stepsize": lambda _: step, "acceleration": accelerates, "maxiter": 10_000}
+    solver = jaxopt.ProximalGradient(cost, jaxopt.prox.prox_lasso, tol=tol, **options)
     return solver.run(0 * design[0], weight, design, target).params
 
 
-def layer(solve, shared):
-    def error(log, design, target, held_out, expected, tol):
-        x = solve(jnp.exp(log), design, target, tol)
+def layer(solve, axes):
+    def error(log, design, target, held_out, expected, step, tol):
+        x = solve(jnp.exp(log), design, target, step, tol)
         return jnp.sum((held_out @ x - expected) ** 2) / 2, x
 
-    axis = None if shared else 0
-    return jax.vmap(jax.grad(error, has_aux=True), (0, axis, 0, axis, 0, None))
+    return jax.vmap(jax.grad(error, has_aux=True), (*axes, None))
 
 
 def errors(result, answers, slopes):
@@ -78,37 +79,39 @@ def errors(result, answers, slopes):
     return of_x.max(), np.max(np.abs(result[0] - slopes) / (np.abs(slopes) + np.abs(slopes).mean()))
 
 
-def compare(case, clock):
-    data, shared = make(*case), case[-1]
-    lane = lambda k: [each if shared and n in (1, 3) else each[k] for n, each in enumerate(data)]
-    truth = [np.array(each) for each in zip(*map(exact, *zip(*map(lane, range(case[0])), strict=True)), strict=True)]
-    data = jax.device_put(data)
-    ours, compiling = compile_timed(layer(with_trjax, shared), *data, 0.0)
-    theirs, their_compiling = compile_timed(layer(with_jaxopt, shared), *data, 0.0)
-    for tol in 10.0 ** -np.arange(6, 12):
-        if errors(theirs(*data, tol), *truth)[0] <= ACCURACY:
-            break
-    runs = {"trjax": lambda: ours(*data, 0.0), "JAXopt": lambda: theirs(*data, tol)}
-    results, seconds = time_in_turns(runs, 3, clock)
-    cells = [
-        "{:.3f} ({:.0e}, {:.0e})".format(seconds[name], *errors(results[name], *truth))
-        for name in runs
-    ]
-    ratio = f"{seconds['JAXopt'] / seconds['trjax']:.1f}"
-    return *case, *cells, f"{tol:.0e}", ratio, f"{compiling:.1f}, {their_compiling:.1f}"
+def compare(case, accuracy, clock):
+    data, axis = make(*case), None if case[-1] else 0
+    lane = lambda k: (each if case[-1] and n in (1, 3) else each[k] for n, each in enumerate(data))
+    answers, slopes = map(np.array, zip(*(exact(*lane(k)) for k in range(case[0])), strict=True))
+    data = jax.device_put((*data, np.linalg.norm(data[1], 2, axis=(-2, -1)) ** -2))
+    build = lambda solve: compile_timed(layer(solve, (0, axis, 0, axis, 0, axis)), *data, 0.0)
+    built = {"trjax": build(with_trjax)}
+    runs = {"trjax": functools.partial(built["trjax"][0], *data, 0.0)}
+    for name, accelerates in (("FISTA", True), ("ISTA", False)):
+        built[name] = build(functools.partial(with_jaxopt, accelerates))
+        for tol in accuracy * 10.0 ** -np.arange(0, 4, 0.5):
+            run = functools.partial(built[name][0], *data, tol)
+            if errors(run(), answers, slopes)[0] <= accuracy:
+                runs[name] = run
+                break
+    results, seconds = time_in_turns(runs, 5, clock)
+    for name, result in results.items():
+        worst = (f"{each:.0e}" for each in errors(result, answers, slopes))
+        times = f"{seconds[name]:.4f}", f"{seconds[name] / seconds['trjax']:.1f}"
+        yield *case, name, *worst, *times, f"{built[name][1]:.1f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
+    parser.add_argument("--accuracy", type=float, default=1e-6)
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", DeprecationWarning)
     print_machine()
     clock = time.process_time if options.cpu_time else time.perf_counter
-    header = "lanes", "rows", "variables", "correlation", "shared design"
-    header += "trjax: s (errors of x, of the hypergradient)", "JAXopt", "its tol", "ratio"
-    print_table((*header, "compile s"), [compare(CASES[k], clock) for k in options.cases])
+    rows = [row for k in options.cases for row in compare(CASES[k], options.accuracy, clock)]
+    header = "lanes", "rows", "variables", "correlation", "shared design", "solver", "error of x"
+    print_table((*header, "of the hypergradient", "s", "over trjax", "compile s"), rows)
 
 
 if __name__ == "__main__":
