@@ -10,6 +10,7 @@ nav:
   - Choosing a solver: solvers.md
   - Parts of your own: parts.md
   - Convex sets: sets.md
+  - L1 penalties: l1.md
   - General constraints: constraints.md
   - Large sparse problems: sparse.md
   - Sums of elements: structured.md

@@ -2,9 +2,9 @@
 
 The hypergradient is that of a validation error by the logarithm of the penalty's weight. Errors
 are against the closed form on scikit-learn's support. trjax has its defaults. JAXopt runs with
-and without acceleration (FISTA and ISTA), at the loosest `tol` that gives every answer to
-`--accuracy`, and is left out if none does. Its step size of 1 / L is given free, since its line
-search is slower.
+its own (acceleration and a line search), and with a step size of 1 / L that it is given free, with
+and without acceleration. Each gets the loosest `tol` that gives every answer to `--accuracy`, unless
+it runs out of iterations first, which its error then shows.
 """
 
 import argparse
@@ -21,6 +21,8 @@ import trjax
 
 from .common import compile_timed, print_machine, print_table, time_in_turns
 
+MOST_ITERATIONS = 2000
+PEERS = {"JAXopt": (True, True), "1 / L": (False, True), "1 / L, unaccelerated": (False, False)}
 # Lanes, observations, variables, the correlation of neighbouring columns, and whether the lanes
 # share one design matrix.
 CASES = [
@@ -55,27 +57,30 @@ def exact(log, design, target, held_out, expected):
 
 
 def with_trjax(weight, design, target, step, tol):
-    return trjax.least_squares(lambda x: design @ x - target, 0 * design[0], l1=weight).x
+    solution = trjax.least_squares(lambda x: design @ x - target, 0 * design[0], l1=weight)
+    return solution.x, solution.steps
 
 
-def with_jaxopt(accelerates, weight, design, target, step, tol):
+def with_jaxopt(searches, accelerates, weight, design, target, step, tol):
     cost = lambda x, design, target: jnp.sum((design @ x - target) ** 2) / 2
-    options = {"stepsize": lambda _: step, "acceleration": accelerates, "maxiter": 10_000}
+    options = {"acceleration": accelerates, "maxiter": MOST_ITERATIONS}
+    options |= {} if searches else {"stepsize": lambda _: step}
     solver = jaxopt.ProximalGradient(cost, jaxopt.prox.prox_lasso, tol=tol, **options)
-    return solver.run(0 * design[0], weight, design, target).params
+    x, state = solver.run(0 * design[0], weight, design, target)
+    return x, state.iter_num
 
 
 def layer(solve, axes):
     def error(log, design, target, held_out, expected, step, tol):
-        x = solve(jnp.exp(log), design, target, step, tol)
-        return jnp.sum((held_out @ x - expected) ** 2) / 2, x
+        x, steps = solve(jnp.exp(log), design, target, step, tol)
+        return jnp.sum((held_out @ x - expected) ** 2) / 2, (x, steps)
 
     return jax.vmap(jax.grad(error, has_aux=True), (*axes, None))
 
 
 def errors(result, answers, slopes):
     """The worst lane's, as shares of its answer and of the typical hypergradient."""
-    of_x = np.abs(result[1] - answers).max(axis=1) / np.abs(answers).max(axis=1)
+    of_x = np.abs(result[1][0] - answers).max(axis=1) / np.abs(answers).max(axis=1)
     return of_x.max(), np.max(np.abs(result[0] - slopes) / (np.abs(slopes) + np.abs(slopes).mean()))
 
 
@@ -87,18 +92,19 @@ def compare(case, accuracy, clock):
     build = lambda solve: compile_timed(layer(solve, (0, axis, 0, axis, 0, axis)), *data, 0.0)
     built = {"trjax": build(with_trjax)}
     runs = {"trjax": functools.partial(built["trjax"][0], *data, 0.0)}
-    for name, accelerates in (("FISTA", True), ("ISTA", False)):
-        built[name] = build(functools.partial(with_jaxopt, accelerates))
-        for tol in accuracy * 10.0 ** -np.arange(0, 4, 0.5):
-            run = functools.partial(built[name][0], *data, tol)
-            if errors(run(), answers, slopes)[0] <= accuracy:
-                runs[name] = run
+    for name, options in PEERS.items():
+        built[name] = build(functools.partial(with_jaxopt, *options))
+        for tol in accuracy * 10.0 ** -np.arange(0, 7, 0.5):
+            runs[name] = functools.partial(built[name][0], *data, tol)
+            result = runs[name]()
+            is_right = errors(result, answers, slopes)[0] <= accuracy
+            if is_right or result[1][1].max() == MOST_ITERATIONS:
                 break
-    results, seconds = time_in_turns(runs, 5, clock)
+    results, seconds = time_in_turns(runs, 3, clock)
     for name, result in results.items():
         worst = (f"{each:.0e}" for each in errors(result, answers, slopes))
         times = f"{seconds[name]:.4f}", f"{seconds[name] / seconds['trjax']:.1f}"
-        yield *case, name, *worst, *times, f"{built[name][1]:.1f}"
+        yield *case, name, result[1][1].max(), *worst, *times, f"{built[name][1]:.1f}"
 
 
 def main():
@@ -110,8 +116,10 @@ def main():
     print_machine()
     clock = time.process_time if options.cpu_time else time.perf_counter
     rows = [row for k in options.cases for row in compare(CASES[k], options.accuracy, clock)]
-    header = "lanes", "rows", "variables", "correlation", "shared design", "solver", "error of x"
-    print_table((*header, "of the hypergradient", "s", "over trjax", "compile s"), rows)
+    header = "lanes", "rows", "variables", "correlation", "shared design", "solver", "most steps"
+    print_table(
+        (*header, "error of x", "of the hypergradient", "s", "over trjax", "compile s"), rows
+    )
 
 
 if __name__ == "__main__":

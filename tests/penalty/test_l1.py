@@ -101,6 +101,10 @@ def test_mistakes_are_named():
     for constraint in (trjax.sets.Ball(1.0), trjax.Equality(jnp.sum)):
         with pytest.raises(ValueError, match="l1 combines with bounds"):
             solve(constraints=constraint)
+    with pytest.raises(ValueError, match="errors=True does not work with l1"):
+        solve(errors=True)
+    with pytest.raises(ValueError, match="profile does not work with l1"):
+        trjax.profile(trjax.Problem(rosenbrock, l1=1.0), np.ones(2))
     others = trjax.SQP, trjax.AugmentedLagrangian, trjax.GeneratingSetSearch
     for solver in (*others, trjax.StructuredTrustRegion):
         with pytest.raises(ValueError, match=f"l1 needs .* is {solver.__name__}"):

@@ -58,7 +58,9 @@ def minimize(
         progress: show a bar, which counts steps, or under `vmap` finished lanes.
         throw: raise on failure, instead of only reporting it in `Solution.status`.
     """
-    problem = Problem(fn, args, lower=lower, upper=upper, l1=l1, constraints=constraints, has_aux=has_aux)
+    problem = Problem(
+        fn, args, lower=lower, upper=upper, l1=l1, constraints=constraints, has_aux=has_aux
+    )
     return solve(
         problem,
         x0,

@@ -61,6 +61,11 @@ class Spread(NamedTuple):
 
 def check_errors(problem: FlatProblem, name: str) -> None:
     """Refuse a problem that has no covariance."""
+    if problem.l1 is not None:
+        raise ValueError(
+            f"{name} does not work with l1, which biases the estimates and holds some at zero. "
+            "For their spread, solve resampled data under jax.vmap."
+        )
     if any(isinstance(each, Oracle | Projection) for each in _sets(problem)):
         raise ValueError(
             f"{name} must know the equalities among the constraints, which a Projection or an "
