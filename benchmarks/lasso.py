@@ -1,10 +1,10 @@
 """A batch of lassos with their hypergradients, beside JAXopt's proximal gradient.
 
-The hypergradient is that of a validation error by the logarithm of the penalty's weight. Errors
-are against the closed form on scikit-learn's support. trjax has its defaults. JAXopt runs with
-its own (acceleration and a line search), and with a step size of 1 / L that it is given free, with
-and without acceleration. Each gets the loosest `tol` that gives every answer to `--accuracy`, unless
-it runs out of iterations first, which its error then shows.
+The hypergradient is that of a validation error by the logarithm of the penalty's weight. Errors are
+against the closed form on scikit-learn's support. trjax has its defaults. JAXopt runs with its own
+(acceleration and a line search), and with a step size of 1 / L that it is given free, with and
+without acceleration. Each gets the loosest `tol` that gives every answer to `--accuracy`, unless it
+runs out of iterations first, which its error then shows.
 """
 
 import argparse
