@@ -21,7 +21,7 @@ import trjax
 
 from .common import compile_timed, print_machine, print_table, time_in_turns
 
-MOST_ITERATIONS = 2000
+MOST_ITERATIONS = {True: 2000, False: 20_000}  # with a line search, which can stall, and without
 PEERS = {"JAXopt": (True, True), "1 / L": (False, True), "1 / L, unaccelerated": (False, False)}
 # Lanes, observations, variables, the correlation of neighbouring columns, and whether the lanes
 # share one design matrix.
@@ -63,7 +63,7 @@ def with_trjax(weight, design, target, step, tol):
 
 def with_jaxopt(searches, accelerates, weight, design, target, step, tol):
     cost = lambda x, design, target: jnp.sum((design @ x - target) ** 2) / 2
-    options = {"acceleration": accelerates, "maxiter": MOST_ITERATIONS}
+    options = {"acceleration": accelerates, "maxiter": MOST_ITERATIONS[searches]}
     options |= {} if searches else {"stepsize": lambda _: step}
     solver = jaxopt.ProximalGradient(cost, jaxopt.prox.prox_lasso, tol=tol, **options)
     x, state = solver.run(0 * design[0], weight, design, target)
@@ -98,7 +98,7 @@ def compare(case, accuracy, clock):
             runs[name] = functools.partial(built[name][0], *data, tol)
             result = runs[name]()
             is_right = errors(result, answers, slopes)[0] <= accuracy
-            if is_right or result[1][1].max() == MOST_ITERATIONS:
+            if is_right or result[1][1].max() == MOST_ITERATIONS[options[0]]:
                 break
     results, seconds = time_in_turns(runs, 3, clock)
     for name, result in results.items():
