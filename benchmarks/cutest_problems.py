@@ -1,4 +1,4 @@
-"""Small CUTEst problems from sif2jax, as functions of a flat vector."""
+"""CUTEst problems from sif2jax, as functions of a flat vector."""
 
 import sys
 import types
@@ -45,7 +45,7 @@ def _published(problem):
     return None if value is None else float(value)
 
 
-def _case(problem, largest):
+def _case(problem, largest, most_equations):
     start, unravel = ravel_pytree(problem.y0)
     if start.size > largest:
         return None
@@ -61,7 +61,7 @@ def _case(problem, largest):
         for side, size in enumerate(sizes):
             if size:
                 parts[side] = lambda x, side=side: ravel_pytree(constraint(x)[side])[0]
-    if len(jax.make_jaxpr(lambda x: (objective(x), constraint(x)))(start).eqns) > MOST_EQUATIONS:
+    if len(jax.make_jaxpr(lambda x: (objective(x), constraint(x)))(start).eqns) > most_equations:
         return None
     lower = upper = None
     if getattr(problem, "bounds", None) is not None:
@@ -69,12 +69,26 @@ def _case(problem, largest):
     return Case(problem.name, objective, start, lower, upper, _published(problem), *parts)
 
 
-def load(kind, names=None, largest=100):
-    """The "unconstrained", "bounded" or "constrained" problems with n + m <= `largest`."""
+def _problems(kind):
     problems = getattr(_import_sif2jax(), f"{kind}_minimisation_problems")
-    unique = {problem.name: problem for problem in problems if problem is not None}
-    for name, problem in sorted(unique.items()):
+    return sorted({problem.name: problem for problem in problems if problem is not None}.items())
+
+
+def names_between(kind, smallest, largest):
+    """Of the problems with `smallest` < n + m <= `largest`."""
+
+    def size(problem):
+        constraint = getattr(problem, "constraint", lambda x: None)
+        shapes = jax.eval_shape(lambda: (problem.y0, constraint(problem.y0)))
+        return sum(each.size for each in jax.tree.leaves(shapes))
+
+    return [name for name, problem in _problems(kind) if smallest < size(problem) <= largest]
+
+
+def load(kind, names=None, largest=100, most_equations=MOST_EQUATIONS):
+    """The "unconstrained", "bounded" or "constrained" problems with n + m <= `largest`."""
+    for name, problem in _problems(kind):
         if not names or name in names:
-            case = _case(problem, largest)
+            case = _case(problem, largest, most_equations)
             if case:
                 yield case
