@@ -29,6 +29,7 @@ from .solvers.structured import StructuredTrustRegion
 from .solvers.trust_region import TrustRegion
 from .status import Status
 from .storage.files import load, save
+from .variables.manifold import Manifold
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "GeneratingSetSearch",
     "History",
     "Inequality",
+    "Manifold",
     "Nonmonotone",
     "Problem",
     "Separable",

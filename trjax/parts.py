@@ -44,6 +44,7 @@ def traced_on_vectors(
     call: Callable[..., Any], count: int, layout: Layout, *rest: Any
 ) -> Callable[..., Any]:
     """`call(*vectors, layout, *rest)` as it is now, as a function of `count` flat vectors."""
+    layout.refuse_manifolds("A Hessian or a preconditioner of your own", "Leave it out.")
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     return Traced(call, (x,) * count, (layout, *rest))
 

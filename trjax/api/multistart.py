@@ -1,5 +1,6 @@
 """`multistart`: the best of many solves of one problem."""
 
+import dataclasses
 import functools
 import numbers
 from typing import Any, Literal
@@ -7,7 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..inference.errors import Errors
 from ..options import is_traced, usual_promotion
@@ -16,8 +17,8 @@ from ..run.solution import Solution
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..solvers.base import AbstractSolver
-from ..variables.layout import Layout, Start, read_start
-from .solve import solve_from
+from ..variables.layout import Start, read_start
+from .solve import Starts, solve_from
 
 
 def multistart(
@@ -61,21 +62,23 @@ def multistart(
     return solve_from(problem, first, vectors, *options, errors=Errors.read(errors))
 
 
-def _given(starts: PyTree) -> tuple[Start, Float[Array, "starts n"]]:
+def _given(starts: PyTree) -> tuple[Start, Starts]:
     stacked = read_start(starts)
     whole = stacked.layout
-    if len(counts := {leaf.shape[:1] for leaf in whole.leaves}) != 1 or () in counts:
+    counts = {(leaf.shape[:-1] if leaf.is_curved else leaf.shape)[:1] for leaf in whole.leaves}
+    if len(counts) != 1 or () in counts:
         raise ValueError(
             "Every array in starts needs a first axis of one length, with an entry for each "
             f"start, but their shapes are {[leaf.shape for leaf in whole.leaves]}."
         )
     leaves = tuple(leaf._replace(shape=leaf.shape[1:]) for leaf in whole.leaves)
-    layout = Layout(whole.structure, leaves, whole.others)
+    charts = jax.tree.map(lambda each: each[0], whole.charts)
+    layout = dataclasses.replace(whole, leaves=leaves, charts=charts)
     vectors = jax.vmap(lambda arrays: Start(layout, arrays).vector())(stacked.arrays)
-    return Start(layout, tuple(each[0] for each in stacked.arrays)), vectors
+    return Start(layout, tuple(each[0] for each in stacked.arrays)), (vectors, whole.charts)
 
 
-def _sampled(problem: Problem, count: int, like: PyTree) -> tuple[Start, Float[Array, "starts n"]]:
+def _sampled(problem: Problem, count: int, like: PyTree) -> tuple[Start, Starts]:
     from scipy.stats import qmc  # slow to import
 
     if count < 1:
@@ -96,4 +99,5 @@ def _sampled(problem: Problem, count: int, like: PyTree) -> tuple[Start, Float[A
     shares = jnp.asarray(shares, x.dtype)
     lower, upper = (jnp.where(is_bounded, each, 0) for each in (bounds.lower, bounds.upper))
     # The difference of two bounds could overflow.
-    return first, jnp.vstack([x, jnp.where(is_bounded, (1 - shares) * lower + shares * upper, x)])
+    sampled = jnp.where(is_bounded, (1 - shares) * lower + shares * upper, x)
+    return first, (jnp.vstack([x, sampled]), None)

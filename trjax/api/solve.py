@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..control import cut_derivatives, on_mesh
-from ..diff.answer import answer_at, context_at
+from ..diff.answer import Context, answer_at, context_at
 from ..diff.implicit import attach
 from ..inference.errors import Errors
 from ..linalg.arithmetic import first_of
@@ -32,7 +32,8 @@ from ..solvers.user_code import pack_solver
 from ..status import Status
 from ..tracing.packing import Packed
 from ..tracing.traced import is_compiling, on_each_device
-from ..variables.layout import Start, read_start
+from ..variables.charts import Charts
+from ..variables.layout import Layout, Start, read_start
 from .choice import choose_solver, sparse_default
 from .multipliers import present_multipliers
 from .shapes import with_shapes
@@ -45,6 +46,7 @@ _QUICKLY |= {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith
 
 Diff = Literal["implicit", "strict", "unrolled", "none"]
 Record = bool | Literal["iterates"]
+Starts = tuple[Array, Charts | None]  # flat vectors, and their charts unless they share those
 
 
 def solve(
@@ -74,7 +76,7 @@ def solve(
 def solve_from(
     problem: Problem,
     start: PyTree | Start | State,
-    starts: Array | None,
+    starts: Starts | None,
     solver: AbstractSolver | None,
     tol: ArrayLike | None,
     max_steps: ArrayLike | None,
@@ -135,7 +137,7 @@ def _solve(
     packed: Packed,
     posed: Posed,
     start: Start | State,
-    starts: Array | None,
+    starts: Starts | None,
     tol: Tolerance,
     max_steps: Array,
     errors: Errors | None,
@@ -155,6 +157,7 @@ def _solve(
     if isinstance(start, State) and structure_of(origin) not in (None, problem.structure):
         # Its matrices are of another pattern, so only its point and its tolerance hold.
         limit = jnp.where(tol.given, tol.limit, jnp.maximum(origin.tol, 0))
+        problem = problem.in_charts(origin.charts)
         origin, tol = x, Tolerance(limit, tol.given | (origin.tol >= 0))
     elif isinstance(start, State):
         check_state(solver, problem, start)
@@ -176,13 +179,14 @@ def _solve(
         lax.stop_gradient(rest) if is_implicit else rest
     )
     if rows is not None and history == "iterates":
-        rows = dataclasses.replace(rows, x=layout.present(rows.x, others=False))
+        points, charts = rows.x
+        rows = dataclasses.replace(rows, x=layout.in_charts(charts).present_points(points))
 
     fixed_problem = lax.stop_gradient(problem)
     multipliers, bound_multipliers = present_multipliers(posed, layout, fixed_problem, answer)
     varying = fixed_problem if diff == "none" else problem
     solution = Solution(
-        x=layout.present(answer.x),
+        x=_present(layout, answer.x, context, diff),
         value=answer.value,
         aux=answer.aux.unpack(),
         success=status == Status.CONVERGED,
@@ -205,10 +209,23 @@ _jit = functools.partial(jax.jit, _solve, static_argnames=("diff", "history", "l
 _optimised, _unoptimised = _jit(), _jit(compiler_options=_QUICKLY)
 
 
+def _present(layout: Layout, x: Array, context: Context, diff: Diff) -> PyTree:
+    if context.charts is None:
+        return layout.present(x)
+    charts = context.charts if diff == "unrolled" else lax.stop_gradient(context.charts)
+    layout = layout.in_charts(charts)
+    if diff == "strict":
+        return layout.present(x)
+    # A failed lane's chart may hold NaN, which even a zero derivative would pick up.
+    cut = functools.partial(cut_derivatives, ~context.has_derivative | (diff == "none"))
+    return cut(cut(layout).present(x))
+
+
 def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any, ...]:
     status = life_cycle.final_status(state)
-    fixed_problem = lax.stop_gradient(job.problem)
     outcome = life_cycle.outcome(job.solver, job.problem, state)
+    job = job._replace(problem=job.problem.in_charts(outcome.charts))
+    fixed_problem = lax.stop_gradient(job.problem)
     point, fixed = outcome.point, lax.stop_gradient(outcome)
     findings = examine(*lax.stop_gradient((job.solver, job.problem, state)), fixed, status)
     if not job.solver._is_factored(job.problem):
@@ -224,9 +241,10 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
     return answer, context, (state, status, fixed.optimality, violation, findings, rows)
 
 
-def _best(finish: Finish, progress: bool, job: Job, starts: Array) -> tuple[Any, ...]:
+def _best(finish: Finish, progress: bool, job: Job, starts: Starts) -> tuple[Any, ...]:
     """What `_finish` gives for the best of the solves."""
-    endings = jax.vmap(lambda x: run(job._replace(start=x), finish, progress)())(starts)
+    one = lambda x, charts: job._replace(start=x, problem=job.problem.in_charts(charts))
+    endings = jax.vmap(lambda *start: run(one(*start), finish, progress)())(*starts)
     answer, context, (_, status, _, violation, *_) = endings
     is_finite = jnp.isfinite(answer.value) & jnp.isfinite(violation) & (status != Status.INVALID)
     is_feasible = is_finite & (violation <= job.problem.precision**0.5)

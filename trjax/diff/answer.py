@@ -32,6 +32,7 @@ class Context(NamedTuple):
     scale: Vector  # units in which the Hessian is well scaled
     row_side: Any
     row_scale: Any
+    charts: Any = None  # that the answer is in
 
 
 def context_at(problem: FlatProblem, outcome: Outcome, status: Array) -> Context:
@@ -42,7 +43,7 @@ def context_at(problem: FlatProblem, outcome: Outcome, status: Array) -> Context
         is_degenerate = is_equality & (outcome.multipliers == 0)
         row_side = jnp.sign(jnp.where(is_degenerate, 1, outcome.multipliers))
     flags = has_derivative, status == Status.CONVERGED
-    return Context(*flags, outcome.side, outcome.scale, row_side, outcome.row_scale)
+    return Context(*flags, outcome.side, outcome.scale, row_side, outcome.row_scale, outcome.charts)
 
 
 def lagrangian_gradient(problem: FlatProblem, x: Vector, multipliers: Any) -> Vector:

@@ -71,8 +71,9 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
             'derivative needs. Use trjax.sets.Projection, or pass diff="unrolled".'
         )
     unknowns, failed = join(answer.x, answer.row_multipliers), ~context.converged
+    inputs = lambda problem: isolate(usable, (problem.in_charts(context.charts), unknowns, context))
     (problem, unknowns, context), (problem_change, _, _) = eqx.filter_jvp(
-        lambda problem: isolate(usable, (problem, unknowns, context)), (problem,), (tangents[0],)
+        inputs, (problem,), (tangents[0],)
     )
 
     def answer_from(problem: FlatProblem, unknowns: Vector) -> Answer:

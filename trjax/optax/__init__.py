@@ -174,7 +174,9 @@ def _read(params: PyTree) -> Start:
     # As arrays, a list of numbers stays a list, which the updates must be too.
     strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
     params = read_leaves(params)
-    return read_start(jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params))
+    start = read_start(jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params))
+    start.layout.refuse_manifolds("Optax, which adds its updates,", "Use solver.step.")
+    return start
 
 
 def _blank(solver: Any, x: Array) -> Any:

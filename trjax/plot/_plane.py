@@ -46,6 +46,7 @@ def path(
     """
     history, state = steps_of(solution, iterates=True), solution.state
     assert history._origin is not None and history._semi_axes is not None
+    state._layout.refuse_manifolds("This picture")
     answer = np.asarray(state._layout.flatten(solution.x))
     points = np.vstack([history._origin, answer])
     pen = Pen(ax, label)
@@ -104,6 +105,7 @@ def _around(points: np.ndarray) -> Any:
 
 
 def _flatten(problem: Any, state: State) -> tuple[Any, Any]:
+    state._layout.refuse_manifolds("This picture")
     if state._layout.size != 2:
         raise ValueError(f"This picture needs 2 variables, but there are {state._layout.size}.")
     posed = pose(problem if isinstance(problem, Problem) else Problem(problem), state._layout)

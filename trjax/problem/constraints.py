@@ -18,7 +18,7 @@ from ..variables.layout import Layout, Leaf, real_vector
 from ..variables.limits import check_order, fill_absent, read_limit, spread
 from ..variables.outputs import describe
 from .autodiff import Directions, jacobian
-from .functions import as_it_is_now, call_user, directions_of
+from .functions import as_it_is_now, call_user, close, directions_of
 
 
 class Constraint(eqx.Module):
@@ -144,7 +144,7 @@ def trace_rows(stated: list[Stated], layout: Layout, x: Vector) -> tuple[Rows, f
     layouts: dict[int, Layout] = {}
     precisions = [layout.precision]
 
-    def flat(x: Vector) -> Vector:
+    def flat(layout: Layout, x: Vector) -> Vector:
         arrays = [x[:0]]
         for index in order:
             output = call_user(stated[index].call, layout, x)
@@ -154,7 +154,7 @@ def trace_rows(stated: list[Stated], layout: Layout, x: Vector) -> tuple[Rows, f
         precisions.extend(float(jnp.finfo(array.dtype).eps) for array in floats)
         return real_vector(arrays, x.dtype)
 
-    function = Closed(flat, x)
+    function = close(flat, layout, x)
     sizes = [layouts[index].size for index in order]
     starts = dict(zip(order, np.cumsum([0, *sizes]).tolist(), strict=False))
     limits = [_spread_limits(stated[index], layouts[index]) for index in order]

@@ -38,7 +38,8 @@ def with_bounds(call: Packed, layout: Layout, x: Vector, region: Region | None) 
         raise TypeError("Finite differences need real variables. Pass their two parts instead.")
     box._differences.check((math.prod(box._shape or ()), len(_vector_of(layout.unflatten(x)))))
     bounds = Bounds.absent(x) if region is None else region.bounds
-    return Packed((Differenced(box, *map(layout.unflatten, (bounds.lower, bounds.upper))), args))
+    limits = map(layout.present_limit, (bounds.lower, bounds.upper), (-math.inf, math.inf))
+    return Packed((Differenced(box, *limits), args))
 
 
 def host_precision(function: Any, traced: float) -> Precision:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.arithmetic import Vector
-from ..tracing.closures import Closed, has_operation
+from ..tracing.closures import Bound, Closed, has_operation
 from ..tracing.narrowing import warn
 from ..tracing.packing import Packed
 from ..tracing.traced import Traced
@@ -39,6 +39,13 @@ def call_user(call: Packed, layout: Layout, x: Vector) -> Any:
     """The output of a pair of a function and its arguments, from `as_it_is_now`."""
     with in_solver():
         return _call(call, layout, x).unpack()
+
+
+def close(function: Callable[[Layout, Vector], Any], layout: Layout, x: Vector) -> Closed:
+    """As a function of x, in charts that `FlatProblem.in_charts` can replace."""
+    if layout.charts is None:
+        return Closed(functools.partial(function, layout), x)
+    return Bound(lambda charts, x: function(layout.in_charts(charts), x), layout.charts, x)
 
 
 def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Packed:
@@ -73,6 +80,7 @@ def as_it_is_now(function: Any, args: tuple[Any, ...], layout: Layout, name: str
 
 def _traced(layout: Layout, function: Any, args: tuple[Any, ...]) -> Any:
     if isinstance(function, Separable):
+        layout.refuse_manifolds("A Separable", "Write a plain function, whose sparsity is found.")
         return function._traced(layout.example(), args)
     function = Widened(function) if layout.is_widened else function
     return Traced(function, (layout.example(),), args, differentiated=True)
@@ -191,7 +199,7 @@ def trace_objective(
     if has_aux and isinstance(call.unpack()[0], Blackbox | Differenced):
         raise TypeError("A black box returns only numbers, so it cannot be used with has_aux=True.")
 
-    def flat(x: Vector) -> tuple[Any, Any]:
+    def flat(layout: Layout, x: Vector) -> tuple[Any, Any]:
         output, aux = _split_aux(call_user(call, layout, x), has_aux, name.lower())
         arrays = [_as_scalar(output)] if loss is None else output_arrays(output, name)
         floats = filter(eqx.is_inexact_array, arrays)
@@ -199,7 +207,7 @@ def trace_objective(
         result = arrays[0].astype(x.dtype) if loss is None else real_vector(arrays, x.dtype)
         return result, Packed(aux)
 
-    function = Closed(flat, x)
+    function = close(flat, layout, x)
     directions = directions_of(function, lambda x: function(x)[0], x)
     whole = call.unpack()[0]
     if loss is None and isinstance(whole, Separable) and not layout.leaves[0].is_complex:

@@ -18,8 +18,9 @@ from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..sets.custom import Oracle
 from ..sets.region import Region, make_region
-from ..tracing.closures import Closed
+from ..tracing.closures import Bound, Closed
 from ..tracing.packing import Packed, as_arguments
+from ..variables.charts import Charts
 from ..variables.layout import Layout
 from ..variables.limits import read_limit
 from .blackbox import boxes_in
@@ -123,6 +124,21 @@ class FlatProblem(eqx.Module):
     # The relative error of derivatives from finite differences, and zero for exact ones.
     slope_error: float = eqx.field(static=True, default=0.0)
     l1: L1 | None = None  # no part of `objective`; with it there is a region, of bounds alone
+    layout: Any = None  # only if there are variables on manifolds
+
+    @property
+    def charts(self) -> Charts | None:
+        return None if self.layout is None else self.layout.charts
+
+    def in_charts(self, charts: Charts | None) -> "FlatProblem":
+        """The same problem, in other coordinates for its variables on manifolds."""
+        if charts is None:
+            return self
+        is_bound = lambda node: isinstance(node, Bound)
+        rebind = lambda node: node.to(charts) if is_bound(node) else node
+        objective, rows = jax.tree.map(rebind, (self.objective, self.rows), is_leaf=is_bound)
+        layout = self.layout.in_charts(charts)
+        return dataclasses.replace(self, objective=objective, rows=rows, layout=layout)
 
     @property
     def slope_precision(self) -> float:
@@ -248,7 +264,9 @@ class Posed(eqx.Module):
             valid &= jnp.all(l1.in_range())
             l1 = L1(jnp.where(l1.in_range(), l1.weights, 0))
             region = region or Region(Bounds.absent(x), None)
-        return FlatProblem(objective, region, rows, valid, precision, self.sparsity, error, l1)
+        curved = None if layout.charts is None else dataclasses.replace(layout, others=Packed(()))
+        parts = objective, region, rows, valid, precision, self.sparsity, error
+        return FlatProblem(*parts, l1, layout=curved)
 
     def region(self, layout: Layout, x: Vector) -> tuple[Region | None, Flag]:
         """The bounds and sets, and whether their traced data are valid."""
@@ -282,6 +300,8 @@ def pose(problem: Problem, layout: Layout) -> Posed:
         name = f"constraints[{index}] ({type(item).__name__})"
         if isinstance(item, Constraint):
             return item._bind(args, layout, name)
+        if not isinstance(item, Box):
+            layout.refuse_manifolds(name, "State it as a trjax.Inequality or a trjax.Equality.")
         return (
             item._traced(layout, bounded) if isinstance(item, Oracle) else item._bind(layout, name)
         )

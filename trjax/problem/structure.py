@@ -138,12 +138,12 @@ def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str 
     ]
     if not all(isinstance(size, int) for each in shapes for size in each.shape):
         return "its data has a symbolic shape"
+    moving = set(map(id, jax.tree.leaves(layout.charts)))
     # The fewer values it reads, the more later calls share the result.
     for kinds in ("", "biu", "biuf"):
         is_read = lambda x: not is_traced(x) and getattr(jax.typeof(x).dtype, "kind", "?") in kinds  # noqa: B023
-        data = [
-            np.array(x, y.dtype) if is_read(x) else y for x, y in zip(leaves, shapes, strict=True)
-        ]
+        pairs = zip(leaves, shapes, strict=True)
+        data = [np.array(x, y.dtype) if is_read(x) and id(x) not in moving else y for x, y in pairs]
         key = tuple(value_key(x) if isinstance(x, np.ndarray) else x for x in data)
         options = kind, kinds or "biu", default_platform() == "cpu"
         found, needs_indices = _found(Static(data, key), tree, *options)

@@ -67,7 +67,7 @@ def _record(
         region = (run.state.point.x, job.solver._semi_axes(run.state)) if iterates else ()
         run = lax.cond(any_lane(live), lambda: job.advance(run, unrolled), lambda: run)
         state = run.state
-        x = state.point.x if iterates else None
+        x = (state.point.x, state.charts) if iterates else None
         value, ratio = state.point.value, state.ratios[0]
         row = History(
             live, value, state.optimality, state.radius, ratio, live & state.accepted, x, *region

@@ -16,7 +16,7 @@ from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..tracing.packing import Packed
 from ..tracing.traced import on_each_device
 from ..variables.layout import Layout, Start, read_start
-from .life_cycle import Tolerance, begin, step, with_checks
+from .life_cycle import Tolerance, begin, blank_state, step, with_checks
 from .method import Method, prepare
 from .sparsity import structure_of, with_structure
 from .state import State
@@ -77,7 +77,7 @@ def check_state(solver: Method, problem: FlatProblem, state: State) -> None:
     flat = state._flat
     if flat.point.x.ndim != 1:
         raise ValueError("This is a batch of states. Step or resume it under jax.vmap.")
-    expected = jax.eval_shape(lambda: solver._blank(problem, flat.point.x, flat.tol))
+    expected = jax.eval_shape(lambda: blank_state(solver, problem, flat.point.x, flat.tol))
     describe = lambda tree: (jax.tree.structure(tree), [x.shape for x in jax.tree.leaves(tree)])
     stamp = stamp_of(solver, state._layout)
     if describe((stamp, expected)) != describe((state._same_solver_and_variables, flat)):

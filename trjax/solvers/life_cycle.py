@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ..control import loop, reversible, when
 from ..hints import EVALUATED
-from ..linalg.arithmetic import Flag, Vector, select
+from ..linalg.arithmetic import Flag, Scalar, Vector, select
 from ..options import options_hold, real_scalar, require, usual_promotion
 from ..problem.autodiff import diffrax_advice
 from ..problem.problem import FlatProblem
 from ..status import Status
+from . import recentring
 from .common.constants import CHECKING_STEPS, SAME_ANSWER
 from .common.measurement import contradicts, is_close
 from .common.progress import Progress
@@ -44,9 +45,16 @@ def begin(
     resumes = isinstance(start, FlatState)
     x = problem.project(start.point.x if resumes else start)
     limit = jnp.where(tol.given, jnp.asarray(tol.limit, x.dtype), start.tol if resumes else -1)
-    state = restart(solver, problem, start, x) if resumes else solver._blank(problem, x, limit)
+    state = restart(solver, problem, start, x) if resumes else blank_state(solver, problem, x, limit)
     valid &= problem.valid & options_hold(solver) & (tol.limit >= 0)
     return with_checks(replace(state, tol=limit), problem.contains(x), valid)
+
+
+def blank_state(solver: Method, problem: FlatProblem, x: Vector, tol: Scalar) -> Any:
+    state = solver._blank(problem, x, tol)
+    if (charts := problem.charts) is None:
+        return state
+    return replace(state, charts=charts, best_charts=None if state.best is None else charts)
 
 
 def with_checks(state: Any, feasible: Flag, valid: Flag) -> Any:
@@ -56,7 +64,8 @@ def with_checks(state: Any, feasible: Flag, valid: Flag) -> Any:
 
 def restart(solver: Method, problem: FlatProblem, state: Any, x: Vector) -> Any:
     """A fresh state at the feasible `x` that keeps what `state` has learnt, unless it failed."""
-    blank = solver._blank(problem, x, state.tol)
+    problem = problem.in_charts(state.charts)
+    blank = blank_state(solver, problem, x, state.tol)
     # The variables keep their sizes, which an answer of zero no longer shows.
     progress = blank.progress._replace(extent=state.progress.extent)
     warm = replace(blank, cold=jnp.zeros_like(blank.cold), progress=progress)
@@ -65,11 +74,14 @@ def restart(solver: Method, problem: FlatProblem, state: Any, x: Vector) -> Any:
 
 def advance(solver: Method, problem: FlatProblem, state: Any, live: Flag | bool) -> Any:
     """If `live`, evaluate the start or take one step."""
-    found = solver._evaluate(problem, state, live)
+    problem = problem.in_charts(state.charts)
+    ahead = recentring.at_trial(solver, problem, state)
+    found = solver._evaluate(ahead, state, live)
     found = found._replace(finite=checkpoint_name(found.finite, EVALUATED))
     moved = select(
-        state.fresh, start(solver, problem, state, found), judge(solver, problem, state, found)
+        state.fresh, start(solver, ahead, state, found), judge(solver, ahead, state, found)
     )
+    moved = recentring.follow(solver, ahead, state, moved)
     if state.measurement is None:
         return select(live, propose(solver, problem, moved), state)
     waits = state.measurement.left > 0
@@ -128,15 +140,17 @@ def judge(solver: Method, problem: FlatProblem, state: Any, found: Evaluation) -
 
 
 def propose(solver: Method, problem: FlatProblem, state: Any) -> Any:
-    running = state.status == Status.RUNNING
+    running, problem = state.status == Status.RUNNING, problem.in_charts(state.charts)
     state, verdict = solver._propose(problem, state)
     if (checker := solver._checker(problem, state.point.x)) is not None:
         state, verdict = _check_success(checker, problem, state, verdict)
     status, best = jnp.where(running, _status_of(verdict), state.status), state.best
+    best_charts = state.best_charts
     if best is not None:
         candidate = solver._candidate(state)
         better = solver._cost(state, candidate) <= solver._cost(state, best)
-        best = select(state.fresh | better, candidate, best)
+        found = candidate, state.charts
+        best, best_charts = select(state.fresh | better, found, (best, best_charts))
     return replace(
         state,
         trial=jnp.where(status == Status.RUNNING, state.trial, state.point.x),
@@ -145,6 +159,7 @@ def propose(solver: Method, problem: FlatProblem, state: Any) -> Any:
         fresh=jnp.zeros_like(state.fresh),
         cold=jnp.zeros_like(state.cold),
         best=best,
+        best_charts=best_charts,
     )
 
 
@@ -229,11 +244,12 @@ def resume(solver: Method, problem: FlatProblem, earlier: Any, warm: Any) -> Any
 
 def outcome(solver: Method, problem: FlatProblem, state: Any) -> Outcome:
     """A run that has not ended for a reason of its own returns its best point."""
-    candidate = solver._candidate(state)
+    candidate, charts = solver._candidate(state), state.charts
     if state.best is not None:
         unfinished = (state.status <= Status.STALLED) & (state.status != Status.CONVERGED)
-        candidate = select(unfinished, state.best, candidate)
-    return solver._outcome(problem, state, candidate)
+        candidate, charts = select(unfinished, (state.best, state.best_charts), (candidate, charts))
+    found = solver._outcome(problem.in_charts(charts), state, candidate)
+    return found._replace(charts=found.charts or charts)
 
 
 def final_status(state: FlatState) -> Int[Array, ""]:

@@ -1,6 +1,8 @@
 """What a solver supplies: the parts of one step. The life cycle does the rest."""
 
 import abc
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -75,6 +77,16 @@ class Method(Checked):
     def _reopen(self, state: Any, spent: Any) -> Any:
         """`state`, as a new solve of its problem takes it over, after `spent` evaluations."""
         return state
+
+    def _keeps_charts(self, state: Any) -> Flag | bool:
+        """Whether the life cycle must leave the charts of variables on manifolds where they are."""
+        return False
+
+    def _relabelled(self, state: Any, relabel: Callable[[Vector], Vector]) -> Any:
+        """A judged `state`, with other coordinates for the points that later steps read."""
+        progress = state.progress._replace(origin=relabel(state.progress.origin))
+        point = state.point._replace(x=relabel(state.point.x))
+        return replace(state, point=point, progress=progress)
 
     def _semi_axes(self, state: Any) -> Vector:
         """Those of the next step's region, or zero if it is no ellipsoid in x."""

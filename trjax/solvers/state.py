@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..linalg.arithmetic import Flag, Scalar, Vector
 from ..status import Status
+from ..variables.charts import Charts
 from ..variables.layout import Layout
 from .common.measurement import Measurement
 from .common.point import Point
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
     scale: Vector  # in the variables scale * x, curvature is about one
     multipliers: Vector | None = None  # of the general constraints; zero where inactive
     row_scale: Vector | None = None  # the same as `scale`, for the multipliers
+    charts: Charts | None = None  # that the point is in
 
 
 class Evaluation(NamedTuple):
@@ -80,6 +82,9 @@ class FlatState(eqx.Module):
     progress: Progress
     best: Any  # None for a solver that never leaves its best point
     measurement: Measurement | None  # None for a solver that does not measure noise
+    # For variables on manifolds: those that the coordinates are in, and those of `best`.
+    charts: Charts | None = eqx.field(default=None, kw_only=True)
+    best_charts: Charts | None = eqx.field(default=None, kw_only=True)
 
     @property
     def measured_noise(self) -> Scalar | float:
@@ -136,7 +141,7 @@ class State(eqx.Module):
     @property
     def x(self) -> PyTree:
         """The current point, with the structure of `x0`."""
-        return self._layout.present(self._flat.point.x)
+        return self._layout.in_charts(self._flat.charts).present(self._flat.point.x)
 
     @property
     def value(self) -> Array:

@@ -45,6 +45,18 @@ class Closed(eqx.Module):
         return _equations(self.program.jaxpr)
 
 
+class Bound(Closed):
+    """`function(first, x)` as a function of x, whose `first` argument can be replaced."""
+
+    def __init__(self, function: Callable[..., Any], first: Any, x: Any) -> None:
+        closed = Closed(function, first, x)
+        self.arrays, self.program = (*closed.arrays, *jax.tree.leaves(first)), closed.program
+
+    def to(self, first: Any) -> "Bound":
+        leaves = jax.tree.leaves(first)
+        return jax.tree.unflatten(jax.tree.structure(self), [*self.arrays[: -len(leaves)], *leaves])
+
+
 def programs_in(value: Any) -> Iterator[Any]:
     """The jaxprs in an equation's parameter, or in a list of those."""
     if isinstance(value, tuple | list):

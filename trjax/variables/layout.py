@@ -1,7 +1,10 @@
 """The map between the user's pytree of variables and one flat real vector."""
 
+import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,9 +15,12 @@ from jaxtyping import Array, Float, PyTree
 
 from ..arrays import is_masked, read_leaves
 from ..linalg.arithmetic import Vector
-from ..options import is_traced
+from ..options import is_traced, usual_promotion
 from ..tracing.packing import Packed, is_module
 from ..tracing.widening import is_half
+from .charts import Chart, Charts
+from .groups import geometry_of, is_curved
+from .manifold import Geometry
 from .nnx import without_statistics
 
 
@@ -25,6 +31,7 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype  # in which it is computed
     stored: np.dtype  # the user's, which may be narrower
+    is_curved: bool = False  # it is on a manifold, and `shape` is that of its steps
 
     @property
     def is_complex(self) -> bool:
@@ -36,11 +43,14 @@ class Leaf(NamedTuple):
 
 
 class Layout(eqx.Module):
-    """Everything about a start except the values of its variables."""
+    """Everything about a start except the values of its flat variables."""
 
     structure: Any = eqx.field(static=True)
     leaves: tuple[Leaf, ...] = eqx.field(static=True)
     others: Packed  # every leaf, with None for the variables
+    # One of each for every curved leaf.
+    geometries: tuple[Geometry, ...] = ()
+    charts: Charts | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -61,32 +71,87 @@ class Layout(eqx.Module):
 
     def example(self) -> PyTree:
         """The user's pytree, with only the shapes of the variables."""
-        nodes = self.others.unpack()
+        nodes, geometries = self.others.unpack(), iter(self.geometries)
         for leaf in self.leaves:
             nodes[leaf.position] = jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+            if leaf.is_curved:
+                geometry = next(geometries)
+                points = jax.ShapeDtypeStruct(leaf.shape[:-1] + geometry.shape, leaf.dtype)
+                nodes[leaf.position] = geometry.node.unflatten([points])
         return jax.tree.unflatten(self.structure, nodes)
 
     def flatten(self, tree: PyTree) -> Vector:
+        self.refuse_manifolds("A function that returns variables")
         nodes = self.structure.flatten_up_to(tree)
         arrays = [jnp.asarray(nodes[leaf.position], leaf.dtype) for leaf in self.leaves]
         return real_vector(arrays, self.dtype)
 
     def present(self, flat: Float[Array, "*batch n"], others: bool = True) -> PyTree:
         """`unflatten`, in the user's own dtypes."""
-        leaves = tuple(leaf._replace(dtype=leaf.stored) for leaf in self.leaves)
-        return Layout(self.structure, leaves, self.others).unflatten(flat, others)
+        return self._as_stored().unflatten(flat, others)
+
+    def present_points(self, flat: Float[Array, "*batch n"]) -> PyTree:
+        """`present` without the other leaves, but with points on the manifolds."""
+        return self._as_stored()._tree(flat, False, Chart.point)
+
+    def present_limit(self, flat: Vector, absent: float) -> PyTree:
+        """`unflatten` for a bound, which is `absent` on every entry of a point on a manifold."""
+        return self._tree(flat, True, lambda chart, *_: jnp.full_like(chart.centre, absent))
 
     def unflatten(self, flat: Float[Array, "*batch n"], others: bool = True) -> PyTree:
-        """The user's pytree. Without `others`, leaves that are no variables become None."""
+        """The user's pytree. Without `others`, `flat` is a direction or a number for each variable:
+        leaves that are no variables become None, and a curved one is an array like its steps."""
+        return self._tree(flat, others, Chart.point if others else None)
+
+    def refuse_manifolds(self, name: str, advice: str = "") -> None:
+        if self.geometries:
+            kind = self.geometries[0].node.node_data()[0].__name__
+            raise ValueError(
+                f"{name} cannot be used with variables on a manifold, but x0 holds one ({kind}). "
+                f"{advice}".strip()
+            )
+
+    def in_charts(self, charts: Charts | None) -> "Layout":
+        return self if charts is None else dataclasses.replace(self, charts=charts)
+
+    def moved_to(self, x: Vector) -> "Layout":
+        """With charts that are centred at `x`, in which `x` is the same point."""
+        parts = (part for leaf, part in self._parts(x) if leaf.is_curved)
+        return self.in_charts(tuple(map(Chart.moved_to, self.charts or (), self.geometries, parts)))
+
+    def anchored(self) -> "Layout":
+        return self.in_charts(tuple(map(Chart.anchored, self.charts or (), self.geometries)))
+
+    def anchor(self) -> Vector:
+        """The charts' anchors, with zeros for the other variables."""
+        charts = iter(self.charts or ())
+        part = lambda leaf: next(charts).anchor if leaf.is_curved else np.zeros(leaf.size)
+        return real_vector(list(map(part, self.leaves)), self.dtype)
+
+    def _as_stored(self) -> "Layout":
+        leaves = tuple(leaf._replace(dtype=leaf.stored) for leaf in self.leaves)
+        return dataclasses.replace(self, leaves=leaves)
+
+    def _tree(self, flat: Array, others: bool, point: Callable[..., Array] | None) -> PyTree:
         nodes = self.others.unpack() if others else [None] * self.structure.num_leaves
+        curved = zip(self.charts or (), self.geometries, strict=True)
+        for leaf, part in self._parts(flat):
+            if leaf.is_curved and point is not None:
+                chart, geometry = next(curved)
+                points = point(chart, geometry, part).astype(leaf.dtype)
+                nodes[leaf.position] = geometry.node.unflatten([points])
+            else:
+                nodes[leaf.position] = part.astype(leaf.dtype)
+        return jax.tree.unflatten(self.structure, nodes)
+
+    def _parts(self, flat: Float[Array, "*batch n"]) -> Iterator[tuple[Leaf, Array]]:
         batch, start = flat.shape[:-1], 0
         for leaf in self.leaves:
             part = flat if leaf.size == flat.shape[-1] else flat[..., start : start + leaf.size]
             if leaf.is_complex:
                 part = jax.lax.complex(part[..., 0::2], part[..., 1::2])
-            nodes[leaf.position] = part.reshape(batch + leaf.shape).astype(leaf.dtype)
+            yield leaf, part.reshape(batch + leaf.shape)
             start += leaf.size
-        return jax.tree.unflatten(self.structure, nodes)
 
 
 def real_vector(arrays: list[Any], dtype: np.dtype) -> Vector:
@@ -114,8 +179,12 @@ def read_start(x0: PyTree) -> Start:
     tree = jax.tree.map(_stack_numbers, read_leaves(x0), is_leaf=is_whole)
     # Inside a module, integers and Python numbers are sizes and settings.
     roles = without_statistics(x0, jax.tree.map(_mark_variables, tree, is_leaf=is_module))
-    nodes, structure = jax.tree.flatten(tree)
-    positions = [index for index, role in enumerate(jax.tree.leaves(roles)) if role]
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_curved)
+    marks = (any(jax.tree.leaves(role)) for role in structure.flatten_up_to(roles))
+    positions = [index for index, is_variable in enumerate(marks) if is_variable]
+    curved = {position: nodes[position] for position in positions if is_curved(nodes[position])}
+    for position, node in curved.items():
+        nodes[position] = jax.tree.leaves(node)[0]
     if sum(np.size(nodes[position]) for position in positions) == 0:
         raise ValueError(
             "x0 holds no variables. It needs at least one number or non-empty array "
@@ -135,7 +204,27 @@ def read_start(x0: PyTree) -> Start:
         else:
             arrays.append(np.asarray(node, dtype))
         nodes[position] = None
-    return Start(Layout(structure, tuple(leaves), Packed(nodes)), tuple(arrays))
+    start = Start(Layout(structure, tuple(leaves), Packed(nodes)), tuple(arrays))
+    return _on_manifolds(start, curved) if curved else start
+
+
+def _on_manifolds(start: Start, curved: dict[int, Any]) -> Start:
+    """With coordinates in place of the arrays of the `curved` nodes, which are by position."""
+    leaves, arrays, geometries, charts = list(start.layout.leaves), list(start.arrays), [], []
+    for index, leaf in enumerate(leaves):
+        if leaf.position in curved:
+            geometries.append(geometry_of(curved[leaf.position], leaf.dtype))
+            charts.append(_first_chart(geometries[-1], arrays[index], start.layout.dtype))
+            arrays[index] = charts[-1].anchor
+            leaves[index] = leaf._replace(shape=arrays[index].shape, is_curved=True)
+    parts = tuple(leaves), start.layout.others, tuple(geometries), tuple(charts)
+    return Start(Layout(start.layout.structure, *parts), tuple(arrays))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@usual_promotion()
+def _first_chart(geometry: Geometry, points: Array, dtype: np.dtype) -> Chart:
+    return Chart(geometry.normalise(points), jnp.zeros((), dtype)).anchored(geometry)
 
 
 def _is_numbers(node: Any) -> bool:

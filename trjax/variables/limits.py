@@ -37,7 +37,15 @@ def spread(
     for leaf in layout.leaves:
         node, path = found[leaf.position]
         node = fill_absent(node, absent)
-        if leaf.is_complex:
+        if leaf.is_curved and (is_traced(node) or not np.all(node == absent)):
+            raise ValueError(
+                f"{path} applies to a variable on a manifold, which has no entries of its own to "
+                "limit. Give the other variables theirs in a pytree with None for this one, and "
+                "limit this one by a trjax.Inequality."
+            )
+        if leaf.is_curved:
+            parts.append(np.full(leaf.size, absent))
+        elif leaf.is_complex:
             sides = (node, node if real_is_both else 0.0)
             sides = (node.real, node.imag) if np.iscomplexobj(node) else sides
             pair = [_broadcast(side, leaf.shape, path, owner, library) for side in sides]

@@ -45,12 +45,16 @@ class AugmentedMethod(Method):
     def _semi_axes(self, state: AugmentedState) -> Vector:
         return self._inner._semi_axes(state.inner)
 
+    def _keeps_charts(self, state: AugmentedState) -> bool:
+        """The inner solver moves them."""
+        return True
+
     def _needs_derivatives(self) -> bool:
         return self._inner._needs_derivatives()
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> AugmentedState:
         outer = first_outer(problem, x)
-        inner = self._inner._blank(subproblem_of(problem, outer), x, tol)
+        inner = life_cycle.blank_state(self._inner, subproblem_of(problem, outer), x, tol)
         shared = FlatState.blank_fields(x, tol) | {"radius": inner.radius, "ratios": inner.ratios}
         return AugmentedState(**shared, inner=inner, outer=outer, values=outer.multipliers)
 
@@ -59,16 +63,18 @@ class AugmentedMethod(Method):
         x, subproblem = blank.point.x, subproblem_of(problem, earlier.outer)
         inner = life_cycle.restart(self._inner, subproblem, earlier.inner, x)
         history = {"violation": blank.outer.violation, "failures": blank.outer.failures}
-        return replace(blank, inner=inner, outer=earlier.outer._replace(anchor=x, **history))
+        outer = earlier.outer._replace(anchor=x, charts=blank.charts, **history)
+        return replace(blank, inner=inner, outer=outer)
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
         """The inner solver's step, on a new subproblem if the last one is solved."""
         updates = live & ~state.fresh & self._is_solved(problem, state)
         outer = when(updates, lambda: self._next_outer(problem, state, updates), state.outer)
         subproblem, last = subproblem_of(problem, outer), replace(state.inner, tol=state.tol)
-        last = select(updates, self._restart(subproblem, last, outer.anchor), last)
+        again = self._restart(subproblem, replace(last, charts=outer.charts), outer.anchor)
+        last = select(updates, again, last)
         inner = life_cycle.advance(self._inner, subproblem, last, live)
-        value, values = self._measure(problem, outer, inner, live)
+        value, values = self._measure(problem.in_charts(inner.charts), outer, inner, live)
         point, calls = inner.point._replace(value=value), inner.evaluations - last.evaluations
         return Evaluation(point, all_finite(values), (inner, outer, values, updates), calls)
 
@@ -87,6 +93,7 @@ class AugmentedMethod(Method):
             inner=inner,
             outer=outer,
             values=values,
+            charts=inner.charts,
         )
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[AugmentedState, Verdict]:
@@ -144,6 +151,7 @@ class AugmentedMethod(Method):
             ),
             penalty=jnp.where(keeps, 1, constants.GROWTH) * outer.penalty,
             anchor=state.point.x,
+            charts=state.charts,
             violation=violation,
             failures=jnp.where(stalled & ~(fell_a_little & (violation > 0)), outer.failures + 1, 0),
         )
@@ -198,6 +206,7 @@ class AugmentedMethod(Method):
         outer = state.outer
         inner = replace(state.inner, status=state.status)
         outcome = life_cycle.outcome(self._inner, subproblem_of(problem, outer), inner)
+        problem = problem.in_charts(outcome.charts)
         value, values, optimality = self._final_measure(problem, state, outcome)
         return outcome._replace(
             point=outcome.point._replace(value=value),

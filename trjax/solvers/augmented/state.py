@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 from ...linalg.arithmetic import Scalar, Vector, huge, largest
 from ...problem.lagrangian import Penalty, Sum
 from ...problem.problem import FlatProblem
+from ...variables.charts import Charts
 from ..state import FlatState
 
 
@@ -24,6 +25,7 @@ class Outer(NamedTuple):
     violation: Scalar  # at the end of the last one
     ceiling: Scalar  # a violation above this means that the penalty is too weak
     failures: Int[Array, ""]
+    charts: Charts | None = None  # that `anchor` is in
 
     @property
     def penalties(self) -> Vector:
@@ -45,7 +47,8 @@ def first_outer(problem: FlatProblem, x: Vector) -> Outer:
     assert problem.rows is not None
     zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x, shape=len(problem.rows))
     far = zero + huge(x)
-    return Outer(zeros, zero, zeros + 1, zeros, zero + 1, x, far, far, zero.astype(jnp.int32))
+    count = zero.astype(jnp.int32)
+    return Outer(zeros, zero, zeros + 1, zeros, zero + 1, x, far, far, count, problem.charts)
 
 
 def penalty_of(problem: FlatProblem, outer: Outer) -> Penalty:

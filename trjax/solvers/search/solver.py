@@ -172,6 +172,10 @@ class GeneratingSetSearch(AbstractSolver):
         status = jnp.where(spent < self._rules.budget, Status.RUNNING, Status.MAX_STEPS)
         return replace(state, status=status.astype(jnp.int32), spent=spent)
 
+    def _relabelled(self, state: SearchState, relabel: Callable[[Vector], Vector]) -> SearchState:
+        model = state.model._replace(x=relabel(state.model.x))
+        return replace(super()._relabelled(state, relabel), model=model)
+
     def _semi_axes(self, state: SearchState) -> Vector:
         return state.length * state.sizes
 

@@ -1,6 +1,6 @@
 """The solver: its options, and its place in the life cycle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -173,6 +173,13 @@ class SQP(AbstractSolver):
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[SQPState, Verdict]:
         return iteration.propose(*self._bound(problem, state), state)
+
+    def _relabelled(self, state: SQPState, relabel: Callable[[Vector], Vector]) -> SQPState:
+        state = super()._relabelled(state, relabel)
+        (sample, place, *_), size = state.iterate, len(state.point.x)
+        place = place._replace(z=jnp.concatenate([relabel(place.z[:size]), place.z[size:]]))
+        sample = sample._replace(point=sample.point._replace(x=relabel(sample.point.x)))
+        return replace(state, iterate=state.iterate._replace(sample=sample, place=place))
 
     def _compare(self, problem: FlatProblem, state: SQPState, trial: Evaluation) -> Comparison:
         return merit.lagrangians(state, trial.found[0], problem.precision)

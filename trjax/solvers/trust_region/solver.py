@@ -201,6 +201,10 @@ class TrustRegion(AbstractSolver):
         back = (steps != 0) & (kept.value < candidate.value)
         return select(back, replace(state, best=kept).outcome(problem, kept), found)
 
+    def _keeps_charts(self, state: TrustRegionState) -> Flag | bool:
+        """An escape may return to the point that it kept."""
+        return state.escape is not None and state.escape.steps != 0
+
     def _semi_axes(self, state: TrustRegionState) -> Vector:
         return state.radius * jnp.min(state.scale) / state.positive_scale
 

@@ -1,0 +1,72 @@
+"""3-D pose graphs of `jaxlie.SE3` through `least_squares`, beside GTSAM's Levenberg-Marquardt.
+
+The graphs come with GTSAM (Dellaert and contributors). Both solvers get the same cost, and start
+from dead reckoning. trjax is timed twice: as far as its default goes, and with as few steps as reach
+GTSAM's cost.
+"""
+
+import argparse
+import importlib.resources
+from typing import NamedTuple
+
+import gtsam
+import jax
+import jaxlie
+import numpy as np
+
+import trjax
+
+from .common import compile_timed, print_machine, print_table, time_in_turns
+
+GRAPHS = {"sphere2500": "sphere2500.txt", "sphere2200": "sphere_smallnoise.graph"}
+PRIOR = 1e3  # the weight that holds the first pose
+
+
+class Graph(NamedTuple):
+    edges: np.ndarray  # pairs of poses
+    moves: jaxlie.SE3  # the second in the frame of the first
+    weights: np.ndarray  # of the errors in translation, and then in rotation
+
+
+def read(name):
+    text = (importlib.resources.files(gtsam) / "Data" / name).read_text()
+    table = np.array([x.split()[1:] for x in text.splitlines() if x.startswith("EDGE3")], float)
+    rotations = jaxlie.SO3.from_rpy_radians(*table[:, 5:8].T)
+    moves = jaxlie.SE3.from_rotation_and_translation(rotations, table[:, 2:5])
+    has_weights = table.shape[1] > 8
+    weights = table[:, [8, 14, 19, 23, 26, 28]] ** 0.5 if has_weights else np.ones((len(table), 6))
+    return Graph(table[:, :2].astype(int), moves, weights)
+
+
+def dead_reckoning(graph):
+    poses = {0: np.eye(4)}
+    for (first, second), move in zip(graph.edges, np.asarray(graph.moves.as_matrix()), strict=True):
+        if second == first + 1:
+            poses[second] = poses[first] @ move
+    return jaxlie.SE3.from_matrix(np.array([poses[key] for key in range(len(poses))]))
+
+
+def residuals(poses, graph):
+    pick = lambda indices: jax.tree.map(lambda each: each[indices], poses)
+    first, second = map(pick, graph.edges.T)
+    errors = (graph.moves.inverse() @ (first.inverse() @ second)).log()
+    return errors * graph.weights, PRIOR * pick(0).log()
+
+
+def with_gtsam(graph, start):
+    """Its tangent vectors have the rotation first."""
+    factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    noise = lambda weights: gtsam.noiseModel.Diagonal.Sigmas(1 / np.roll(weights, 3))
+    factors.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(), noise([PRIOR] * 6)))
+    moves = np.asarray(graph.moves.as_matrix())
+    for pair, move, weights in zip(graph.edges, moves, graph.weights, strict=True):
+        factors.add(gtsam.BetweenFactorPose3(*pair, gtsam.Pose3(move), noise(weights)))
+    for key, pose in enumerate(np.asarray(start.as_matrix())):
+        values.insert(key, gtsam.Pose3(pose))
+
+    def solve():
+        optimiser = gtsam.LevenbergMarquardtOptimizer(factors, values)
+        optimiser.optimize()
+        return optimiser.error(), optimiser.iterations()
+
+    return solve
