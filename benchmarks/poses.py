@@ -41,7 +41,7 @@ def read(name):
 def dead_reckoning(graph):
     poses = {0: np.eye(4)}
     for (first, second), move in zip(graph.edges, np.asarray(graph.moves.as_matrix()), strict=True):
-        if second == first + 1:
+        if first in poses and second not in poses:
             poses[second] = poses[first] @ move
     return jaxlie.SE3.from_matrix(np.array([poses[key] for key in range(len(poses))]))
 

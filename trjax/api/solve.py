@@ -212,8 +212,7 @@ _optimised, _unoptimised = _jit(), _jit(compiler_options=_QUICKLY)
 def _present(layout: Layout, x: Array, context: Context, diff: Diff) -> PyTree:
     if context.charts is None:
         return layout.present(x)
-    charts = context.charts if diff == "unrolled" else lax.stop_gradient(context.charts)
-    layout = layout.in_charts(charts)
+    layout = layout.in_charts(context.charts)
     if diff == "strict":
         return layout.present(x)
     # A failed lane's chart may hold NaN, which even a zero derivative would pick up.
@@ -232,7 +231,7 @@ def _finish(unrolled: bool, job: Job, state: FlatState, rows: Any) -> tuple[Any,
         status = jnp.where(findings.unresolved, int(Status.STALLED), status)
     context = context_at(fixed_problem, fixed, status)
     if unrolled:
-        failed = ~context.has_derivative
+        failed, context = ~context.has_derivative, context._replace(charts=outcome.charts)
         inputs = cut_derivatives(failed, (job.problem, point.x, outcome.multipliers))
         answer = cut_derivatives(failed, answer_at(*inputs, context))
     else:
