@@ -1,12 +1,13 @@
 """3-D pose graphs of `jaxlie.SE3` through `least_squares`, beside GTSAM's Levenberg-Marquardt.
 
 The graphs come with GTSAM (Dellaert and contributors). Both solvers get the same cost, and start
-from dead reckoning. trjax is timed twice: as far as its default goes, and with as few steps as reach
-GTSAM's cost.
+from dead reckoning. trjax is timed twice: with a `tol` that just reaches GTSAM's cost, and with its
+default, which goes further.
 """
 
 import argparse
 import importlib.resources
+import time
 from typing import NamedTuple
 
 import gtsam
@@ -39,10 +40,14 @@ def read(name):
 
 
 def dead_reckoning(graph):
-    poses = {0: np.eye(4)}
-    for (first, second), move in zip(graph.edges, np.asarray(graph.moves.as_matrix()), strict=True):
-        if first in poses and second not in poses:
-            poses[second] = poses[first] @ move
+    """Along the edges in the order of the file, which is passed over until all poses are placed."""
+    poses, moves = {0: np.eye(4)}, np.asarray(graph.moves.as_matrix())
+    while len(poses) <= graph.edges.max():
+        for (first, second), move in zip(graph.edges, moves, strict=True):
+            if first in poses and second not in poses:
+                poses[second] = poses[first] @ move
+            elif second in poses and first not in poses:
+                poses[first] = poses[second] @ np.linalg.inv(move)
     return jaxlie.SE3.from_matrix(np.array([poses[key] for key in range(len(poses))]))
 
 
@@ -70,3 +75,47 @@ def with_gtsam(graph, start):
         return optimiser.error(), optimiser.iterations()
 
     return solve
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--graphs", nargs="+", choices=GRAPHS, default=GRAPHS)
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
+    options, rows = parser.parse_args(), []
+    print_machine()
+    for name in options.graphs:
+        rows += compare(name, time.process_time if options.cpu_time else time.perf_counter)
+    header = (
+        "graph, stops, cost, steps, status, GTSAM's cost, its steps, s, its s, ratio, compile s"
+    )
+    print_table(header.split(", "), rows)
+
+
+def compare(name, clock):
+    graph = read(GRAPHS[name])
+    start = dead_reckoning(graph)
+    theirs = with_gtsam(graph, start)
+    cost, steps = theirs()
+
+    def solve(start, tol, max_steps):
+        return trjax.least_squares(residuals, start, (graph,), tol=tol, max_steps=max_steps)
+
+    compiled, compiling = compile_timed(solve, start, 0.0, 0)
+    # The optimality of the first iterate that is as low as GTSAM's answer, to 9 digits.
+    tries = (compiled(start, 0.0, limit) for limit in range(max(steps - 2, 0), 100))
+    tol = 1.01 * float(next(x for x in tries if x.value <= cost * (1 + 1e-9)).optimality)
+    default, _ = compile_timed(lambda start: solve(start, None, None), start)
+    runs = {
+        "at GTSAM's cost": lambda: compiled(start, tol, 100),
+        "at tol=None": lambda: default(start),
+    }
+    results, seconds = time_in_turns(runs | {"GTSAM": theirs}, 3, clock)
+    for label in runs:
+        solution = results[label]
+        ours = f"{solution.value:.9g}", solution.steps, trjax.Status(int(solution.status)).name
+        times = seconds[label], seconds["GTSAM"], seconds[label] / seconds["GTSAM"], compiling
+        yield name, label, *ours, f"{cost:.9g}", steps, *(f"{each:.3g}" for each in times)
+
+
+if __name__ == "__main__":
+    main()

@@ -11,7 +11,7 @@ from trjax.sparse.colouring import Hessian, Jacobian
 from trjax.sparse.dependence import TooDense
 from trjax.sparse.host import OnHost
 from trjax.sparse.matrix import Pattern, Sparse, Symmetric
-from trjax.sparse.ordering import factor_size, find_band
+from trjax.sparse.ordering import eliminate, find_band
 from trjax.sparse.squares import Squares, square_of
 from trjax.sparse.system import Budget, choose_factoriser
 
@@ -65,7 +65,8 @@ def test_solves_and_inertia(name, reach, on_host):
     pattern = Pattern(*np.nonzero(np.tril(matrix, -1)), matrix.shape)
     band = find_band(pattern, SIZE)
     assert band.reach == reach
-    factoriser = OnHost(pattern, band, 1000) if on_host else Banded(pattern, band)
+    tree = eliminate(pattern, np.inf)
+    factoriser = OnHost(pattern, band, tree, True) if on_host else Banded(pattern, band)
 
     def solve(scale, right):
         below = Sparse(scale * matrix[pattern.rows, pattern.columns], pattern)
@@ -79,15 +80,35 @@ def test_solves_and_inertia(name, reach, on_host):
 
 def test_a_factor_that_would_be_too_large_is_refused():
     tree = Pattern(np.arange(1, 5000), np.arange(4999) // 2, (5000, 5000))
-    assert factor_size(tree, 1e6) == 4999
+    assert eliminate(tree, 1e6).counts.sum() == 4999
     tangle = scipy.sparse.random_array((3000, 3000), density=0.002, rng=RANDOM)
     with pytest.raises(TooDense, match="too much"):
         choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, Budget(1e8))
 
 
+@pytest.mark.parametrize("has_hub", [False, True])
+def test_dense_fronts_and_their_way_back_to_qdldl(has_hub):
+    """Two grids of blocks, which only a hub joins."""
+    path = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(9, 9))
+    grid = scipy.sparse.kron(scipy.sparse.kron(path, path), np.ones((16, 16)))
+    mask = scipy.sparse.block_diag([grid, grid, [[1.0]]]).tolil()
+    mask[-1, :-1], size = has_hub, mask.shape[0]
+    pattern = Pattern.of(scipy.sparse.tril(mask.tocsr(), -1))
+    host = OnHost(pattern, find_band(pattern, size), eliminate(pattern, np.inf), True)
+    assert "dense fronts" in host.describe()
+    below, right = Sparse(RANDOM.normal(size=len(pattern)), pattern), RANDOM.normal(size=size)
+    use = jax.jit(lambda matrix: (host.solve(matrix, right), host.pivots(matrix)))
+    for negative in (0, 3, 0, 5, 7):
+        diagonal = np.where(np.arange(size) < negative, -200, 200 + negative + RANDOM.random())
+        found, pivots = use(matrix := Symmetric(diagonal, below))
+        close(matrix.times(found), right, 1e-12)
+        assert np.sum(pivots > 0) == size - negative
+
+
 def test_a_zero_pivot_leaves_nothing_of_an_earlier_matrix():
     pattern = Pattern(np.array([1, 2]), np.array([0, 1]), (3, 3))
-    host = OnHost(pattern, find_band(pattern, 3), 10**7)  # so it keeps two factors
+    tree = eliminate(pattern, np.inf)._replace(counts=np.full(3, 10**7))  # so it keeps two factors
+    host = OnHost(pattern, find_band(pattern, 3), tree, False)
 
     @jax.jit
     def solve(diagonal):

@@ -45,7 +45,9 @@ def begin(
     resumes = isinstance(start, FlatState)
     x = problem.project(start.point.x if resumes else start)
     limit = jnp.where(tol.given, jnp.asarray(tol.limit, x.dtype), start.tol if resumes else -1)
-    state = restart(solver, problem, start, x) if resumes else blank_state(solver, problem, x, limit)
+    state = (
+        restart(solver, problem, start, x) if resumes else blank_state(solver, problem, x, limit)
+    )
     valid &= problem.valid & options_hold(solver) & (tol.limit >= 0)
     return with_checks(replace(state, tol=limit), problem.contains(x), valid)
 

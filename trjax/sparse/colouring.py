@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from ..linalg.arithmetic import Vector
 from ..linalg.quadratic import Operator
+from ..options import default_platform
 from .dependence import WIDEST, TooDense
 from .matrix import Pattern, Sparse, Symmetric, hubs, take
 
 _MOST_ENTRIES = 2 * 10**8  # of all the products
-_AT_ONCE = 2**22  # entries of the products that are computed together
+# Entries of the products that are computed together. A CPU is faster if they stay in its cache.
+_AT_ONCE, _AT_ONCE_ON_CPU = 2**22, 2**18
 
 
 def colour(matrix: Any, widest: float = WIDEST) -> np.ndarray:
@@ -49,7 +51,7 @@ def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -
     """The compressed matrix, flattened: the sum of the columns of each colour."""
     count = int(colours.max()) + 1
     seeded = lambda colour: product((colours == colour).astype(like.dtype))
-    if count * rows <= _AT_ONCE:
+    if count * rows <= (_AT_ONCE_ON_CPU if default_platform() == "cpu" else _AT_ONCE):
         return jax.vmap(seeded)(jnp.arange(count, dtype=np.int32)).ravel()
     return jax.lax.map(seeded, jnp.arange(count, dtype=np.int32)).ravel()
 

@@ -1,4 +1,5 @@
-"""L D L^T for any pattern, by QDLDL (Stellato et al. 2020) on the host.
+"""L D L^T for any pattern, by QDLDL (Stellato et al. 2020) on the host; or by dense fronts, if the
+matrix is definite and they are faster.
 
 The calls are pure: a factor is the matrix itself, and the host only caches the last few. Where
 there is no host, on an accelerator or in an export, the same calls use a wide band.
@@ -20,8 +21,9 @@ from jax.interpreters import batching, mlir
 from ..callbacks import call_back
 from ..linalg.arithmetic import Flag, Vector
 from .banded import Banded
+from .fronts import Cholesky, Fronts, merge_columns
 from .matrix import Pattern, Symmetric
-from .ordering import Band
+from .ordering import Band, Elimination
 
 _KEPT_ENTRIES, _MOST_KEPT = 10**7, 64  # of the factors that are cached, for a batch's lanes
 
@@ -75,8 +77,16 @@ class OnHost:
     is_portable = False
     softness = 0.55  # it regularises more than a band, as a constraint may precede its variables
 
-    def __init__(self, pattern: Pattern, band: Band, entries: int) -> None:
-        self._pattern, self._band, self._entries, size = pattern, band, entries, pattern.shape[0]
+    def __init__(
+        self, pattern: Pattern, band: Band, tree: Elimination, may_be_definite: bool
+    ) -> None:
+        self._pattern, self._band, self._tree, size = pattern, band, tree, pattern.shape[0]
+        self._entries, tops = (
+            int(tree.counts.sum()),
+            merge_columns(tree) if may_be_definite else None,
+        )
+        self._fronts = None if tops is None else Fronts(pattern, tree, tops)
+        self._spare: list[Any] = []  # QDLDL's solvers, which keep their order of elimination
         places = np.r_[np.arange(size), pattern.columns], np.r_[np.arange(size), pattern.rows]
         self._upper = scipy.sparse.csc_matrix((np.arange(len(places[0])) + 1.0, places))
         self._sources = self._upper.data.astype(int) - 1
@@ -84,10 +94,11 @@ class OnHost:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> Any:
-        return OnHost, (self._pattern, self._band, self._entries)
+        return OnHost, (self._pattern, self._band, self._tree, self._fronts is not None)
 
     def describe(self) -> str:
-        return f"a factor of {self._entries:,} entries, by QDLDL on the host"
+        method = "QDLDL" if self._fronts is None else "dense fronts"
+        return f"a factor of {self._entries:,} entries, by {method} on the host"
 
     def factorise(self, matrix: Symmetric) -> Any:
         return matrix
@@ -122,22 +133,32 @@ class OnHost:
         return _DISPATCH.bind(*operands, on_host=on_host, portable=portable)
 
     def _factor(self, values: np.ndarray) -> _Factor:
-        import qdldl
-
-        kept, matrix, size = self._kept, self._upper, self._pattern.shape[0]
+        kept = self._kept
         for place in reversed(range(len(kept))):
             known = kept[place].values
             if np.array_equal(known[:8], values[:8]) and np.array_equal(known, values):
                 kept.append(kept.pop(place))
                 return kept[-1]
-        if len(kept) < np.clip(_KEPT_ENTRIES // (self._entries + 1), 2, _MOST_KEPT):
+        if len(kept) >= np.clip(_KEPT_ENTRIES // (self._entries + 1), 2, _MOST_KEPT):
+            oldest = kept.pop(0).solver
+            self._spare += [] if isinstance(oldest, Cholesky) else [oldest]
+        found = None if self._fronts is None else self._fronts.factorise(values)
+        kept.append(
+            self._by_qdldl(values) if found is None else _Factor(values, found, found.pivots())
+        )
+        return kept[-1]
+
+    def _by_qdldl(self, values: np.ndarray) -> _Factor:
+        import qdldl
+
+        matrix, size = self._upper, self._pattern.shape[0]
+        if not self._spare:
             matrix.data[:] = self._sources < size  # it refuses to begin with a singular matrix
             solver = qdldl.Solver(matrix, upper=True)
         else:
-            solver = kept.pop(0).solver
+            solver = self._spare.pop()
         matrix.data[:] = values[self._sources]
         solver.update(matrix, upper=True)
         # At a zero pivot it stops in silence, and the rest is left from an earlier matrix.
         pivots = solver.factors()[1]
-        kept.append(_Factor(values, solver, pivots if pivots.all() else np.zeros(size)))
-        return kept[-1]
+        return _Factor(values, solver, pivots if pivots.all() else np.zeros(size))

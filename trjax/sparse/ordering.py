@@ -74,8 +74,16 @@ def _candidates(graph: Any, labels: np.ndarray) -> list[np.ndarray]:
     return keys
 
 
-def factor_size(pattern: Pattern, most_work: float) -> int | None:
-    """The entries of L in an order of minimum degree, unless finding L is more work than this."""
+class Elimination(NamedTuple):
+    """The columns of a factor L."""
+
+    order: np.ndarray  # the node of each
+    parents: np.ndarray  # the first row of each below the diagonal, or -1
+    counts: np.ndarray  # of its entries there
+
+
+def eliminate(pattern: Pattern, most_work: float) -> Elimination | None:
+    """In an order of minimum degree, unless finding L is more work than this."""
     from scipy.sparse.linalg import spilu
 
     graph = graph_of(pattern).astype(float)
@@ -87,16 +95,20 @@ def factor_size(pattern: Pattern, most_work: float) -> int | None:
     order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c)
     above = scipy.sparse.triu(graph[order][:, order], 1, "csr")
     pending: dict[int, set[int]] = {}
-    entries = work = 0
+    parents, counts, work = [], [], 0
     for node in range(len(order)):
         below = pending.pop(node, set())
         below.update(above.indices[above.indptr[node] : above.indptr[node + 1]].tolist())
         below.discard(node)
-        entries, work = entries + len(below) + border, work + (len(below) + border) ** 2
-        if work > most_work:
+        counts.append(len(below) + border)
+        parents.append(min(below, default=len(order)))
+        if (work := work + counts[-1] ** 2) > most_work:
             return None
         if below:
-            smaller, larger = sorted((below, pending.get(parent := min(below), set())), key=len)
+            smaller, larger = sorted((below, pending.get(parents[-1], set())), key=len)
             larger |= smaller
-            pending[parent] = larger
-    return entries
+            pending[parents[-1]] = larger
+    order = np.r_[np.flatnonzero(~is_dense)[order], np.flatnonzero(is_dense)]
+    links = np.r_[parents, np.arange(len(parents), len(order)) + 1].astype(int)
+    links[links == len(order)] = -1
+    return Elimination(order, links, np.r_[counts, np.arange(border)[::-1]].astype(int))

@@ -21,7 +21,7 @@ from .banded import Banded
 from .dependence import TooDense
 from .host import OnHost, has_host
 from .matrix import Pattern, Sparse, Symmetric, add_at, row_maxima, scaled
-from .ordering import factor_size, find_band
+from .ordering import eliminate, find_band
 from .squares import Squares, square_of
 
 Factoriser = Banded | OnHost
@@ -48,9 +48,9 @@ def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser
     if not (most_work := min(most_work, budget.on_host)):
         raise TooDense("its pattern is no narrow band")
     is_tangled = band.width > _WIDEST_ORDERED and len(pattern) > 1.5 * nodes
-    if is_tangled or (entries := factor_size(pattern, most_work)) is None:
+    if is_tangled or (tree := eliminate(pattern, most_work)) is None:
         raise TooDense("the factor of its pattern would cost too much")
-    return OnHost(pattern, band, entries)
+    return OnHost(pattern, band, tree, size == nodes)
 
 
 def if_available(
