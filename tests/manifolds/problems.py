@@ -1,6 +1,5 @@
 """Problems on manifolds whose answers have closed forms."""
 
-import jax
 import jax.numpy as jnp
 import jaxlie
 import numpy as np
@@ -48,7 +47,3 @@ def unit(point):
 
 def distance(x, target):
     return jnp.sum((x.point - target) ** 2) / 2
-
-
-def pick(group, indices):
-    return jax.tree.map(lambda each: each[indices], group)

@@ -14,8 +14,8 @@ import trjax
 from trjax import Status
 from trjax.variables.groups import geometry_of
 
-from ..helpers import central_difference, close
-from .problems import POSE, SEEN, cost, kabsch, matrix_of, misfit, pick
+from ..helpers import close
+from .problems import POSE, SEEN, cost, kabsch, matrix_of, misfit
 
 thorough = pytest.mark.thorough
 START = SE3(np.array([3.0, 0, 0, 0, 0, 0, 0]))  # not normalised
@@ -108,18 +108,26 @@ def test_a_rotation_may_wind_many_times():
 
 
 @thorough
-@pytest.mark.parametrize("diff", ["implicit", "unrolled"])
-def test_derivatives(diff):
-    def answer(seen, start=START):
-        return matrix_of(trjax.minimize(cost, start, seen, diff=diff, max_steps=12).x)
+def test_a_second_derivative_where_no_step_is_taken():
+    exact = SE3.from_matrix(jnp.vstack([kabsch(SEEN), np.eye(4)[3]]))
+    answer = lambda seen: matrix_of(trjax.minimize(cost, exact, seen).x)
 
-    along = lambda function: lambda t: jnp.sum(jnp.sin(function(SEEN + t * np.cos(SEEN))))
+    def derivatives(function):
+        along = lambda t: jnp.sum(jnp.sin(function(SEEN + t * np.cos(SEEN))))
+        return jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))(0.0)
+
     with jax.debug_nans():
-        close(jax.jit(jax.grad(along(answer)))(0.0), jax.grad(along(kabsch))(0.0), 1e-7)
-    if diff == "implicit":  # from the answer, so that no step is taken
-        exact = SE3.from_matrix(jnp.vstack([kabsch(SEEN), np.eye(4)[3]]))
-        second = jax.jit(jax.hessian(along(lambda seen: answer(seen, exact))))(0.0)
-        close(second, jax.hessian(along(kabsch))(0.0), 1e-7)
+        close(derivatives(answer), derivatives(kabsch), 1e-7)
+
+
+@thorough
+def test_an_unrolled_derivative():
+    def sine(angle):
+        nearness = lambda x: -x.unit_complex @ jnp.array([jnp.cos(angle), jnp.sin(angle)])
+        solution = trjax.minimize(nearness, SO2.identity(), diff="unrolled", max_steps=12)
+        return solution.x.unit_complex[1]
+
+    close(jax.jit(lambda angle: jax.jvp(sine, (angle,), (1.0,)))(2.5), [np.sin(2.5), np.cos(2.5)])
 
 
 @thorough
@@ -157,24 +165,21 @@ def test_multistart():
 
 
 @thorough
-def test_a_sparse_pose_graph_and_its_derivative():
+def test_a_sparse_graph_of_rotations_and_its_derivative():
     count, random = 60, np.random.default_rng(4)
-    truth = SE2.exp(np.outer(np.linspace(0, 9, count), [3, 0, 1]))
+    angles = np.linspace(0, 9, count)
     first, second = np.r_[0 : count - 1, 0 : count - 3], np.r_[1:count, 3:count]
-    moves = pick(truth, first).inverse() @ pick(truth, second)
 
-    def residuals(poses, moves, origin):
-        errors = moves.inverse() @ pick(poses, first).inverse() @ pick(poses, second)
-        return errors.log(), (origin.inverse() @ pick(poses, 0)).log()
+    def residuals(turns, origin):
+        z = turns.unit_complex[:, 0] + 1j * turns.unit_complex[:, 1]
+        moves = np.exp(1j * (angles[second] - angles[first]))
+        return z[second] - z[first] * moves, z[0] - jnp.exp(1j * origin)
 
-    start = truth @ SE2.exp(0.3 * random.normal(size=(count, 3)))
-    origin = lambda angle: SE2.from_xy_theta(0.0, 0.0, angle)
-    solve = lambda angle: trjax.least_squares(residuals, start, (moves, origin(angle)))
+    start = SO2.exp((angles + 0.5 * random.normal(size=count))[:, None])
+    solve = lambda origin: trjax.least_squares(residuals, start, origin).x.unit_complex[:, 1]
     assert "sparse, from" in trjax.explain(solve, 0.5)[0].reason
-    found, change = jax.jit(lambda t: jax.jvp(lambda t: solve(t).x.as_matrix(), (t,), (1.0,)))(0.5)
-    exact = lambda angle: (origin(angle) @ truth).as_matrix()
-    close(found, exact(0.5))
-    close(change, central_difference(exact, 0.5), 1e-7)
+    found = jax.jit(lambda origin: jax.jvp(solve, (origin,), (1.0,)))(0.5)
+    close(found, [np.sin(angles + 0.5), np.cos(angles + 0.5)])
 
 
 @pytest.mark.parametrize(

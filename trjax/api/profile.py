@@ -19,6 +19,7 @@ from ..solvers.method import prepare
 from ..tracing.packing import Packed
 from ..tracing.traced import on_each_device
 from ..variables.layout import Start, read_start
+from ..variables.manifold import Retraction
 from .choice import choose_solver
 from .shapes import with_shapes
 
@@ -55,6 +56,10 @@ def profile(
         read_start(x),
     )
     require((level > 0) & (level < 1), "level must be between 0 and 1, as 0.95 is.")
+    if any(isinstance(each, Retraction) for each in start.layout.geometries):
+        raise ValueError(
+            "profile searches in one chart, which need not cover a trjax.Manifold. Use errors=True."
+        )
     check_dense_size(start.layout.size, "profile", "For a sparse fit, use errors=True.")
 
     def read() -> tuple[Any, ...]:
@@ -80,10 +85,12 @@ def _profile(posed: Posed, start: Start, level: Array, noise: Noise) -> Packed:
     posed, start, level, noise = on_mesh((posed, start, level, noise))
     x, layout = start.vector(), start.layout
     posed = dataclasses.replace(posed, box=posed.box or Bounds.absent(x))
-    problem = posed.flatten(layout, x)
+    # A group's intervals are in the tangent space at x, so its chart stays there.
+    problem = dataclasses.replace(posed.flatten(layout, x), layout=None)
     check_errors(problem, "profile")
     solver = prepare(choose_solver(problem, x), problem, posed, layout, x)
     ends = intervals(solver, problem, x, jnp.asarray(level, x.dtype), noise)
+    ends = ends if layout.charts is None else ends - layout.anchor()
     low, high = (layout.present(end, others=False) for end in ends)
     value = jnp.where(jnp.any(jnp.isnan(ends)), jnp.inf, problem.objective.value(x))
     return Packed((problem.black_boxes, _Found(layout.present(x), value, (low, high))))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..control import cut_derivatives
 from ..diff.answer import Answer, Context
 from ..linalg.arithmetic import Vector, diagonal_of, finite_part, root
 from ..options import LARGEST_DENSE_WITH_ROWS, check_dense_size
@@ -38,7 +39,12 @@ class Errors(eqx.Module):
     def at(self, problem: FlatProblem, answer: Answer, context: Context) -> Uncertainty:
         x, is_diagonal = answer.x, self._is_diagonal(problem, len(answer.x))
         places = np.arange(len(x))[:, None] if is_diagonal else None
+        if context.charts is not None:  # the tangent space is the answer's, and moves with it
+            inputs = problem.layout.in_charts(context.charts), x
+            layout, x = cut_derivatives(~context.has_derivative, inputs)
+            problem = problem.in_charts(layout.moved_to(x, exactly=True).charts)
         found = spread_at(problem, x, answer.row_multipliers, self.noise, places)
+        context = lax.stop_gradient(context)
         # A lane without an answer has determined nothing.
         matrix = found.covariance
         matrix = jnp.where(context.has_derivative | ~problem.valid, matrix, jnp.inf)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..status import Status
-from .table import flattened, has_answer, names_of
+from .table import flattened, has_answer, names_of, points_of
 
 _WIDTH = 200
 _MOST_LISTED, _MOST_PAIRS = 40, 8  # of variables
@@ -69,7 +69,8 @@ def _report(solution: Any) -> dict[str, str]:
         return {"x": "\n".join(f"{name} = nan" for name in names)}
     errors = np.asarray(found.errors).tolist() if found else [None] * len(names)
     lines = map(_variable, names, values.tolist(), errors, sides)
-    rows = {"x": "\n".join(lines)}
+    points = (f"{name} = {_short(each)}" for name, each in points_of(solution).items())
+    rows = {"x": "\n".join([*points, *lines])}
     if found and found.covariance is not None and (pairs := _correlations(names, found)):
         rows["correlations"] = pairs
     if found and found.reduced_chi_square is not None:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..status import Status
+from ..variables.groups import is_curved
 from ..variables.layout import Layout
 
 _OWN_COLUMNS = {"cost", "reduced_chi_square", "status"}
@@ -30,11 +31,18 @@ def names_of(solution: Any) -> list[str]:
     indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
     paths, names = [path for path, _ in jax.tree.leaves_with_path(indices)], []
     for leaf in layout.leaves:
-        stem = _spelt(paths[leaf.position])
+        stem = _spelt(paths[leaf.position]) + ".tangent" * leaf.is_curved
         entries = given or [f"{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape)]
         parts = (".real", ".imag") if leaf.is_complex else ("",)
         names += [entry + part for entry in entries for part in parts]
     return names
+
+
+def points_of(solution: Any) -> dict[str, np.ndarray]:
+    """The array that each variable on a manifold holds, by name."""
+    nodes = jax.tree.leaves_with_path(solution.x, is_leaf=is_curved)
+    curved = (nodes[leaf.position] for leaf in solution.state._layout.leaves if leaf.is_curved)
+    return {_spelt(path): np.asarray(jax.tree.leaves(node)[0]) for path, node in curved}
 
 
 def _spelt(path: tuple[Any, ...]) -> str:
@@ -46,11 +54,13 @@ def _spelt(path: tuple[Any, ...]) -> str:
 
 
 def flattened(solution: Any, tree: Any) -> np.ndarray:
-    """A pytree like `x` as one array, whose last axis is over the variables."""
+    """A pytree like `x` as one array, whose last axis is over the variables. A point on a
+    manifold is the origin of its tangent space."""
     layout, lanes = solution.state._layout, np.shape(solution.status)
     nodes, parts = layout.structure.flatten_up_to(tree), []
     for leaf in layout.leaves:
-        array = np.asarray(nodes[leaf.position], leaf.dtype)
+        node = nodes[leaf.position]
+        array = np.asarray(np.zeros(lanes + leaf.shape) if is_curved(node) else node, leaf.dtype)
         array = np.stack([array.real, array.imag], -1) if leaf.is_complex else array
         parts.append(array.reshape(*lanes, leaf.size))
     return np.concatenate(parts, axis=-1)
@@ -82,6 +92,14 @@ def as_table(solution: Any) -> Any:
     if found is not None and found.reduced_chi_square is not None:
         totals["reduced_chi_square"] = found.reduced_chi_square
     blocks = [values.reshape(-1, len(columns)), *(np.reshape(x, (-1, 1)) for x in totals.values())]
+    if points := points_of(solution):  # their entries take the place of their tangent vectors
+        leaves = solution.state._layout.leaves
+        is_tangent = np.repeat([x.is_curved for x in leaves], [x.size for x in leaves])
+        kept = np.flatnonzero(~np.outer(is_tangent, [not each for each in suffixes]))
+        shapes = {name: np.ndindex(each.shape[len(lanes) :]) for name, each in points.items()}
+        entries = [f"{name}{list(index) or ''}" for name in shapes for index in shapes[name]]
+        columns, rows = [*entries, *(columns[place] for place in kept)], len(blocks[0])
+        blocks[:1] = [*(each.reshape(rows, -1) for each in points.values()), blocks[0][:, kept]]
     numbers = np.where(has_answer(solution).reshape(-1, 1), np.hstack(blocks), np.nan)
     index = pandas.MultiIndex.from_product(
         map(range, lanes or (1,)), names=lane_names(len(lanes) or 1)

@@ -23,16 +23,20 @@ class Chart(NamedTuple):
     def point(self, geometry: Geometry, x: Steps) -> Points:
         return geometry.retract(self.centre, self._step(x))
 
+    def centred_at(self, geometry: Geometry, x: Steps) -> "Chart":
+        """One whose centre is the point of `x`, which keeps its coordinates."""
+        return Chart(geometry.normalise(self.point(geometry, x)), x)
+
     def moved_to(self, geometry: Geometry, x: Steps) -> "Chart":
-        """One that is centred at the point of `x`, which keeps its coordinates."""
-        centre = geometry.normalise(self.point(geometry, x))
+        """The same, but only for the points that leave this chart."""
+        centred = self.centred_at(geometry, x)
         leaves = geometry.leaves_chart(*lax.stop_gradient((self.centre, self._step(x))))
         if leaves is True:
-            return Chart(centre, x)
+            return centred
         choose = lambda new, old: jnp.where(
             jnp.expand_dims(leaves, range(jnp.ndim(leaves), new.ndim)), new, old
         )
-        return jax.tree.map(choose, Chart(centre, x), self)
+        return jax.tree.map(choose, centred, self)
 
     def anchored(self, geometry: Geometry) -> "Chart":
         """The same, with coordinates that have the size of its centre."""

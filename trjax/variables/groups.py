@@ -20,7 +20,7 @@ _SMALL, _TERMS = 1e-2, 5  # a squared angle, below which so many terms of a seri
 
 def is_curved(node: Any) -> bool:
     jaxlie: Any = sys.modules.get("jaxlie")  # a group cannot exist before its library is imported
-    return isinstance(node, Manifold) or isinstance(node, getattr(jaxlie, "MatrixLieGroup", ()))
+    return isinstance(node, (Manifold, getattr(jaxlie, "MatrixLieGroup", ())))
 
 
 def geometry_of(node: Any, dtype: np.dtype) -> Geometry:

@@ -114,10 +114,11 @@ class Layout(eqx.Module):
     def in_charts(self, charts: Charts | None) -> "Layout":
         return self if charts is None else dataclasses.replace(self, charts=charts)
 
-    def moved_to(self, x: Vector) -> "Layout":
-        """With charts that are centred at `x`, in which `x` is the same point."""
+    def moved_to(self, x: Vector, exactly: bool = False) -> "Layout":
+        """With charts that are centred at or near `x`, in which `x` is the same point."""
+        move = Chart.centred_at if exactly else Chart.moved_to
         parts = (part for leaf, part in self._parts(x) if leaf.is_curved)
-        return self.in_charts(tuple(map(Chart.moved_to, self.charts or (), self.geometries, parts)))
+        return self.in_charts(tuple(map(move, self.charts or (), self.geometries, parts)))
 
     def anchored(self) -> "Layout":
         return self.in_charts(tuple(map(Chart.anchored, self.charts or (), self.geometries)))
