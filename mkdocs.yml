@@ -13,6 +13,7 @@ nav:
   - L1 penalties: l1.md
   - General constraints: constraints.md
   - Large sparse problems: sparse.md
+  - Rotations and poses: manifolds.md
   - Sums of elements: structured.md
   - Without derivatives: search.md
   - Batches, devices and precision: batches.md

@@ -54,6 +54,7 @@ def test_a_batch_of_fits_in_the_kernel(monkeypatch):
     close(matrix_of(solution.x)[good], np.tile(kabsch(SEEN), (18, 1, 1)))
     close(np.linalg.norm(solution.x.rotation().wxyz[good], axis=1), 1, 1e-15)
     assert solution.bound_multipliers.shape == (19, 6)
+    assert "SE3(float64[19, 7])" in repr(solution) and "SE3([" in repr(solution.lane(0))
 
 
 @thorough

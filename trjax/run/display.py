@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..status import Status
+from ..variables.groups import is_curved
 from .table import flattened, has_answer, names_of, points_of
 
 _WIDTH = 200
@@ -24,6 +25,8 @@ class _Text(str):
 
 def _short(tree: Any, lanes: bool = False) -> str:
     def describe(leaf: Any) -> Any:
+        if is_curved(leaf):
+            return _Text(f"{type(leaf).__name__}({describe(jax.tree.leaves(leaf)[0])})")
         if not isinstance(leaf, jax.Array | np.ndarray) or not jnp.issubdtype(
             leaf.dtype, jnp.number
         ):
@@ -33,7 +36,8 @@ def _short(tree: Any, lanes: bool = False) -> str:
         number = lambda value: format(value, ".6g")
         return _Text(np.array2string(np.asarray(leaf), separator=", ", formatter={"all": number}))
 
-    text = repr(tree if isinstance(tree, eqx.Module) else jax.tree.map(describe, tree))
+    is_whole = isinstance(tree, eqx.Module) and not is_curved(tree)
+    text = repr(tree if is_whole else jax.tree.map(describe, tree, is_leaf=is_curved))
     return textwrap.shorten(text, _WIDTH, placeholder=" ...")
 
 

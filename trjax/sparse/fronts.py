@@ -103,7 +103,8 @@ class Fronts:
     @_on_one_thread()
     def factorise(self, values: np.ndarray) -> "Cholesky | None":
         """`values` are the diagonal and then the pattern's. None unless the matrix is definite."""
-        blocks, updates = [], {}
+        blocks = []
+        updates: dict[int, np.ndarray] = {}
         for number, (own, border, sources, targets, children) in enumerate(self.fronts):
             size = (count := own.stop - own.start) + len(border)
             flat = np.zeros(size * size)

@@ -41,7 +41,8 @@ def geometry_of(node: Any, dtype: np.dtype) -> Geometry:
     for known, kind in (("SO2", Planar), ("SE2", Planar), ("SO3", Spatial), ("SE3", Spatial)):
         if isinstance(node, getattr(sys.modules["jaxlie"], known)):
             return kind(structure, own, node.tangent_dim)
-    plus = lambda point, step: (structure.unflatten([point]) @ node.exp(step)).parameters()
+    group = lambda point: jax.tree.unflatten(structure, [point])
+    plus = lambda point, step: (group(point) @ node.exp(step)).parameters()
     return Retraction(structure, plus, own, node.tangent_dim, dtype)
 
 

@@ -180,6 +180,7 @@ def read_start(x0: PyTree) -> Start:
     tree = jax.tree.map(_stack_numbers, read_leaves(x0), is_leaf=is_whole)
     # Inside a module, integers and Python numbers are sizes and settings.
     roles = without_statistics(x0, jax.tree.map(_mark_variables, tree, is_leaf=is_module))
+    structure: Any
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_curved)
     marks = (any(jax.tree.leaves(role)) for role in structure.flatten_up_to(roles))
     positions = [index for index, is_variable in enumerate(marks) if is_variable]

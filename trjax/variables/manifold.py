@@ -15,6 +15,7 @@ from ..arrays import read_array
 from ..linalg.arithmetic import divide, epsilon, norm, times
 from ..options import is_traced, whole_number
 from ..tracing.traced import Traced
+from ..tracing.varying import axes_of, hidden, restored
 
 Points = Float[Array, "*batch point"]
 Steps = Float[Array, "*batch tangent"]
@@ -138,4 +139,9 @@ class Retraction(Geometry):
 
     def _mapped(self, function: Callable[..., Any], points: Points, *rest: Array) -> Any:
         axes = range(points.ndim - len(self.shape))
-        return functools.reduce(lambda inner, _: jax.vmap(inner), axes, function)(points, *rest)
+        mapped = functools.reduce(lambda inner, _: jax.vmap(inner), axes, function)
+        # Under `shard_map`, the function was traced for inputs that are the same on all devices.
+        varying = frozenset().union(*(axes_of(jax.typeof(each)) for each in (points, *rest)))
+        if not varying:
+            return mapped(points, *rest)
+        return restored(mapped(*hidden((points, *rest), varying)), varying)
