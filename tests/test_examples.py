@@ -30,6 +30,8 @@ def case_of(path):
 
 @pytest.mark.parametrize("path", [case_of(path) for path in PAGES if code_of(path)])
 def test_page(path, tmp_path, monkeypatch):
+    if path.name == "manifolds.md":  # jaxlie 1.5 cannot be imported with JAX 0.12
+        pytest.importorskip("jaxlie", exc_type=ImportError)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     exec("\n".join(map(textwrap.dedent, code_of(path))), namespace)

@@ -1,16 +1,23 @@
 """Problems on manifolds whose answers have closed forms."""
 
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
 
 import trjax
 
 RANDOM = np.random.default_rng(0)
 CLOUD = RANDOM.normal(size=(6, 3))
 # Nearly a half turn from the identity.
-POSE = jaxlie.SE3.exp(np.array([1.0, 2.0, 3.0, 2.2, -1.7, 1.3]))
-SEEN = np.asarray(POSE @ CLOUD) + 0.1 * RANDOM.normal(size=CLOUD.shape)
+TURN = Rotation.from_rotvec([2.2, -1.7, 1.3])
+SEEN = TURN.apply(CLOUD) + RANDOM.normal([1, 2, 3], 0.1, CLOUD.shape)
+
+
+def load_groups():
+    """jaxlie 1.5 cannot be imported with JAX 0.12."""
+    jaxlie = pytest.importorskip("jaxlie", exc_type=ImportError)
+    return jaxlie.SO2, jaxlie.SE2, jaxlie.SO3, jaxlie.SE3
 
 
 def misfit(pose, seen):

@@ -1,16 +1,15 @@
 """Covariances are in the tangent space at the answer."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxlie import SE3, SO2
 
 import trjax
 
-from ..helpers import central_difference, close
-from .problems import CLOUD, SEEN, kabsch, misfit, on_sphere, unit
+from ..helpers import close
+from .problems import CLOUD, SEEN, kabsch, load_groups, misfit
 
+SO2, _, _, SE3 = load_groups()
 pytestmark = pytest.mark.thorough
 
 
@@ -32,26 +31,6 @@ def test_a_pose():
     close(list(row[[f"pose[{k}]" for k in range(7)]]), solution.x["pose"].parameters())
     close(list(row[[f"pose.tangent[{k}]_error" for k in range(6)]]), errors)
     assert len(row) == 7 + 6 + 3 and "pose.tangent[5] = 0 +/- " in repr(solution)
-
-
-def test_a_unit_vector_s_basis_moves_with_the_answer():
-    weights = np.array([1.0, 3, 9])
-
-    def fit(t):
-        target = jnp.array([-2, 1 + t, 2]) / jnp.sqrt(8 + (1 + t) ** 2)
-        likelihood = lambda x: jnp.sum((weights * (x.point - target)) ** 2) / 2
-        return trjax.minimize(likelihood, unit([-1, 0, 1]), errors=True).covariance
-
-    def exact(t):
-        target = np.array([-2, 1 + t, 2]) / np.sqrt(8 + (1 + t) ** 2)
-        rows = weights[:, None] * jax.jacfwd(on_sphere, 1)(jnp.asarray(target), jnp.zeros(2))
-        return np.linalg.inv(rows.T @ rows)
-
-    found, change = jax.jit(lambda t: jax.jvp(fit, (t,), (1.0,)))(0.0)
-    close(found, exact(0.0))
-    close(change, central_difference(exact, 0.0), 1e-7)
-    with pytest.raises(ValueError, match="one chart"):
-        trjax.profile(trjax.Problem(lambda x: x.point[0]), unit([-1, 0, 0]))
 
 
 def test_a_curve_s_phase_and_its_profile():

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from jaxlie import SE2, SE3, SO2, SO3
 
 import trjax
 from trjax import Status
 from trjax.variables.groups import geometry_of
 
 from ..helpers import close
-from .problems import POSE, SEEN, cost, kabsch, matrix_of, misfit
+from .problems import SEEN, cost, kabsch, load_groups, matrix_of, misfit
 
+SO2, SE2, SO3, SE3 = load_groups()
 thorough = pytest.mark.thorough
 START = SE3(np.array([3.0, 0, 0, 0, 0, 0, 0]))  # not normalised
 FAR = trjax.Inequality(lambda pose, seen: pose.translation()[0], upper=50.0)
@@ -45,7 +45,7 @@ def test_a_step_is_the_exponential_on_the_right(group):
 def test_a_batch_of_fits_in_the_kernel(monkeypatch):
     monkeypatch.setenv("TRJAX_NATIVE", "1")
     starts = SE3.exp(np.random.default_rng(2).normal(size=(16, 6)) * 3).parameters()
-    starts = SE3(np.vstack([START.parameters(), np.zeros(7), POSE.parameters(), starts]))
+    starts = SE3(np.vstack([START.parameters(), np.zeros(7), np.eye(7)[1], starts]))
     solve = jax.vmap(lambda start: trjax.least_squares(misfit, start, SEEN))
     assert trjax.explain(solve, starts)[0].route == "kernel"
     solution = solve(starts)

@@ -9,7 +9,7 @@ import pytest
 
 import trjax
 
-from ..helpers import close
+from ..helpers import central_difference, close
 from .problems import distance, on_sphere, unit
 
 thorough = pytest.mark.thorough
@@ -63,6 +63,27 @@ def test_units_and_a_retraction_that_changes():
         solution = trjax.minimize(distance, start, radius * TARGETS[0])
         assert solution.success
         close(solution.x.point / radius, TARGETS[0] / 3)
+
+
+@thorough
+def test_a_unit_vector_s_covariance_has_a_basis_that_moves_with_the_answer():
+    weights = np.array([1.0, 3, 9])
+
+    def fit(t):
+        target = jnp.array([-2, 1 + t, 2]) / jnp.sqrt(8 + (1 + t) ** 2)
+        likelihood = lambda x: jnp.sum((weights * (x.point - target)) ** 2) / 2
+        return trjax.minimize(likelihood, unit([-1, 0, 1]), errors=True).covariance
+
+    def exact(t):
+        target = np.array([-2, 1 + t, 2]) / np.sqrt(8 + (1 + t) ** 2)
+        rows = weights[:, None] * jax.jacfwd(on_sphere, 1)(jnp.asarray(target), jnp.zeros(2))
+        return np.linalg.inv(rows.T @ rows)
+
+    found, change = jax.jit(lambda t: jax.jvp(fit, (t,), (1.0,)))(0.0)
+    close(found, exact(0.0))
+    close(change, central_difference(exact, 0.0), 1e-7)
+    with pytest.raises(ValueError, match="one chart"):
+        trjax.profile(trjax.Problem(lambda x: x.point[0]), unit([-1, 0, 0]))
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,6 @@ class Layout(eqx.Module):
         return jax.tree.unflatten(self.structure, nodes)
 
     def flatten(self, tree: PyTree) -> Vector:
-        self.refuse_manifolds("A function that returns variables")
         nodes = self.structure.flatten_up_to(tree)
         arrays = [jnp.asarray(nodes[leaf.position], leaf.dtype) for leaf in self.leaves]
         return real_vector(arrays, self.dtype)

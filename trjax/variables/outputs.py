@@ -17,6 +17,7 @@ def describe(output: Any) -> str:
 
 def like_variables(output: Any, layout: Layout, name: str) -> Vector:
     """Flatten what a user's function returned in place of a point or a direction."""
+    layout.refuse_manifolds("A function that returns variables")
     expected = [leaf.shape for leaf in layout.leaves]
     try:
         nodes = layout.structure.flatten_up_to(output)
