@@ -44,7 +44,6 @@ class Errors(eqx.Module):
             layout, x = cut_derivatives(~context.has_derivative, inputs)
             problem = problem.in_charts(layout.moved_to(x, exactly=True).charts)
         found = spread_at(problem, x, answer.row_multipliers, self.noise, places)
-        context = lax.stop_gradient(context)
         # A lane without an answer has determined nothing.
         matrix = found.covariance
         matrix = jnp.where(context.has_derivative | ~problem.valid, matrix, jnp.inf)
