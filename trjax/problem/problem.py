@@ -124,7 +124,7 @@ class FlatProblem(eqx.Module):
     # The relative error of derivatives from finite differences, and zero for exact ones.
     slope_error: float = eqx.field(static=True, default=0.0)
     l1: L1 | None = None  # no part of `objective`; with it there is a region, of bounds alone
-    layout: Any = None  # only if there are variables on manifolds
+    layout: Any = eqx.field(default=None, kw_only=True)  # only with variables on manifolds
 
     @property
     def charts(self) -> Charts | None:

@@ -86,7 +86,7 @@ class Method(Checked):
         """A judged `state`, with other coordinates for the points that later steps read."""
         progress = state.progress._replace(origin=relabel(state.progress.origin))
         point = state.point._replace(x=relabel(state.point.x))
-        return replace(state, point=point, progress=progress)
+        return replace(state, point=point, trial=relabel(state.trial), progress=progress)
 
     def _semi_axes(self, state: Any) -> Vector:
         """Those of the next step's region, or zero if it is no ellipsoid in x."""
