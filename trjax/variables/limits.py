@@ -39,8 +39,8 @@ def spread(
         node = fill_absent(node, absent)
         if leaf.is_curved and (is_traced(node) or not np.all(node == absent)):
             raise ValueError(
-                f"{path} applies to a variable on a manifold, which has no entries of its own. Give "
-                "a pytree with None for that variable. To limit it, use a trjax.Inequality."
+                f"{path} applies to a variable on a manifold, which has no entries of its own. "
+                "Give a pytree with None for that variable. To limit it, use a trjax.Inequality."
             )
         if leaf.is_curved:
             parts.append(np.full(leaf.size, absent))
