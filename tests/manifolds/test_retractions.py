@@ -54,6 +54,16 @@ def test_derivatives_by_the_retraction_s_data_beside_a_failed_lane():
 
 
 @thorough
+def test_l1_on_another_variable():
+    both = lambda x: distance(x["u"], TARGETS[0]) + jnp.sum((x["w"] - x["u"].point) ** 2) / 2
+    solution = trjax.minimize(both, {"u": unit([1, 0, 0]), "w": np.ones(3)}, l1={"w": 2.0})
+    assert solution.success and not solution.x["w"].any()
+    close(solution.x["u"].point, TARGETS[0] / 3)
+    with pytest.raises(ValueError, match="l1 applies to a variable on a manifold"):
+        trjax.minimize(distance, unit([1, 0, 0]), TARGETS[0], l1=2.0)
+
+
+@thorough
 def test_units_and_a_retraction_that_changes():
     settings = {}
     retract = lambda point, step: on_sphere(point, step / settings["step"], settings["radius"])
