@@ -12,6 +12,7 @@ from .api.explain import explain
 from .api.minimize import least_squares, minimize
 from .api.multistart import multistart
 from .api.profile import profile
+from .api.roots import fixed_point, root_find
 from .api.solve import solve
 from .problem.blackbox import blackbox
 from .problem.constraints import Equality, Inequality
@@ -58,6 +59,7 @@ __all__ = [
     "curve_fit",
     "default_solver",
     "explain",
+    "fixed_point",
     "least_squares",
     "load",
     "minimize",
@@ -65,6 +67,7 @@ __all__ = [
     "multistart",
     "profile",
     "radius",
+    "root_find",
     "save",
     "sets",
     "solve",

@@ -258,7 +258,7 @@ def _raise_on_failure(solution: Solution) -> Solution:
         if not solution.success:
             raise RuntimeError(f"The solve failed. {solution.message}")
         return solution
-    messages = [f"The solve failed. {status.message}" for status in Status]
+    messages = [f"The solve failed. {solution.state._flat.meaning(each)}" for each in Status]
     arrays, rest = eqx.partition(solution, eqx.is_array)
     checked = eqx.branched_error_if(arrays, ~solution.success, solution.status, messages)
     return eqx.combine(checked, rest)

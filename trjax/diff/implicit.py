@@ -17,6 +17,7 @@ from ..linalg.symmetric import solve_by_products, solve_dense
 from ..options import usual_promotion
 from ..problem.autodiff import Directions, diffrax_advice, transposable_jvp
 from ..problem.cost import favours_cheap_algebra
+from ..problem.equations import Equations
 from ..problem.objective import Objective
 from ..problem.problem import FlatProblem
 from ..run.linear import as_linear
@@ -28,6 +29,7 @@ from .answer import Answer, Context, answer_at
 from .cheap import solve_cheaply
 from .conditions import Conditions, join
 from .isolation import isolate
+from .roots import solve_with_matrix, solve_with_products
 from .strict import with_failure
 
 Ending = tuple[Answer, Context, Any]
@@ -80,6 +82,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[En
         return answer_at(problem, *Conditions(problem, context).split(unknowns), context)
 
     move = _tangent_on_face if problem.is_coupled else _tangent_within_bounds
+    move = _tangent_of_root if isinstance(problem.objective, Equations) else move
     moved = move(problem, problem_change, unknowns, context, strict)
     change = _jvp(answer_from, (problem, unknowns), (problem_change, moved), directions)
     change = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), change)
@@ -119,6 +122,24 @@ def _tangent_within_bounds(
         method = functools.partial(solve_cheaply, problem, x, unit, reserve)
         move = unit * solve_by_products(scaled, right, strict, method)
     return move if active is None else move + active
+
+
+def _tangent_of_root(
+    problem: FlatProblem, change: Any, x: Vector, context: Context, strict: bool
+) -> Any:
+    """How x moves so that the residuals stay zero. Only equal bounds hold a variable."""
+    equations: Any = problem.objective
+    at_bounds = lambda problem: Conditions(problem, context).at_bounds(x)
+    held = _jvp(at_bounds, (problem,), (change,), Directions())
+    residuals = lambda problem, x: problem.objective.residuals(x)
+    mixed = lambda pair: _jvp(residuals, pair[0], pair[1], equations.first)
+    inputs, is_dense = ((problem, x), (change, held)), equations.is_dense(len(x))
+    slope = as_linear(mixed, inputs) if is_dense and all(equations.first) else mixed(inputs)
+    if slope is None:
+        return held
+    solve = solve_with_matrix if is_dense else solve_with_products
+    move = solve((equations, x, context.side == 0, context.scale), -slope, strict)
+    return move if held is None else move + held
 
 
 def _free_hessian(data: tuple[Objective, Vector, Vector]) -> Matrix:

@@ -76,7 +76,7 @@ def solve_dense(
         refined = lambda guess: guess + times(inverse, right - times(matrix, guess))
         second = refined(times(inverse, right))
         last = when(~regular, lambda: refined(refined(second)), second)
-        last = _or_nan(lambda vector: times(matrix, vector), right, last) if strict else last
+        last = or_nan(lambda vector: times(matrix, vector), right, last) if strict else last
         return last if basis is None else times(basis, last)
 
     # Only higher derivatives read this second copy. Otherwise the compiler drops it.
@@ -93,12 +93,12 @@ def solve_by_products(
 ) -> Vector:
     def solve(product: Operator, right: Vector) -> Vector:
         found = method(product, right)
-        return _or_nan(product, right, found) if strict else found
+        return or_nan(product, right, found) if strict else found
 
     return lax.custom_linear_solve(product, right, solve, symmetric=True)
 
 
-def _or_nan(product: Operator, right: Vector, found: Vector) -> Vector:
+def or_nan(product: Operator, right: Vector, found: Vector) -> Vector:
     """`found`, if its residual is as small as rounding explains, and that leaves it a digit."""
     precision, unit, probe = epsilon(right), divide(1.0, largest(right)), signs(1, right)
     residual, length = norm(unit * (product(found) - right)), norm(unit * right)

@@ -22,6 +22,7 @@ from ..variables.outputs import describe
 from .autodiff import Directions, is_suspect, probe
 from .blackbox import Blackbox, Settled, in_solver
 from .differenced import Differenced
+from .equations import FIXED_POINT, ROOT, Equations, check_square, image_of
 from .objective import Objective, Plain, SumOfLosses
 from .partitioned import partition
 from .poisson import POISSON, Deviance
@@ -187,6 +188,8 @@ def output_arrays(output: Any, name: str) -> list[jax.Array]:
 
 
 def name_of_objective(loss: str | None) -> str:
+    if loss in (ROOT, FIXED_POINT):
+        return "The function"
     return "The objective" if loss is None else "The residual function"
 
 
@@ -201,9 +204,13 @@ def trace_objective(
 
     def flat(layout: Layout, x: Vector) -> tuple[Any, Any]:
         output, aux = _split_aux(call_user(call, layout, x), has_aux, name.lower())
+        if loss == FIXED_POINT:
+            image, output = image_of(output, layout), eqx.filter(output, eqx.is_array_like)
         arrays = [_as_scalar(output)] if loss is None else output_arrays(output, name)
         floats = filter(eqx.is_inexact_array, arrays)
         precisions.extend(float(jnp.finfo(array.dtype).eps) for array in floats)
+        if loss == FIXED_POINT:
+            return image - x, Packed(aux)
         result = arrays[0].astype(x.dtype) if loss is None else real_vector(arrays, x.dtype)
         return result, Packed(aux)
 
@@ -214,6 +221,10 @@ def trace_objective(
         return partition(whole, function, directions, layout), max(precisions)
     if loss is None:
         return Plain(*directions, function), max(precisions)
+    if loss in (ROOT, FIXED_POINT):
+        check_square(function.program.jaxpr.out_avals[0].size, len(x))
+        first = directions[0]  # derivatives of a root need no second ones
+        return Equations(first, first, function, loss == FIXED_POINT), max(precisions)
     scale = jnp.asarray(loss_scale, x.dtype)
     kind = Deviance if loss == POISSON else SumOfLosses
     return kind(*directions, function, scale, loss), max(precisions)

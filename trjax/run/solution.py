@@ -110,12 +110,12 @@ class Solution(eqx.Module):
         """Why the solver stopped, and what to try. For a batch, a line for each status in it."""
         if is_traced(self.status):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
-        status = np.asarray(self.status)
+        status, meaning = np.asarray(self.status), self.state._flat.meaning
         if status.ndim == 0:
-            remarks = Status(int(status)).message, self._remark(()), self._noise(), self._counts()
+            remarks = meaning(Status(int(status))), self._remark(()), self._noise(), self._counts()
             return " ".join(filter(None, remarks))
         lines = [
-            f"{count} of {status.size} lanes {Status(int(code)).message}"
+            f"{count} of {status.size} lanes {meaning(Status(int(code)))}"
             for code, count in zip(*np.unique(status, return_counts=True), strict=True)
         ]
         found = (np.reshape(x, (*status.shape, -1)).any(-1) for x in self._findings or ())

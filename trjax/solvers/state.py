@@ -104,6 +104,11 @@ class FlatState(eqx.Module):
         return (self.status <= Status.STALLED) & (self.evaluations > 0)
 
     @staticmethod
+    def meaning(status: Status) -> str:
+        """The message for a run that ends so."""
+        return status.message
+
+    @staticmethod
     def blank_fields(
         x: Vector, tol: Scalar, memory: int = 1, measures: bool = False
     ) -> dict[str, Any]:

@@ -1,0 +1,175 @@
+"""The solver's place in the life cycle."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...control import cut_derivatives, evaluate_guarded, is_reversible, when
+from ...linalg.arithmetic import (
+    LARGEST_SMALL,
+    Flag,
+    Scalar,
+    Vector,
+    all_finite,
+    dot,
+    finite_part,
+    huge,
+    largest,
+    select,
+    times,
+)
+from ...linalg.probing import row_sizes
+from ...options import check_dense_size, with_fields
+from ...problem.equations import Equations
+from ...problem.problem import FlatProblem
+from ...status import Status
+from ..base import AbstractSolver
+from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
+from . import newton, quick
+from .constants import EXACT, ITERATED
+from .linear import free_variables
+from .roots import has_faded, is_running_off, is_within
+from .state import EquationState, Found, Local
+
+
+class EquationSolver(AbstractSolver):
+    """A quick iteration, and in each lane where that fails, Newton's steps in a trust region.
+
+    If it `iterates`, the quick one is Anderson's. Otherwise, for a small system, it is Newton's.
+    """
+
+    iterates: bool = eqx.field(static=True)
+    size: int = eqx.field(static=True, default=0)  # of x, once it is prepared
+
+    def _owner(self) -> str:
+        return "fixed_point" if self.iterates else "root_find"
+
+    def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
+        solver = with_fields(self, size=len(x))
+        if solver.is_dense(problem):
+            check_dense_size(len(x), self._owner(), "Give fn a reverse mode, to avoid them.")
+        return solver
+
+    def is_dense(self, problem: FlatProblem) -> bool:
+        objective: Any = problem.objective
+        return objective.is_dense(self.size)
+
+    def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> EquationState:
+        shared = FlatState.blank_fields(x, tol)
+        return EquationState(
+            **shared,
+            newton=newton.blank(x, self.is_dense(problem)),
+            quick=quick.blank(x, self.iterates)
+            if self.iterates or len(x) <= LARGEST_SMALL
+            else None,
+            escapes=shared["accepted"],
+            waits=shared["fresh"],
+        )
+
+    def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> EquationState:
+        return blank
+
+    def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
+        objective: Any = problem.objective
+        x, is_dense = problem.unless(jnp.logical_not(live), state.trial), self.is_dense(problem)
+        both = lambda: evaluate_guarded(Equations.residuals_and_jacobian, objective, x)
+        turned = live & (state.quick is None or ~state.quick.goes_on)
+        if is_dense and not self.iterates:
+            residuals, jacobian = both()
+        else:
+            residuals, jacobian = evaluate_guarded(Equations.residuals, objective, x), None
+            if is_dense:
+                jacobian = when(turned, lambda: both()[1], jnp.zeros_like(x, shape=2 * x.shape))
+        finite, has_slope = all_finite((state.trial, residuals)), all_finite(jacobian)
+        point = Point(state.trial, 0.5 * dot(residuals, residuals), residuals)
+        if is_reversible():
+            residuals, jacobian = jax.tree.map(finite_part, (residuals, jacobian))
+
+        def examined() -> tuple[Vector, Flag, Flag]:
+            terms = _terms(*lax.stop_gradient((problem, x, jacobian)))
+            is_root = is_within(problem, residuals, terms, ITERATED)
+            slopes = None if self.iterates else jacobian
+            is_root &= ~has_faded(problem, residuals, Local(terms, slopes))
+            return terms, is_root, is_running_off(problem, state, point, terms)
+
+        if state.quick is None:
+            guess, (terms, is_root, escapes) = None, examined()
+        else:
+            if self.iterates:
+                guess = quick.by_anderson(problem, state, residuals)
+            else:
+                guess = quick.by_newton(problem, state, residuals, jacobian)
+            wanted = turned | (live & (((state.tol < 0) & guess.is_near) | ~has_slope))
+            unknown = jnp.zeros_like(x), wanted & False, wanted & False
+            terms, is_root, escapes = when(wanted, examined, unknown)
+        finite &= has_slope | is_root  # a root needs no slope, and sqrt(x) has none at its own
+        found = Found(Local(terms, jacobian), guess, is_root & (state.tol < 0), finite & escapes)
+        trial = Evaluation(point, finite, found)
+        return cut_derivatives(~finite, trial) if is_reversible() else trial
+
+    def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> EquationState:
+        return newton.start(state, start) if state.quick is None else quick.judge(state, start)
+
+    def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> EquationState:
+        state = replace(state, escapes=trial.found.escapes)
+        if state.quick is None:
+            return newton.judge(problem, state, trial)
+        turned = ~state.quick.goes_on
+        later = select(turned, state, quick.judge(state, trial))
+        started = lambda: newton.start(state, trial)
+        judged = lambda: select(state.waits, started(), newton.judge(problem, state, trial))
+        return _where(turned, judged, later, ("point", "newton", "accepted", "ratios", "waits"))
+
+    def _propose(self, problem: FlatProblem, state: Any) -> tuple[EquationState, Verdict]:
+        running = state.status == Status.RUNNING
+        if state.quick is None:
+            state, verdict = newton.propose(problem, state, running)
+        else:
+            turned, no = running & ~state.waits, running & False
+
+            def proposed() -> tuple[Any, ...]:
+                later, verdict = newton.propose(problem, state, turned)
+                return later.trial, later.newton, later.radius, verdict[:4]
+
+            plain = state.trial, state.newton, state.radius, (state.quick.is_root, no, no, no)
+            trial, memory, radius, reasons = when(turned, proposed, plain)
+            state = replace(state, trial=trial, newton=memory, radius=radius)
+            verdict = Verdict(*reasons)
+        optimality = largest(state.point.gradient)
+        converged = verdict.converged & ~state.escapes
+        converged = jnp.where(state.tol < 0, converged, optimality <= state.tol)
+        state = replace(state, optimality=optimality, reference=state.point.value)
+        return state, verdict._replace(
+            converged=converged, unbounded=verdict.unbounded | state.escapes
+        )
+
+    def _evidence(self, problem: FlatProblem, state: Any) -> Evidence:
+        return [(state.point.gradient, EXACT * problem.precision * state.newton.local.terms)]
+
+    def _outcome(self, problem: FlatProblem, state: Any, candidate: Point) -> Outcome:
+        x = candidate.x
+        side = jnp.where(free_variables(problem, x), 0, -jnp.ones_like(x))
+        sizes = jnp.maximum(jnp.abs(x), state.newton.sizes)
+        return Outcome(candidate, state.optimality, side, 1 / jnp.maximum(sizes, 1 / huge(x)))
+
+
+def _where(flag: Flag, compute: Callable[[], Any], otherwise: Any, names: tuple[str, ...]) -> Any:
+    """`when`, for states that differ only in these fields."""
+    fields = lambda state: {name: getattr(state, name) for name in names}
+    return replace(otherwise, **when(flag, lambda: fields(compute()), fields(otherwise)))
+
+
+def _terms(problem: FlatProblem, x: Vector, jacobian: Any) -> Vector:
+    """Where the program hides some terms, the linear ones stand in for them."""
+    objective: Any = problem.objective
+    terms, is_complete = objective.terms(x, problem.precision)
+    if is_complete:
+        return terms
+    if jacobian is not None:
+        return jnp.maximum(terms, finite_part(times(jnp.abs(jacobian), jnp.abs(x))))
+    return jnp.maximum(terms, finite_part(row_sizes(objective.products(x)[0], x)))
