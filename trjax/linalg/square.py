@@ -35,7 +35,7 @@ _PROBES, _MOST_SWEEPS = 3, 4
 _TYPICAL = 20.0  # the factor within which a probed size counts as the typical one
 _FEW = 0.05  # the share of the rows that may then be odd
 _REMEMBERED = 2  # directions; one would do for a symmetric matrix
-_STAGNANT, _HOPELESS = 0.05, 1e-4  # shares of the squared residual gained in n iterations
+_STAGNANT = 0.05  # the share of the squared residual gained in n iterations
 
 
 def balanced(matrix: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Bool[Array, " n"]]:
@@ -182,6 +182,8 @@ def solve_by_residuals(
 
     def iterate(last: _Search) -> _Search:
         direction = when(last.transposes, lambda: transposed(last.residual), last.residual)
+        # The residual is then that of least squares.
+        gives_up = last.transposes & (dot(direction, direction) <= precision**1.7 * last.square)
         image = product(direction)
         for old, its_image in last.earlier:
             share = dot(its_image, image)
@@ -198,13 +200,12 @@ def solve_by_residuals(
         is_done = (square <= tolerance**2 * first) & (is_fine | (square <= tolerance**5 * first))
         is_done |= unit * norm(solution) > reach
         turns = ~last.transposes & ((pace * size < _STAGNANT) | (last.count > 2 * size + 20))
-        gives_up = last.transposes & (pace * size < _HOPELESS)
         return _Search(
             solution,
             residual,
             square,
             ((direction, image), *last.earlier[:-1]),
-            jnp.where(turns, 1, pace),
+            pace,
             last.transposes | turns,
             last.count + 1,
             ~is_done & ~gives_up & (square > 0) & (last.count < limit),

@@ -14,7 +14,9 @@ from .state import EquationState, Local, Newton
 def _is_rounding(
     problem: FlatProblem, residuals: Vector, terms: Vector, roundings: float
 ) -> Bool[Array, " n"]:
-    return jnp.abs(residuals) <= roundings * problem.precision * terms
+    # The tail of an answer that decays exponentially ends in underflow.
+    least = tiny(residuals) / problem.precision
+    return jnp.abs(residuals) <= roundings * problem.precision * terms + least
 
 
 def is_within(problem: FlatProblem, residuals: Vector, terms: Vector, roundings: float) -> Flag:
