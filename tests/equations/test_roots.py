@@ -186,6 +186,21 @@ def test_a_large_map_in_odd_units_that_need_not_contract():
     np.testing.assert_allclose(slopes, inverses.sum(axis=1), rtol=1e-7)
 
 
+@thorough
+def test_bellmans_equation_with_little_discount():
+    random = np.random.default_rng(0)
+    moves, rewards = random.dirichlet(np.full(30, 0.01), (8, 4, 30)), random.random((8, 4, 30))
+
+    def solve(moves, rewards):
+        best = lambda values: jnp.max(rewards + 0.9999 * moves @ values, axis=0)
+        solution = trjax.fixed_point(best, np.zeros(30))
+        return solution.success, best(solution.x) / solution.x
+
+    success, ratios = jax.vmap(solve)(moves, rewards)
+    assert success.all()
+    np.testing.assert_allclose(ratios, 1, rtol=1e-13)
+
+
 class Pair(eqx.Module):
     wave: jax.Array
     level: jax.Array

@@ -54,7 +54,7 @@ def linearise(
     forward = lambda vector: weights * product(inverse * vector)
     backward = lambda vector: inverse * transposed(weights * vector)
     # Near a singular Jacobian, the iterations that leave the region would be nearly all of them.
-    radius = last.room * norm(scale * last.step)
+    radius = jnp.where(last.bold > 0, 0, last.room * norm(scale * last.step))
     effort = problem.precision**FORCING, SWEEPS, jnp.where(radius > 0, REACH * radius, jnp.inf)
     solve = lambda _, right: solve_by_residuals(forward, backward, right, *effort)
     right = jnp.where(wanted, -weights * residuals, 0)

@@ -13,7 +13,7 @@ from ...linalg.arithmetic import Flag, Vector, divide, dot, huge, largest, selec
 from ...problem.problem import FlatProblem
 from ..common.constants import LEAST_RATIO, ROUNDINGS
 from ..common.ratio import reduction_ratio
-from ..state import Evaluation, Verdict
+from ..state import Evaluation, Point, Verdict
 from . import constants
 from .dogleg import dogleg
 from .linear import linearise
@@ -26,7 +26,8 @@ def blank(x: Vector, is_dense: bool) -> Newton:
     local = Local(zeros, jnp.zeros_like(x, shape=(len(x), len(x))) if is_dense else None)
     count = zero.astype(jnp.int32)
     scalars = zero, zero, zero + 1, zero + 1, count, count, zero > 0
-    return Newton(local, zeros, zeros, zeros, *scalars, zeros, zeros.astype(jnp.int32))
+    later = zeros, zeros.astype(jnp.int32), count, Point(zeros, zero, zeros)
+    return Newton(local, zeros, zeros, zeros, *scalars, *later)
 
 
 def start(state: EquationState, found: Evaluation) -> EquationState:
@@ -50,6 +51,7 @@ def judge(problem: FlatProblem, state: EquationState, found: Evaluation) -> Equa
     promise = jnp.maximum(last.promise, 0) + ROUNDINGS * problem.precision
     ratio = reduction_ratio(1 - left + noise, promise, found.finite)
     accepted = jnp.where(last.snaps | was_root, is_root & (left <= 1), ratio > LEAST_RATIO)
+    accepted |= (last.bold > 0) & found.finite & ~last.snaps & ~was_root
 
     grows = accepted & (ratio > constants.GOOD) & (last.room < constants.GROW)
     kept = jnp.minimum(last.room, constants.MOST_ROOM)
@@ -87,10 +89,22 @@ def propose(
     linear = linearise(problem, x, targets, last, wanted)
     proposal = dogleg(problem, x, targets, linear, last)
 
-    trial = problem.project(x + proposal.step)
+    # At a kink, as in Bellman's equation, the way to a root may first lead uphill. So before it
+    # gives up, it takes Newton's own steps, unless they are as long as at a smooth minimum.
+    is_bold = (last.bold > 0) & ~is_root
+    reach = problem.precision**constants.BOLD_REACH * largest(linear.scale * last.anchor.x)
+    is_spent = (last.bold > constants.MOST_BOLD) | ~(largest(linear.scale * linear.step) <= reach)
+
+    trial = problem.project(x + jnp.where(is_bold, linear.step, proposal.step))
     vanishes = (jnp.abs(trial) <= problem.precision * state.progress.extent) & (trial != 0)
     vanishes &= (jnp.abs(trial) < 0.99 * jnp.abs(x)) & ~last.snaps
     step, (_, promise, room, radius) = lax.stop_gradient((trial - x, proposal))
+    is_still = jnp.all(trial == x)
+    is_stuck = (is_still & (promise > 0)) | (last.idle >= constants.PATIENCE)
+    is_stuck = jnp.where(last.bold > 0, is_bold & (is_spent | is_still), is_stuck)
+    is_small = is_within(problem, residuals, last.local.terms, problem.precision**-0.5)
+    dares = is_stuck & ~is_small & (last.bold == 0)
+    is_stuck = (is_stuck & ~dares) | (last.polishes >= constants.FEW_POLISHES)
     newton = last._replace(
         weights=linear.weights,
         sizes=linear.sizes,
@@ -98,22 +112,16 @@ def propose(
         room=room,
         promise=promise,
         snaps=jnp.any(vanishes),
+        bold=last.bold + (dares | is_bold),
+        anchor=select(dares, state.point, last.anchor),
     )
-    is_stuck = (jnp.all(trial == x) & (promise > 0)) | (last.idle >= constants.PATIENCE)
-    is_stuck |= last.polishes >= constants.FEW_POLISHES
     # A root at zero has no terms to be measured by, so nothing but zero itself can pass the test.
     snapped = problem.project(trial - jnp.where(vanishes, lax.stop_gradient(trial), 0))
-    state = replace(state, trial=snapped, newton=newton, radius=radius)
-    return state, _verdict(problem, state, is_done | (is_root & is_stuck), is_stuck)
-
-
-def _verdict(problem: FlatProblem, state: EquationState, is_done: Flag, is_stuck: Flag) -> Verdict:
-    (x, value, residuals), newton = state.point, state.newton
-    escapes = has_faded(problem, residuals, newton.local)
-    is_small = is_within(problem, residuals, newton.local.terms, problem.precision**-0.5)
-    return Verdict(
-        converged=is_done & ~escapes,
+    state = replace(state, trial=jnp.where(dares, x, snapped), newton=newton, radius=radius)
+    fades = has_faded(problem, residuals, last.local)
+    return state, Verdict(
+        converged=(is_done | (is_root & is_stuck)) & ~fades,
         stalled=is_stuck,
         infeasible=is_stuck & ~is_small,
-        unbounded=escapes | state.progress.has_diverged(x, 0 * value),
+        unbounded=fades | state.progress.has_diverged(x, 0 * promise),
     )

@@ -152,10 +152,13 @@ class EquationSolver(AbstractSolver):
         return [(state.point.gradient, EXACT * problem.precision * state.newton.local.terms)]
 
     def _outcome(self, problem: FlatProblem, state: Any, candidate: Point) -> Outcome:
-        x = candidate.x
+        back = (state.newton.bold > 0) & (state.status != Status.CONVERGED)
+        back &= state.newton.anchor.value <= candidate.value
+        point = select(back, state.newton.anchor, candidate)
+        x = point.x
         side = jnp.where(free_variables(problem, x), 0, -jnp.ones_like(x))
         sizes = jnp.maximum(jnp.abs(x), state.newton.sizes)
-        return Outcome(candidate, state.optimality, side, 1 / jnp.maximum(sizes, 1 / huge(x)))
+        return Outcome(point, largest(point.gradient), side, 1 / jnp.maximum(sizes, 1 / huge(x)))
 
 
 def _where(flag: Flag, compute: Callable[[], Any], otherwise: Any, names: tuple[str, ...]) -> Any:

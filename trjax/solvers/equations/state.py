@@ -6,7 +6,7 @@ from jaxtyping import Array, Int
 
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
 from ...status import Status
-from ..state import FlatState
+from ..state import FlatState, Point
 
 
 class Local(NamedTuple):
@@ -51,6 +51,8 @@ class Newton(NamedTuple):
     snaps: Flag  # the trial has zeros for the variables that seem to vanish
     heading: Vector  # the last accepted step
     fleeing: Int[Array, " n"]  # such steps in a row that went outwards, and did not shrink
+    bold: Int[Array, ""]  # counts the steps without a region, from one, once the region has failed
+    anchor: Point  # where it failed
 
 
 class Quick(NamedTuple):
