@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - Errors and intervals: errors.md
   - Difficult fits: fits.md
+  - Roots and fixed points: equations.md
   - Choosing a solver: solvers.md
   - Parts of your own: parts.md
   - Convex sets: sets.md

@@ -1,4 +1,4 @@
-"""The 14 systems of equations of Moré, Garbow and Hillstrom (1981), at the sizes of MINPACK's tests."""
+"""The 14 systems of equations of Moré, Garbow and Hillstrom (1981), at MINPACK's sizes."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -103,7 +103,7 @@ def test_messages_bounds_and_tol():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(ValueError, match="returned 3 for 2.*least_squares"):
+    with pytest.raises(ValueError, match=r"returned 3 for 2.*least_squares"):
         trjax.root_find(lambda x: jnp.append(x, 0), np.ones(2))
     with pytest.raises(ValueError, match="like x0"):
         trjax.fixed_point(jnp.sum, np.ones(2))
@@ -145,6 +145,17 @@ def test_a_large_system_is_matrix_free():
     assert solution.success and solution.steps < 10
     np.testing.assert_allclose(solution.x, 2 / (2 - t) - t - 1, atol=1e-6)
     assert f"{size},{size}" not in str(jax.make_jaxpr(jax.grad(lambda x: solve(x).x[0]))(t))
+
+
+@thorough
+def test_an_answer_whose_tail_underflows():
+    def fn(x):
+        padded = jnp.pad(x, 1)
+        return 6 * x - padded[2:] - padded[:-2] - (jnp.arange(len(x)) == 0)
+
+    solution = trjax.root_find(fn, np.zeros(600))
+    assert solution.success
+    np.testing.assert_allclose(solution.x[:300], (3 - 8**0.5) ** np.arange(1, 301), rtol=1e-10)
 
 
 def test_iteration_and_its_fallback_lane_by_lane():

@@ -61,7 +61,7 @@ def fixed_point(
     progress: bool = False,
     throw: bool = False,
 ) -> Solution:
-    """Solve `fn(x, *args) == x`, by accelerated iteration or, where that fails, as `root_find` does.
+    """Solve `fn(x, *args) == x`, by accelerated iteration or, where that fails, by `root_find`.
 
     `fn` returns a pytree like `x0`. The other arguments and the solution are those of
     `trjax.root_find`, for the residuals `fn(x, *args) - x`.

@@ -17,7 +17,8 @@ REWEIGHING = 0.25  # the share of the merit that is left when the equations get 
 POOR, GOOD, SHRINK, GROW = 0.1, 0.75, 0.35, 2.0  # ratios, and radii in lengths of the last step
 MOST_ROOM = 1000.0
 GAIN, PATIENCE = 0.99, 40  # it gives up unless the merit falls to this share in so many steps
-MOST_BOLD = 25  # steps without a region, after that
+MOST_BOLD, MOST_PLAIN = 25, 200  # steps without a region, after that: Newton's, and x = fn(x)
+ESCAPED = 0.1  # the share of the residual at which the region takes over from the latter
 BOLD_REACH = -0.4  # their longest, beside the point where they began, as a power of the precision
 FORCING = 0.3  # the residual of a matrix-free step, as a power of the precision
 REACH = 10  # the radii at which its iterations stop

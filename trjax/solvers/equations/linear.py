@@ -49,7 +49,8 @@ def linearise(
     objective: Any = problem.objective
     product, transposed = objective.products(x, free)
     fixed, there = lax.stop_gradient((objective, x))
-    rows, inverse = equilibrated(*fixed.products(there, free), there)
+    push, pull = fixed.products(there, free)
+    rows, inverse = equilibrated(push, pull, there)
     weights, scale = jnp.where(last.weights > 0, last.weights, rows), 1 / inverse
     forward = lambda vector: weights * product(inverse * vector)
     backward = lambda vector: inverse * transposed(weights * vector)

@@ -16,6 +16,7 @@ from ..common.ratio import reduction_ratio
 from ..state import Evaluation, Point, Verdict
 from . import constants
 from .dogleg import dogleg
+from .escape import escape, is_plain
 from .linear import linearise
 from .roots import after_move, has_faded, is_exact, is_within, unexplained
 from .state import EquationState, Local, Newton
@@ -64,7 +65,7 @@ def judge(problem: FlatProblem, state: EquationState, found: Evaluation) -> Equa
     moved = after_move(last, here.x, trial.x, jnp.sqrt(left))._replace(local=local, sizes=sizes)
     newton = select(accepted, moved, last)._replace(
         weights=jnp.where(is_stale, 0, last.weights),
-        room=jnp.where(last.snaps, kept, room),
+        room=jnp.where(last.snaps | (last.room == 0), kept, room),
         fall=jnp.where(is_stale, 1, fall),
         record=jnp.where(is_stale, 1, jnp.where(gains, fall, last.record)),
         idle=jnp.where(gains, 0, last.idle + (was_root | ~grows | (last.idle > 0))),
@@ -79,45 +80,41 @@ def _targets(problem: FlatProblem, residuals: Vector, terms: Vector, is_root: Fl
 
 
 def propose(
-    problem: FlatProblem, state: EquationState, wanted: Flag
+    problem: FlatProblem, state: EquationState, wanted: Flag, iterates: bool
 ) -> tuple[EquationState, Verdict]:
     last, (x, _, residuals) = state.newton, state.point
     is_root = is_within(problem, residuals, last.local.terms, constants.ROUNDED)
     is_done = is_exact(problem, x, residuals, last.local) | (is_root & (last.polishes > 0))
     wanted &= jnp.where(state.tol < 0, ~is_done, largest(residuals) > state.tol)
     targets = _targets(problem, residuals, last.local.terms, is_root)
-    linear = linearise(problem, x, targets, last, wanted)
-    proposal = dogleg(problem, x, targets, linear, last)
-
-    # At a kink, as in Bellman's equation, the way to a root may first lead uphill. So before it
-    # gives up, it takes Newton's own steps, unless they are as long as at a smooth minimum.
     is_bold = (last.bold > 0) & ~is_root
-    reach = problem.precision**constants.BOLD_REACH * largest(linear.scale * last.anchor.x)
-    is_spent = (last.bold > constants.MOST_BOLD) | ~(largest(linear.scale * linear.step) <= reach)
+    linear = linearise(problem, x, targets, last, wanted & ~(is_bold & is_plain(last)))
+    proposal = dogleg(problem, x, targets, linear, last)
+    trial = problem.project(x + proposal.step)
+    is_stuck = (jnp.all(trial == x) & (proposal.promise > 0)) | (last.idle >= constants.PATIENCE)
 
-    trial = problem.project(x + jnp.where(is_bold, linear.step, proposal.step))
-    vanishes = (jnp.abs(trial) <= problem.precision * state.progress.extent) & (trial != 0)
-    vanishes &= (jnp.abs(trial) < 0.99 * jnp.abs(x)) & ~last.snaps
-    step, (_, promise, room, radius) = lax.stop_gradient((trial - x, proposal))
-    is_still = jnp.all(trial == x)
-    is_stuck = (is_still & (promise > 0)) | (last.idle >= constants.PATIENCE)
-    is_stuck = jnp.where(last.bold > 0, is_bold & (is_spent | is_still), is_stuck)
     is_small = is_within(problem, residuals, last.local.terms, problem.precision**-0.5)
     dares = is_stuck & ~is_small & (last.bold == 0)
-    is_stuck = (is_stuck & ~dares) | (last.polishes >= constants.FEW_POLISHES)
-    newton = last._replace(
+    newton = select(dares, last._replace(bold=last.bold + 1, anchor=state.point), last)
+    usual = jnp.where(dares, x, trial), newton, is_stuck & is_small & (last.bold == 0)
+    bold = escape(problem, state.point, linear, last, iterates)
+    trial, newton, is_stuck = select(is_bold, bold, usual)
+    is_stuck |= last.polishes >= constants.FEW_POLISHES
+
+    # A root at zero has no terms to be measured by, so nothing but zero itself can pass the test.
+    vanishes = (jnp.abs(trial) <= problem.precision * state.progress.extent) & (trial != 0)
+    vanishes &= (jnp.abs(trial) < 0.99 * jnp.abs(x)) & ~last.snaps
+    snapped = problem.project(trial - jnp.where(vanishes, lax.stop_gradient(trial), 0))
+    step, (_, promise, room, radius) = lax.stop_gradient((trial - x, proposal))
+    newton = newton._replace(
         weights=linear.weights,
         sizes=linear.sizes,
         step=step,
-        room=room,
+        room=jnp.where(is_bold, 0, room),
         promise=promise,
         snaps=jnp.any(vanishes),
-        bold=last.bold + (dares | is_bold),
-        anchor=select(dares, state.point, last.anchor),
     )
-    # A root at zero has no terms to be measured by, so nothing but zero itself can pass the test.
-    snapped = problem.project(trial - jnp.where(vanishes, lax.stop_gradient(trial), 0))
-    state = replace(state, trial=jnp.where(dares, x, snapped), newton=newton, radius=radius)
+    state = replace(state, trial=snapped, newton=newton, radius=radius)
     fades = has_faded(problem, residuals, last.local)
     return state, Verdict(
         converged=(is_done | (is_root & is_stuck)) & ~fades,

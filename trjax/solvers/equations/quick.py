@@ -3,6 +3,7 @@
 They go on from every trial. The state's point is the best of those, where the trust region begins.
 """
 
+import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -62,7 +63,8 @@ def by_anderson(problem: FlatProblem, state: EquationState, residuals: Vector) -
     unit = divide(1.0, lax.stop_gradient(error))
     changes = [unit * (residuals - each) for _, each in earlier]
     shares = _least_squares(changes, unit * residuals, problem.precision**constants.RIDGE)
-    leap = sum(share * (each - image) for share, (each, _) in zip(shares, earlier, strict=True))
+    moves = (share * (each - image) for share, (each, _) in zip(shares, earlier, strict=True))
+    leap = functools.reduce(jnp.add, moves)
     # A secant is drawn to any fixed point, but the plain iteration only to a stable one.
     forwards = dot(unit * (residuals + leap), unit * residuals) > 0
     # It would never end at a root of zero, whose terms vanish with its residual.

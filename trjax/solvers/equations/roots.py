@@ -1,22 +1,36 @@
 """What counts as a root, and what only looks like one."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, finite_part, times, tiny
+from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector, finite_part, times, tiny
+from ...linalg.probing import row_sizes
 from ...problem.problem import FlatProblem
 from ..state import Point
 from .constants import EXACT, FLEEING, NEARLY, ROUNDED, SLOW
 from .state import EquationState, Local, Newton
 
 
+def find_terms(problem: FlatProblem, x: Vector, jacobian: Matrix | None) -> Vector:
+    """Where the program hides some terms, the linear ones stand in for them."""
+    objective: Any = problem.objective
+    terms, is_complete = objective.terms(x, problem.precision)
+    if not is_complete and jacobian is not None:
+        terms = jnp.maximum(terms, finite_part(times(jnp.abs(jacobian), jnp.abs(x))))
+    elif not is_complete:
+        terms = jnp.maximum(terms, finite_part(row_sizes(objective.products(x)[0], x)))
+    # The tail of an answer that decays exponentially ends in underflow, whose error is absolute.
+    least = tiny(x) / problem.precision**2
+    return terms + jnp.where(jnp.any((x != 0) & (jnp.abs(x) < least)), least, 0)
+
+
 def _is_rounding(
     problem: FlatProblem, residuals: Vector, terms: Vector, roundings: float
 ) -> Bool[Array, " n"]:
-    # The tail of an answer that decays exponentially ends in underflow.
-    least = tiny(residuals) / problem.precision
-    return jnp.abs(residuals) <= roundings * problem.precision * terms + least
+    return jnp.abs(residuals) <= roundings * problem.precision * terms
 
 
 def is_within(problem: FlatProblem, residuals: Vector, terms: Vector, roundings: float) -> Flag:

@@ -21,10 +21,8 @@ from ...linalg.arithmetic import (
     huge,
     largest,
     select,
-    times,
 )
-from ...linalg.probing import row_sizes
-from ...options import check_dense_size, with_fields
+from ...options import check_dense_size
 from ...problem.equations import Equations
 from ...problem.problem import FlatProblem
 from ...status import Status
@@ -33,7 +31,7 @@ from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from . import newton, quick
 from .constants import EXACT, ITERATED
 from .linear import free_variables
-from .roots import has_faded, is_running_off, is_within
+from .roots import find_terms, has_faded, is_running_off, is_within
 from .state import EquationState, Found, Local
 
 
@@ -44,29 +42,21 @@ class EquationSolver(AbstractSolver):
     """
 
     iterates: bool = eqx.field(static=True)
-    size: int = eqx.field(static=True, default=0)  # of x, once it is prepared
 
     def _owner(self) -> str:
         return "fixed_point" if self.iterates else "root_find"
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
-        solver = with_fields(self, size=len(x))
-        if solver.is_dense(problem):
+        if _equations(problem).is_dense(len(x)):
             check_dense_size(len(x), self._owner(), "Give fn a reverse mode, to avoid them.")
-        return solver
-
-    def is_dense(self, problem: FlatProblem) -> bool:
-        objective: Any = problem.objective
-        return objective.is_dense(self.size)
+        return self
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> EquationState:
-        shared = FlatState.blank_fields(x, tol)
+        shared, has_quick = FlatState.blank_fields(x, tol), self.iterates or len(x) <= LARGEST_SMALL
         return EquationState(
             **shared,
-            newton=newton.blank(x, self.is_dense(problem)),
-            quick=quick.blank(x, self.iterates)
-            if self.iterates or len(x) <= LARGEST_SMALL
-            else None,
+            newton=newton.blank(x, _equations(problem).is_dense(len(x))),
+            quick=quick.blank(x, self.iterates) if has_quick else None,
             escapes=shared["accepted"],
             waits=shared["fresh"],
         )
@@ -75,10 +65,11 @@ class EquationSolver(AbstractSolver):
         return blank
 
     def _evaluate(self, problem: FlatProblem, state: Any, live: Flag | bool) -> Evaluation:
-        objective: Any = problem.objective
-        x, is_dense = problem.unless(jnp.logical_not(live), state.trial), self.is_dense(problem)
+        objective, x = _equations(problem), problem.unless(jnp.logical_not(live), state.trial)
+        is_dense = objective.is_dense(len(x))
         both = lambda: evaluate_guarded(Equations.residuals_and_jacobian, objective, x)
-        turned = live & (state.quick is None or ~state.quick.goes_on)
+        turned: Any = live & (state.quick is None or ~state.quick.goes_on)
+        jacobian: Any
         if is_dense and not self.iterates:
             residuals, jacobian = both()
         else:
@@ -91,7 +82,7 @@ class EquationSolver(AbstractSolver):
             residuals, jacobian = jax.tree.map(finite_part, (residuals, jacobian))
 
         def examined() -> tuple[Vector, Flag, Flag]:
-            terms = _terms(*lax.stop_gradient((problem, x, jacobian)))
+            terms = find_terms(*lax.stop_gradient((problem, x, jacobian)))
             is_root = is_within(problem, residuals, terms, ITERATED)
             slopes = None if self.iterates else jacobian
             is_root &= ~has_faded(problem, residuals, Local(terms, slopes))
@@ -128,12 +119,12 @@ class EquationSolver(AbstractSolver):
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[EquationState, Verdict]:
         running = state.status == Status.RUNNING
         if state.quick is None:
-            state, verdict = newton.propose(problem, state, running)
+            state, verdict = newton.propose(problem, state, running, self.iterates)
         else:
             turned, no = running & ~state.waits, running & False
 
             def proposed() -> tuple[Any, ...]:
-                later, verdict = newton.propose(problem, state, turned)
+                later, verdict = newton.propose(problem, state, turned, self.iterates)
                 return later.trial, later.newton, later.radius, verdict[:4]
 
             plain = state.trial, state.newton, state.radius, (state.quick.is_root, no, no, no)
@@ -149,7 +140,9 @@ class EquationSolver(AbstractSolver):
         )
 
     def _evidence(self, problem: FlatProblem, state: Any) -> Evidence:
-        return [(state.point.gradient, EXACT * problem.precision * state.newton.local.terms)]
+        terms = _equations(problem).terms(state.point.x, problem.precision)[0]
+        terms = jnp.maximum(terms, state.newton.local.terms)
+        return [(state.point.gradient, EXACT * problem.precision * terms)]
 
     def _outcome(self, problem: FlatProblem, state: Any, candidate: Point) -> Outcome:
         back = (state.newton.bold > 0) & (state.status != Status.CONVERGED)
@@ -161,18 +154,12 @@ class EquationSolver(AbstractSolver):
         return Outcome(point, largest(point.gradient), side, 1 / jnp.maximum(sizes, 1 / huge(x)))
 
 
+def _equations(problem: FlatProblem) -> Equations:
+    assert isinstance(problem.objective, Equations)
+    return problem.objective
+
+
 def _where(flag: Flag, compute: Callable[[], Any], otherwise: Any, names: tuple[str, ...]) -> Any:
     """`when`, for states that differ only in these fields."""
     fields = lambda state: {name: getattr(state, name) for name in names}
     return replace(otherwise, **when(flag, lambda: fields(compute()), fields(otherwise)))
-
-
-def _terms(problem: FlatProblem, x: Vector, jacobian: Any) -> Vector:
-    """Where the program hides some terms, the linear ones stand in for them."""
-    objective: Any = problem.objective
-    terms, is_complete = objective.terms(x, problem.precision)
-    if is_complete:
-        return terms
-    if jacobian is not None:
-        return jnp.maximum(terms, finite_part(times(jnp.abs(jacobian), jnp.abs(x))))
-    return jnp.maximum(terms, finite_part(row_sizes(objective.products(x)[0], x)))
