@@ -107,7 +107,7 @@ class _Reader:
             return 0
         # Beside a pole, or for the sine of a huge number, the slope holds over less than one
         # rounding of its argument, and would excuse any value.
-        most, size = self.precision**-0.5, jnp.abs(output)
+        most, size = self.precision**-0.4, jnp.abs(output)
         slopes = {k: _by_slope(equation, inputs, k) for k in _varying(inputs)}
         if name in _FADING | _CURVED:
             slopes = {k: jnp.minimum(each, most * (1 + size)) for k, each in slopes.items()}
