@@ -60,6 +60,20 @@ def test_unrolled_steps():
 
 
 @thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_any_units(dtype):
+    def slopes(units, weights):
+        fn = lambda x, c: jnp.array([x[0] * x[1] - c, x[1] - x[0] - 1, x[2] + x[0] ** 2 - c / 2])
+        scaled = lambda x, c: weights * fn(x / units, c)
+        return jax.jacrev(lambda c: trjax.root_find(scaled, 2 * units, c).x / units)(dtype(2))
+
+    scales = 10 ** np.random.default_rng(0).uniform(-10, 10, (2, 32, 3))
+    found = jax.jit(jax.vmap(slopes))(*scales.astype(dtype))
+    truth = np.tile([1 / 3, 1 / 3, -1 / 6], (32, 1))
+    np.testing.assert_allclose(found, truth, rtol=1000 * np.finfo(dtype).eps)
+
+
+@thorough
 def test_the_condition_number_is_not_squared():
     left, _, right = np.linalg.svd(np.random.default_rng(0).normal(size=(4, 4)))
     matrix = left * np.logspace(0, -11, 4) @ right

@@ -26,6 +26,7 @@ from .arithmetic import (
     norm,
     select,
     times,
+    tiny,
 )
 from .probing import signs
 
@@ -46,7 +47,8 @@ def balanced(matrix: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Bool[Array,
     rows, is_empty = times(entries, sizes), jnp.all(entries == 0, axis=0)
     if len(matrix) == 1:
         return jnp.ones_like(rows), matrix, is_empty
-    weights = divide(1.0, jnp.where(rows > 0, rows, jnp.max(entries, axis=1)), 1.0)
+    top = jnp.max(entries, axis=1)
+    weights = divide(1.0, jnp.where(rows > tiny(matrix) ** 0.5 * top, rows, top), 1.0)
     filler = np.cos(2.4 * np.arange(matrix.size) ** 1.5).reshape(matrix.shape).astype(matrix.dtype)
     return weights, jnp.where(is_empty, filler, weights[:, None] * matrix), is_empty
 

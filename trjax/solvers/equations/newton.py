@@ -13,13 +13,13 @@ from ...linalg.arithmetic import Flag, Vector, divide, dot, huge, largest, selec
 from ...problem.problem import FlatProblem
 from ..common.constants import LEAST_RATIO, ROUNDINGS
 from ..common.ratio import reduction_ratio
-from ..state import Evaluation, Point, Verdict
+from ..state import Evaluation, Point
 from . import constants
 from .dogleg import dogleg
 from .escape import escape, is_plain
 from .linear import linearise
 from .roots import after_move, has_faded, is_exact, is_within, unexplained
-from .state import EquationState, Local, Newton
+from .state import EquationState, Local, Newton, Reasons
 
 
 def blank(x: Vector, is_dense: bool) -> Newton:
@@ -81,7 +81,7 @@ def _targets(problem: FlatProblem, residuals: Vector, terms: Vector, is_root: Fl
 
 def propose(
     problem: FlatProblem, state: EquationState, wanted: Flag, iterates: bool
-) -> tuple[EquationState, Verdict]:
+) -> EquationState:
     last, (x, _, residuals) = state.newton, state.point
     is_root = is_within(problem, residuals, last.local.terms, constants.ROUNDED)
     is_done = is_exact(problem, x, residuals, last.local) | (is_root & (last.polishes > 0))
@@ -114,11 +114,11 @@ def propose(
         promise=promise,
         snaps=jnp.any(vanishes),
     )
-    state = replace(state, trial=snapped, newton=newton, radius=radius)
     fades = has_faded(problem, residuals, last.local)
-    return state, Verdict(
+    reasons = Reasons(
         converged=(is_done | (is_root & is_stuck)) & ~fades,
         stalled=is_stuck,
         infeasible=is_stuck & ~is_small,
         unbounded=fades | state.progress.has_diverged(x, 0 * promise),
     )
+    return replace(state, trial=snapped, newton=newton, radius=radius, reasons=reasons)

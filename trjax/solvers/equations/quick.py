@@ -31,7 +31,7 @@ from .state import EquationState, Guess, Quick
 def blank(x: Vector, remembers: bool) -> Quick:
     zero, pair = jnp.zeros_like(x, shape=()), (jnp.zeros_like(x),) * 2
     memory = (pair,) * min(constants.MEMORY, len(x)) * remembers
-    return Quick(memory, zero + 1, zero.astype(jnp.int32), zero > 0, zero == 0)
+    return Quick(memory, zero + 1, zero.astype(jnp.int32), zero == 0)
 
 
 def by_newton(
@@ -112,7 +112,8 @@ def judge(state: EquationState, trial: Evaluation) -> EquationState:
     gains = state.fresh | (fall < constants.QUICK_GAIN)
     idle = jnp.where(gains, 0, last.idle + 1)
     goes_on = trial.finite & (idle < guess.patience)
-    quick = Quick(guess.memory, jnp.where(gains, 1, fall), idle, trial.finite & is_root, goes_on)
+    quick = Quick(guess.memory, jnp.where(gains, 1, fall), idle, goes_on)
+    state = replace(state, reasons=state.reasons._replace(converged=trial.finite & is_root))
     point = select(accepted, trial.point, state.point)
     following = jnp.where(goes_on, guess.x, point.x)
     if not guess.memory:  # Anderson's iteration has a cheaper test

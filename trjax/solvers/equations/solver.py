@@ -32,7 +32,7 @@ from . import newton, quick
 from .constants import EXACT, ITERATED
 from .linear import free_variables
 from .roots import find_terms, has_faded, is_running_off, is_within
-from .state import EquationState, Found, Local
+from .state import EquationState, Found, Local, Reasons
 
 
 class EquationSolver(AbstractSolver):
@@ -57,6 +57,7 @@ class EquationSolver(AbstractSolver):
             **shared,
             newton=newton.blank(x, _equations(problem).is_dense(len(x))),
             quick=quick.blank(x, self.iterates) if has_quick else None,
+            reasons=Reasons(*[shared["accepted"]] * 4),
             escapes=shared["accepted"],
             waits=shared["fresh"],
         )
@@ -111,26 +112,19 @@ class EquationSolver(AbstractSolver):
         if state.quick is None:
             return newton.judge(problem, state, trial)
         turned = ~state.quick.goes_on
-        later = select(turned, state, quick.judge(state, trial))
-        started = lambda: newton.start(state, trial)
-        judged = lambda: select(state.waits, started(), newton.judge(problem, state, trial))
-        return _where(turned, judged, later, ("point", "newton", "accepted", "ratios", "waits"))
+
+        def in_region() -> EquationState:
+            started = newton.start(state, trial)
+            judged = select(state.waits, started, newton.judge(problem, state, trial))
+            return newton.propose(problem, judged, turned & state.is_live, self.iterates)
+
+        # One branch holds the whole step, as each costs a copy of the state.
+        return _where(turned, in_region, select(turned, state, quick.judge(state, trial)))
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[EquationState, Verdict]:
-        running = state.status == Status.RUNNING
         if state.quick is None:
-            state, verdict = newton.propose(problem, state, running, self.iterates)
-        else:
-            turned, no = running & ~state.waits, running & False
-
-            def proposed() -> tuple[Any, ...]:
-                later, verdict = newton.propose(problem, state, turned, self.iterates)
-                return later.trial, later.newton, later.radius, verdict[:4]
-
-            plain = state.trial, state.newton, state.radius, (state.quick.is_root, no, no, no)
-            trial, memory, radius, reasons = when(turned, proposed, plain)
-            state = replace(state, trial=trial, newton=memory, radius=radius)
-            verdict = Verdict(*reasons)
+            state = newton.propose(problem, state, state.status == Status.RUNNING, self.iterates)
+        verdict = Verdict(*state.reasons)
         optimality = largest(state.point.gradient)
         converged = verdict.converged & ~state.escapes
         converged = jnp.where(state.tol < 0, converged, optimality <= state.tol)
@@ -159,7 +153,8 @@ def _equations(problem: FlatProblem) -> Equations:
     return problem.objective
 
 
-def _where(flag: Flag, compute: Callable[[], Any], otherwise: Any, names: tuple[str, ...]) -> Any:
-    """`when`, for states that differ only in these fields."""
+def _where(flag: Flag, compute: Callable[[], Any], otherwise: EquationState) -> EquationState:
+    """`when`, for a step in the trust region, which changes only some fields."""
+    names = "point", "trial", "radius", "ratios", "accepted", "newton", "reasons", "waits"
     fields = lambda state: {name: getattr(state, name) for name in names}
     return replace(otherwise, **when(flag, lambda: fields(compute()), fields(otherwise)))

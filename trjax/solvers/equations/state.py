@@ -59,8 +59,16 @@ class Quick(NamedTuple):
     memory: tuple[tuple[Vector, Vector], ...]  # fn(x) and the residuals at Anderson's last trials
     fall: Scalar  # the share of the residual that is left since the last gain
     idle: Int[Array, ""]  # steps since then
-    is_root: Flag
     goes_on: Flag  # false once the lane has turned to the trust region
+
+
+class Reasons(NamedTuple):
+    """The first fields of a `Verdict`, for `tol=None`."""
+
+    converged: Flag
+    stalled: Flag
+    unbounded: Flag
+    infeasible: Flag
 
 
 class EquationState(FlatState):
@@ -68,6 +76,7 @@ class EquationState(FlatState):
 
     newton: Newton
     quick: Quick | None  # None if the trust region takes every step
+    reasons: Reasons
     escapes: Flag  # the last trial only looked like a root
     waits: Flag  # the trust region has yet to evaluate the point
 
