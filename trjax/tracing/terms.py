@@ -100,6 +100,9 @@ class _Reader:
             count, axes = max(inputs[0].value.size // max(output.size, 1), 1), options["axes"]
             walk = jnp.sum(inputs[0].size, axes) / count**0.5
             return jnp.maximum(walk, jnp.max(inputs[0].size, axes, initial=0))
+        if name in ("reduce_max", "reduce_min"):
+            is_chosen = inputs[0].value == jnp.expand_dims(output, options["axes"])
+            return jnp.max(jnp.where(is_chosen, inputs[0].size, 0), options["axes"], initial=0)
         if name in ("dot_general", "conv_general_dilated"):
             return _of_products(equation, inputs)
         if name not in _TAME | _POWERS | _FADING | _CURVED:
