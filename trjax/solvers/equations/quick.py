@@ -4,12 +4,12 @@ They go on from every trial. The state's point is the best of those, where the t
 """
 
 import functools
-from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import lax
 
 from ...linalg.arithmetic import (
+    Flag,
     Matrix,
     Scalar,
     Vector,
@@ -22,10 +22,10 @@ from ...linalg.arithmetic import (
 )
 from ...linalg.square import balanced, solve_by_factors
 from ...problem.problem import FlatProblem
-from ..state import Evaluation
+from ..state import Point
 from . import constants
 from .roots import after_move
-from .state import EquationState, Guess, Quick
+from .state import EquationState, Guess, Moved, Quick
 
 
 def blank(x: Vector, remembers: bool) -> Quick:
@@ -101,22 +101,27 @@ def _least_squares(columns: list[Vector], right: Vector, ridge: float) -> list[S
     return sides
 
 
-def judge(state: EquationState, trial: Evaluation) -> EquationState:
-    last, (_, guess, is_root, _) = state.quick, trial.found
+def judge(state: EquationState, trial: Point, guess: Guess, finite: Flag, is_root: Flag) -> Moved:
+    """At the start as after a step."""
+    last = state.quick
     assert last is not None
-    error, least = (largest(guess.weights * each.gradient) for each in (trial.point, state.point))
-    is_root |= largest(trial.point.gradient) <= state.tol
-    accepted = state.fresh | (trial.finite & (is_root | (error < least)))
+    error = largest(guess.weights * trial.gradient)
+    least = state.optimality if guess.memory else largest(guess.weights * state.point.gradient)
+    is_root = finite & jnp.where(state.tol < 0, is_root, largest(trial.gradient) <= state.tol)
+    accepted = state.fresh | is_root | (finite & (error < least))
     left = lax.stop_gradient(divide(error, least))
     fall = last.fall * jnp.where(accepted, left, 1)
     gains = state.fresh | (fall < constants.QUICK_GAIN)
     idle = jnp.where(gains, 0, last.idle + 1)
-    goes_on = trial.finite & (idle < guess.patience)
-    quick = Quick(guess.memory, jnp.where(gains, 1, fall), idle, goes_on)
-    state = replace(state, reasons=state.reasons._replace(converged=trial.finite & is_root))
-    point = select(accepted, trial.point, state.point)
-    following = jnp.where(goes_on, guess.x, point.x)
-    if not guess.memory:  # Anderson's iteration has a cheaper test
-        moved = after_move(state.newton, state.point.x, point.x, left)
-        state = replace(state, newton=select(accepted, moved, state.newton))
-    return replace(state, point=point, trial=following, accepted=accepted, quick=quick)
+    quick = Quick(guess.memory, jnp.where(gains, 1, fall), idle, finite & (idle < guess.patience))
+    point, newton = select(accepted, trial, state.point), state.newton
+    if not guess.memory:  # Anderson's iteration has a cheaper test of running off
+        newton = select(accepted, after_move(newton, state.point.x, trial.x, left), newton)
+    return {
+        "point": point,
+        "trial": jnp.where(quick.goes_on, guess.x, point.x),
+        "accepted": accepted,
+        "quick": quick,
+        "newton": newton,
+        "reasons": state.reasons._replace(converged=is_root),
+    }

@@ -79,7 +79,8 @@ class EquationSolver(AbstractSolver):
                 jacobian = when(turned, lambda: both()[1], jnp.zeros_like(x, shape=2 * x.shape))
         finite, has_slope = all_finite((state.trial, residuals)), all_finite(jacobian)
         point = Point(state.trial, 0.5 * dot(residuals, residuals), residuals)
-        if is_reversible():
+        if is_reversible():  # a rejected NaN would still reach the derivative, as 0 * NaN
+            point, residuals, jacobian = cut_derivatives(~finite, (point, residuals, jacobian))
             residuals, jacobian = jax.tree.map(finite_part, (residuals, jacobian))
 
         def examined() -> tuple[Vector, Flag, Flag]:
@@ -100,12 +101,14 @@ class EquationSolver(AbstractSolver):
             unknown = jnp.zeros_like(x), wanted & False, wanted & False
             terms, is_root, escapes = when(wanted, examined, unknown)
         finite &= has_slope | is_root  # a root needs no slope, and sqrt(x) has none at its own
-        found = Found(Local(terms, jacobian), guess, is_root & (state.tol < 0), finite & escapes)
-        trial = Evaluation(point, finite, found)
-        return cut_derivatives(~finite, trial) if is_reversible() else trial
+        moved = {} if guess is None else quick.judge(state, point, guess, finite, is_root)
+        trial = Evaluation(point, finite, Found(Local(terms, jacobian), moved, finite & escapes))
+        return trial
 
     def _start(self, problem: FlatProblem, state: Any, start: Evaluation) -> EquationState:
-        return newton.start(state, start) if state.quick is None else quick.judge(state, start)
+        if state.quick is None:
+            return newton.start(state, start)
+        return replace(state, **start.found.moved)
 
     def _judge(self, problem: FlatProblem, state: Any, trial: Evaluation) -> EquationState:
         state = replace(state, escapes=trial.found.escapes)
@@ -119,7 +122,7 @@ class EquationSolver(AbstractSolver):
             return newton.propose(problem, judged, turned & state.is_live, self.iterates)
 
         # One branch holds the whole step, as each costs a copy of the state.
-        return _where(turned, in_region, select(turned, state, quick.judge(state, trial)))
+        return _where(turned, in_region, select(turned, state, replace(state, **trial.found.moved)))
 
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[EquationState, Verdict]:
         if state.quick is None:

@@ -1,12 +1,14 @@
 """The state of the solver for equations, and what its statuses mean."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Int
 
 from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector
 from ...status import Status
 from ..state import FlatState, Point
+
+Moved = dict[str, Any]  # the fields of the state that a quick iteration changes
 
 
 class Local(NamedTuple):
@@ -30,8 +32,7 @@ class Found(NamedTuple):
     """What an evaluation finds, beside the point."""
 
     local: Local
-    guess: Guess | None
-    is_root: Flag  # for a quick iteration's purposes
+    moved: Moved
     escapes: Flag
 
 
