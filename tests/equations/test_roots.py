@@ -109,6 +109,8 @@ def test_mistakes_are_named():
         trjax.fixed_point(jnp.sum, np.ones(2))
     with pytest.raises(TypeError, match="complex"):
         trjax.fixed_point(lambda x: 1j * x, 1.0)
+    with pytest.raises(ValueError, match="manifold"):
+        trjax.fixed_point(lambda x: x, trjax.Manifold(jnp.ones(2), jnp.add, 2))
     with pytest.raises(TypeError, match="NumPy"):
         trjax.root_find(np.cos, 1.0)
 

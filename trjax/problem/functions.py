@@ -202,6 +202,10 @@ def trace_objective(
     if has_aux and isinstance(call.unpack()[0], Blackbox | Differenced):
         raise TypeError("A black box returns only numbers, so it cannot be used with has_aux=True.")
 
+    if loss in (ROOT, FIXED_POINT):  # a chart's coordinates say nothing of a residual's terms
+        advice = "Use trjax.least_squares, and check that solution.value is small."
+        layout.refuse_manifolds("root_find" if loss == ROOT else "fixed_point", advice)
+
     def flat(layout: Layout, x: Vector) -> tuple[Any, Any]:
         output, aux = _split_aux(call_user(call, layout, x), has_aux, name.lower())
         if loss == FIXED_POINT:
