@@ -1,8 +1,8 @@
 """A seeded sample of CUTEst's problems of 100 to 12,000 variables plus constraints, beside IPOPT.
 
-A point is solved if it violates nothing by more than 1e-6, and with the solver's own multipliers has
-a KKT error of at most 1e-5 beyond the gradient's rounding. A status is false if it claims success at
-any other point, or that a problem which some solver solves is infeasible or unbounded.
+A point is solved if it violates nothing by more than 1e-6, and with the solver's own multipliers
+has a KKT error of at most 1e-5 beyond the gradient's rounding. A status is false if it claims
+success at any other point, or that a problem which some solver solves is infeasible or unbounded.
 """
 
 import argparse
@@ -117,7 +117,7 @@ def sample(count, seed):
 
 
 def summarise(records):
-    """Each record has the kind, and for trjax and IPOPT whether it solved, was false, and its time."""
+    """A record has the kind, and for each solver: solved, false, and seconds."""
     rows = []
     for kind in (*KINDS, "all"):
         found = np.array([each[1:] for each in records if kind in (each[0], "all")], float)
