@@ -17,9 +17,9 @@ def has_rows(entry):
     return entry.equalities or bool(entry.constraints)
 
 
-def plant(random, entry, dtype, rank=SIZE, spread=None):
+def plant(random, entry, dtype, rank=SIZE, spread=8):
     """`rank` is that of each block's Hessian, and `spread` the units' range in powers of ten."""
-    blocks = [_block(random, entry, rank, spread or entry.spread) for _ in range(entry.blocks)]
+    blocks = [_block(random, entry, rank, spread) for _ in range(entry.blocks)]
     data = {name: np.stack([each[name] for each in blocks]) for name in blocks[0]}
     data["factor"] = data["factor"][0]
     return {name: np.asarray(value, dtype) for name, value in data.items()}
@@ -107,6 +107,9 @@ def _residuals(x, data):
 
 def solve(entry, data, **keywords):
     constraints = trjax.Equality(rows) if entry.equalities else trjax.Inequality(rows, upper=0)
+    if entry.spare:
+        looser = lambda x, data: rows(x, data)[:, None] - np.arange(1, 1 + entry.spare)
+        constraints = [constraints, trjax.Inequality(looser, upper=0)]
     if entry.bounded:
         keywords |= {"lower": data["lower"].ravel(), "upper": data["upper"].ravel()}
     # Data with an infinity gets guarded derivatives, which are a program of their own.

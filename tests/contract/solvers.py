@@ -34,7 +34,7 @@ class Entry(NamedTuple):
     bounded: bool = True
     blocks: int = 1  # of five variables, and with constraints of one row
     tangled: bool = False  # its pattern is dense
-    spread: int = 8  # of its units, in powers of ten on either side of one
+    spare: int = 0  # looser copies of each inequality
 
     def pose(self, function, size=2):
         """The objective in the form that the solver needs."""
@@ -79,7 +79,8 @@ OTHER_FORMS = [
     Entry("banded_fit", TrustRegion(), fits=True, blocks=14),
     Entry("sparse", TrustRegion(), blocks=61),
     Entry("sparse_fit", TrustRegion(), fits=True, blocks=61),
-    Entry("sparse_equalities", SQP(), equalities=True, blocks=22, spread=2),
+    Entry("sparse_equalities", SQP(), equalities=True, blocks=22),
+    Entry("many_inequalities", SQP(), constraints=True, blocks=2, spare=30),
 ]
 
 every_solver = pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)

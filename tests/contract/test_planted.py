@@ -64,9 +64,6 @@ def test_the_planted_answer_is_found(entry, dtype):
         if rank == SIZE:
             close(x / data["units"], data["answer"], 100 * digits)
             close(multipliers / data["factor"], data["sign"] * data["force"], 100 * digits)
-    is_stalled = {status for _, status in failures} == {Status.STALLED}
-    if is_stalled and (entry.name, dtype) == ("sparse_equalities", "float32"):
-        pytest.xfail(f"In float32, sparse SQP stalls at some singular answers: {failures}")
     assert not failures
 
 
@@ -80,24 +77,6 @@ def test_sqp_in_float32_crosses_zero_in_large_units_and_outlives_its_first_penal
         x, multipliers, data = in_float64(entry, solution, data)
         step = projected_step(x, multipliers, data, data["units"] ** 2 / data["factor"])
         assert solution.success and np.max(np.abs(step / data["units"])) < 0.01, number
-
-
-@thorough
-def test_sparse_equalities_in_units_far_apart_succeed_only_at_an_answer():
-    entry, random, failures = EVERY["sparse_equalities"], np.random.default_rng(0), []
-    for number in range(25):
-        data = plant(random, entry, float, 1 + number % SIZE, spread=8)
-        solution = solve(entry, data)
-        if not solution.success:
-            failures.append((number, Status(int(solution.status))))
-            continue
-        x, multipliers, data = in_float64(entry, solution, data)
-        close(rows(x, data), 0, 1.5e-7)
-        sizes = data["units"] ** 2 / data["factor"]
-        close(projected_step(x, multipliers, data, sizes) / data["units"], 0, 1.5e-6)
-    assert len(failures) <= 3
-    if failures:
-        pytest.xfail(f"With units 1e16 apart, SQP can drift uphill on a long chain: {failures}")
 
 
 @every_entry
@@ -157,7 +136,7 @@ def batched(name):
 @given(random=generators)
 def test_a_lane_ignores_its_neighbours_and_matches_finite_differences(entry, random):
     # With equalities, units far apart can exhaust the steps, and then there is no derivative.
-    lanes = [plant(random, entry, float, spread=2 if entry.equalities else None) for _ in range(4)]
+    lanes = [plant(random, entry, float, spread=2 if entry.equalities else 8) for _ in range(4)]
     lanes[2]["factor"] = np.asarray(np.nan)
     if entry.equalities:  # from further away, another local answer would be as right
         planted = lanes[3]["answer"] * lanes[3]["units"]

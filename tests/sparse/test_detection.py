@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 from trjax.sparse.dependence import TooDense
 from trjax.sparse.detection import Detector
 
 RANDOM = np.random.default_rng(0)
 PICKS, WEIGHTS = np.array([3, -1, 3, 0, 7]), RANDOM.normal(size=(3, 2))
+SPARSE = BCOO.fromdense(np.eye(3, 4) + np.eye(3, 4, 2))
 grid = lambda x: x.reshape(4, 3)
 
 
@@ -45,6 +47,7 @@ FUNCTIONS = {
     "products": lambda x: jnp.append(
         grid(x) @ WEIGHTS, jnp.einsum("ij,kj->ki", WEIGHTS.T, grid(x))
     ),
+    "sparse matrices": lambda x: jnp.append(SPARSE @ grid(x), x[:3] ** 2 @ SPARSE),
     "batches": lambda x: (
         jnp.einsum("bi,bj->bij", grid(x), grid(x)).sum(2)
         * jnp.linalg.norm(grid(x), axis=1)[:, None]

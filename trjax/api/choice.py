@@ -9,11 +9,14 @@ from ..linalg.arithmetic import Vector
 from ..options import LARGEST_DENSE_WITH_ROWS, usual_promotion
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..solvers.augmented import AugmentedLagrangian
+from ..solvers.augmented.state import AugmentedState
 from ..solvers.base import AbstractSolver
 from ..solvers.search import GeneratingSetSearch
 from ..solvers.sparsity import with_structure
 from ..solvers.sqp import SQP
+from ..solvers.sqp.primal_dual.method import PrimalDual
 from ..solvers.sqp.program import has_rows
+from ..solvers.sqp.solver import suits_primal_dual
 from ..solvers.trust_region import TrustRegion
 from ..variables.layout import read_start
 from .shapes import with_shapes
@@ -40,20 +43,25 @@ def default_solver(problem: Problem, x0: PyTree) -> AbstractSolver:
             prepared = solver
         elif isinstance(solver, AugmentedLagrangian):
             prepared = AugmentedLagrangian(prepared._inner)
+        elif isinstance(prepared, PrimalDual):
+            prepared = SQP(prepared._model)
         chosen.append(prepared)
 
     jax.eval_shape(choose)
     return chosen[0]
 
 
-def choose_solver(problem: FlatProblem, x: Vector) -> AbstractSolver:
+def choose_solver(problem: FlatProblem, x: Vector, state: Any = None) -> AbstractSolver:
+    """`state` is the one to go on from, which an earlier release's default may have made."""
     if problem.is_black_box and not problem.is_differentiable:
         search = GeneratingSetSearch()
         return search if problem.rows is None else AugmentedLagrangian(search)
     if problem.rows is None:
         return TrustRegion()
     small = len(x) + len(problem.rows) <= LARGEST_DENSE_WITH_ROWS
+    is_narrow = len(x) <= LARGEST_DENSE_WITH_ROWS and not isinstance(state, AugmentedState)
     suits = problem.structure is not None or (small and has_rows(problem, x))
+    suits |= is_narrow and suits_primal_dual(problem, x)
     return SQP() if suits else AugmentedLagrangian()
 
 

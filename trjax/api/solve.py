@@ -153,7 +153,9 @@ def _solve(
         layout, origin = start.layout, start.vector()
         x = origin
     problem = posed.flatten(layout, x)
-    solver = prepare(packed.unpack() or choose_solver(problem, x), problem, posed, layout, x)
+    solver = packed.unpack() or choose_solver(problem, x, origin)
+    solver = solver._resuming(origin) if isinstance(start, State) else solver
+    solver = prepare(solver, problem, posed, layout, x)
     if isinstance(start, State) and structure_of(origin) not in (None, problem.structure):
         # Its matrices are of another pattern, so only its point and its tolerance hold.
         limit = jnp.where(tol.given, tol.limit, jnp.maximum(origin.tol, 0))

@@ -51,7 +51,7 @@ class Cholesky(NamedTuple):
 
 def cholesky(matrix: Matrix, compact: bool = False) -> Cholesky:
     """If `compact`, the kernel too gets loops, which compile faster and run slower."""
-    return _eliminate(matrix, compact) if len(matrix) <= LARGEST_SMALL else _lapack(matrix)
+    return _eliminate(matrix, compact) if len(matrix) <= LARGEST_SMALL else backward_stable(matrix)
 
 
 def _eliminate(matrix: Matrix, compact: bool) -> Cholesky:
@@ -160,7 +160,8 @@ def _substitute(lower: Matrix, right: Array, transpose: bool) -> Array:
     return lax.linalg.triangular_solve(lower, right, **options)
 
 
-def _lapack(matrix: Matrix) -> Cholesky:
+def backward_stable(matrix: Matrix) -> Cholesky:
+    """By LAPACK in XLA, at any size. It forms no inverse, so it suits an ill-conditioned matrix."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     with jax.debug_nans(False):  # NaN is how LAPACK's failure is reported
         lower = lax.linalg.cholesky(lax.stop_gradient(matrix), symmetrize_input=False)

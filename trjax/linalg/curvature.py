@@ -5,7 +5,7 @@ A step asks the form to scale, restrict, multiply and factorise itself, and neve
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +91,7 @@ class Explicit(Curvature):
     def __abs__(self) -> "Explicit": ...
 
     @abc.abstractmethod
-    def __mul__(self, factor: Scalar) -> Self:
-        """By a number that is not negative."""
+    def without_derivatives(self) -> "Explicit": ...
 
     @abc.abstractmethod
     def plus(self, diagonal: Vector) -> "Explicit": ...
@@ -104,18 +103,6 @@ class Explicit(Curvature):
     @abc.abstractmethod
     def factorise(self, shift: Vector) -> Factorisation:
         """B + diag(shift)."""
-
-    @abc.abstractmethod
-    def padded(self, size: int) -> "Explicit":
-        """With zeros for further variables, such as slacks."""
-
-    @abc.abstractmethod
-    def with_squares(self, rows: Any, ridge: float) -> "Explicit":
-        """B + A^T A, where the diagonal of A^T A is raised by the share `ridge`."""
-
-    @abc.abstractmethod
-    def on_null_space(self, space: Any) -> "Explicit":
-        """B on the null space of some rows, such that steps stay in it."""
 
     def if_factorisable(self, use: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
         """`use()`, unless the platform lacks what a fast factorisation needs."""
@@ -147,6 +134,9 @@ class Dense(Explicit):
     def dense(self, like: Vector) -> "Dense":
         return self
 
+    def without_derivatives(self) -> "Dense":
+        return Dense(jax.lax.stop_gradient(self.matrix))
+
     def diagonal(self, like: Vector) -> Vector:
         return jnp.abs(diagonal_of(self.matrix))
 
@@ -172,13 +162,16 @@ class Dense(Explicit):
         return Factorisation(*cholesky(self.plus(shift).matrix)[:3])
 
     def padded(self, size: int) -> "Dense":
+        """With zeros for further variables, such as slacks."""
         return Dense(jnp.pad(self.matrix, (0, size - len(self.matrix))))
 
     def with_squares(self, rows: Matrix, ridge: float) -> "Dense":
+        """B + A^T A, where the diagonal of A^T A is raised by the share `ridge`."""
         square = times(rows.T, rows)
         return Dense(Dense(square).plus(ridge * diagonal_of(square)).matrix + self.matrix)
 
     def on_null_space(self, space: Any) -> "Dense":
+        """B on the null space of some rows, such that steps stay in it."""
         spanned = times(space.basis.T, space.basis)
         projector = jnp.eye(len(spanned), dtype=spanned.dtype) - spanned
         matrix = times(projector, times(self.matrix, projector))

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..linalg.arithmetic import Flag, Vector, epsilon, largest
 from ..linalg.quadratic import Operator
+from ..linalg.saddle_point import Factoring
 from ..options import LARGEST_DENSE_DEFAULT, default_platform, is_traced, usual_promotion
 from ..sparse.colouring import Hessian, Jacobian
 from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
-from ..sparse.matrix import Pattern, Sparse, Symmetric
+from ..sparse.matrix import Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
 from ..sparse.system import Budget, SparseCurvature, System, choose_factoriser
 from ..tracing.fingerprint import value_key
@@ -61,7 +62,7 @@ class Structure(abc.ABC):
         """That of the model whose `product` this is."""
 
     def curvature(self, matrix: Symmetric) -> SparseCurvature:
-        return SparseCurvature(matrix, len(matrix.diagonal), self.factoriser, system=self.system)
+        return SparseCurvature(matrix, self.factoriser)
 
 
 class OfFit(Structure):
@@ -93,14 +94,12 @@ class OfObjective(Structure):
 
 
 class OfProgram(OfObjective):
-    """The Hessian is the Lagrangian's. The first `ranges` rows have slacks, after the variables."""
+    """The Hessian is the Lagrangian's."""
 
-    def __init__(self, hessian: Any, jacobian: Any, ranges: int, budget: Budget) -> None:
+    def __init__(self, hessian: Any, jacobian: Any, budget: Budget) -> None:
         self.hessian, self.jacobian = Hessian(hessian), Jacobian(jacobian)
-        pattern, (count, size), slacks = self.jacobian.pattern, jacobian.shape, np.arange(ranges)
-        places = np.r_[pattern.rows, slacks], np.r_[pattern.columns, size + slacks]
-        rows = Pattern(*places, (count, size + ranges))
-        self.system = System(self.hessian.pattern, rows, self.jacobian.is_full, budget)
+        patterns = self.hessian.pattern, self.jacobian.pattern
+        self.system = System(*patterns, self.jacobian.is_full, budget)
         self.key, self.factoriser = (self.system,), self.system.factoriser
         self.passes = self.hessian.passes + self.jacobian.passes
 
@@ -115,16 +114,11 @@ class OfProgram(OfObjective):
         error = jnp.abs(jacobian.times(probe) - jax.jvp(rows.function, (x,), (probe,))[1])
         return ~jnp.any(error > epsilon(x) ** 0.5 * largest(jacobian.values))
 
-    def with_slacks(self, jacobian: Sparse) -> Sparse:
-        """[J, -I]."""
-        added = len(self.system.rows) - len(jacobian.values)
-        return Sparse(jnp.pad(jacobian.values, (0, added), constant_values=-1), self.system.rows)
-
     def blank_jacobian(self, x: Vector) -> Sparse:
         return Sparse(jnp.zeros_like(x, shape=len(self.jacobian.pattern)), self.jacobian.pattern)
 
-    def row_space(self, matrix: Sparse) -> Any:
-        return self.system.row_space(matrix)
+    def factoring(self, hessian: SparseCurvature, rows: Sparse, corner: Vector) -> Factoring:
+        return self.system.factoring(hessian.matrix, rows, corner)
 
 
 def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str | None:
@@ -190,7 +184,7 @@ def _found(
             found = OfObjective(pattern(_push_gradient), budget)
         else:
             jacobian = pattern(lambda problem, x, v: jax.jvp(problem.rows.function, (x,), (v,))[1])
-            found = OfProgram(pattern(_push_gradient), jacobian, rows.ranges, budget)
+            found = OfProgram(pattern(_push_gradient), jacobian, budget)
     except TooDense as error:
         return str(error) or "its pattern is dense", detector.met_unknown_indices
     return found, detector.met_unknown_indices

@@ -109,7 +109,7 @@ def _step(packed: Packed, posed: Posed, state: State) -> Packed:
         fits = kept.fits(problem.rows, x)
         problem = dataclasses.replace(problem, sparsity=kept)
         flat = with_checks(flat, jnp.asarray(True), fits)
-    solver = prepare(packed.unpack(), problem, posed, state._layout, x)
+    solver = prepare(packed.unpack()._resuming(flat), problem, posed, state._layout, x)
     check_state(solver, problem, state)
     flat = step(solver, problem, flat)
     return Packed((problem.black_boxes, dataclasses.replace(state, _flat=flat)))

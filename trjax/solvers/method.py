@@ -47,6 +47,10 @@ class Method(Checked):
     def _propose(self, problem: FlatProblem, state: Any) -> tuple[Any, Verdict]:
         """The state with its next trial and its optimality, and the reasons to stop there."""
 
+    def _resuming(self, state: Any) -> "Method":
+        """Itself, such that it will be prepared as the solver that made `state` was."""
+        return self
+
     def _evidence(self, problem: FlatProblem, state: Any) -> Evidence:
         """It begins with the value. Here and in `_outcome`, the default is for a `ScaledState`."""
         return state.evidence(problem.precision)

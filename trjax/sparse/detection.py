@@ -15,7 +15,7 @@ from jax import lax
 from jax.interpreters import partial_eval
 
 from ..options import is_traced
-from ..tracing.equations import bind, interpret
+from ..tracing.equations import bind, interpret, shapes_of
 from ..tracing.in_numpy import ARITHMETIC, REARRANGEMENTS, window
 from .dependence import Dependence, TooDense, rearranged, union
 
@@ -135,6 +135,24 @@ class Detector:
                 added = range(first, first + len(shape) - rows.ndim)
                 parts.append(total._replace(rows=np.expand_dims(rows, tuple(added))))
         return union(parts, shape)
+
+    def _on_bcoo_dot_general(self, equation: Any, *operands: Any, **options: Any) -> Any:
+        """The product of one of `jax.experimental.sparse`'s matrices, as a gather and a scatter."""
+        (summed, batches), (data, places, _) = (
+            options["dimension_numbers"],
+            _shapes(equation.invars),
+        )
+        if any(batches) or len(data) != 1 or places[1:] != (2,) or len(summed[0]) != 1:
+            return None
+        axis, shape = summed[0][0], equation.outvars[0].aval.shape
+
+        def product(values: Any, places: Any, other: Any) -> Any:
+            picked = jax.numpy.moveaxis(other, summed[1][0], 0)[places[:, axis]]
+            terms = values.reshape(-1, *[1] * (picked.ndim - 1)) * picked
+            return jax.numpy.zeros(shape, terms.dtype).at[places[:, 1 - axis]].add(terms)
+
+        program = jax.make_jaxpr(product)(*shapes_of([x.aval for x in equation.invars]))
+        return self._run(program, operands)[0]
 
     def _on_conv_general_dilated(
         self, equation: Any, image: Any, kernel: Any, **options: Any

@@ -1,4 +1,4 @@
-"""The states that a default solver has when it does not use a problem's sparsity or cheap steps.
+"""The states that a default solver has when it does not use sparsity, or its newer steps.
 
 A file holds one of them if it is from an earlier release, or was made with traced indices.
 """
@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.row_space import RowSpace
 from ..models.evaluators import StoredFit, StoredMatrix
 from ..models.reserve import Reserve
-from ..problem.constraints import Equality
+from ..problem.constraints import Equality, Inequality
 from ..problem.problem import Problem, pose
 from ..solvers.augmented import AugmentedLagrangian
 from ..solvers.base import stamp_of
-from ..solvers.method import prepare
-from ..solvers.sparsity import structure_of
+from ..solvers.method import Method, prepare
+from ..solvers.nonmonotone import Nonmonotone
+from ..solvers.sqp import SQP
+from ..solvers.sqp.primal_dual.state import PrimalDualState
 from ..solvers.state import State
 from ..variables.layout import read_start
 
@@ -29,9 +30,10 @@ def forms_of(state: State) -> Iterator[State]:
     """The state itself comes first."""
     yield state
     flat = state._flat
-    if structure_of(flat) is not None:
+    if isinstance(flat, PrimalDualState):
         yield _dense(state)
-        yield from (_augmented(is_fit, state) for is_fit in (False, True))
+        solvers = SQP(reference=Nonmonotone()), AugmentedLagrangian()
+        yield from (_of_solver(x, is_fit, state) for x in solvers for is_fit in (False, True))
     elif isinstance(getattr(flat, "memory", None), Reserve):
         fits = [StoredFit(None, factors, True) for factors in (True, False)]
         forms = [StoredMatrix(None)] if flat.escape is None else fits
@@ -56,29 +58,33 @@ def _with_matrix(evaluator: StoredMatrix, state: Any) -> State:
 def _dense(state: Any) -> State:
     flat, value = state._flat, state._flat.point.value
     blank: Any = lambda *shape: jax.ShapeDtypeStruct((*value.shape, *shape), value.dtype)
-    sample, linear = flat.iterate.sample, flat.iterate.linear
-    (count, size), matrix = sample.jacobian.shape, blank(*linear.matrix.shape)
-    iterate = flat.iterate._replace(
-        sample=sample._replace(jacobian=blank(count, size)),
-        linear=linear._replace(matrix=matrix),
-        space=RowSpace(matrix, blank(count, count)),
-    )
-    flat = dataclasses.replace(flat, iterate=iterate, memory=blank(size, size), structure=None)
+    size, count = flat.point.x.shape[-1], flat.sample.values.shape[-1]
+    sample = flat.sample._replace(jacobian=blank(count, size))
+    flat = dataclasses.replace(flat, sample=sample, memory=blank(size, size), structure=None)
     return dataclasses.replace(state, _flat=flat)
 
 
-def _augmented(is_fit: bool, state: Any) -> State:
-    """That of the default for a large program."""
-    (count, size), value = state._flat.iterate.sample.jacobian.shape, state._flat.point.value
+def _of_solver(solver: Method, is_fit: bool, state: Any) -> State:
+    """That of a solver which was once the default for a large program."""
+    flat, value = state._flat, state._flat.point.value
+    size, count = flat.point.x.shape[-1], flat.sample.values.shape[-1]
 
     def blank() -> Any:
-        rows = Equality(lambda x: jnp.broadcast_to(x[0], count))
+        rows = [
+            Inequality(lambda x: jnp.broadcast_to(x[0], flat.ranges), lower=0),
+            Equality(lambda x: jnp.broadcast_to(x[0], count - flat.ranges)),
+        ]
         problem = (Problem.least_squares if is_fit else Problem)(jnp.sum, constraints=rows)
         layout = read_start(x := jnp.zeros(size, value.dtype)).layout
-        flat = (posed := pose(problem, layout)).flatten(layout, x)
-        solver = prepare(AugmentedLagrangian(), flat, posed, layout, x)
-        return stamp_of(solver, state._layout), solver._blank(flat, x, x[0])
+        posed = pose(problem, layout)
+        flattened = posed.flatten(layout, x)
+        prepared = prepare(solver, flattened, posed, layout, x)
+        return stamp_of(prepared, state._layout), prepared._blank(flattened, x, x[0])
 
+    try:
+        shapes = eqx.filter_eval_shape(blank)
+    except ValueError:  # it refuses a problem of this size
+        return state
     batched = lambda leaf: jax.ShapeDtypeStruct((*value.shape, *leaf.shape), leaf.dtype)
-    stamp, flat = jax.tree.map(batched, eqx.filter_eval_shape(blank))
-    return State(stamp, state._layout, flat)
+    stamp, other = jax.tree.map(batched, shapes)
+    return State(stamp, state._layout, other)

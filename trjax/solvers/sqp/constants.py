@@ -7,6 +7,10 @@ RADIUS = {"poor": 0.1, "shrink": 0.3, "grow": 3.0}
 LARGEST_RADIUS = 0.2  # as a power of the largest number
 PENALTY_MARGIN = 0.1  # by which (10) raises the penalty beyond what is needed
 
+# The primal-dual method serves where there are this many more inequalities than variables
+MANY_INEQUALITIES = 32
+MOST_JACOBIAN_ENTRIES = 10**8  # if it is dense
+
 # The composite step
 NORMAL_SHARE = 0.8  # of the radius
 NORMAL_ROOM = 0.9  # the share of each gap to a limit that the normal step may close

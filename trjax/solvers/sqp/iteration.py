@@ -16,7 +16,7 @@ from ..common.ratio import next_radius, pushed, reduction_ratio
 from ..state import Evaluation, Verdict
 from . import interior, lagrangian, merit, restoration, stopping
 from .constants import LARGEST_RADIUS
-from .iterate import build_iterate, kkt_residual
+from .iterate import assessed, build_iterate, kkt_residual
 from .optimality import assess
 from .program import Program
 from .scaling import linearise, measure_units
@@ -67,7 +67,7 @@ def judge(parts: Parts, program: Program, state: SQPState, found: Evaluation) ->
         residual = kkt_residual(program, state.units, iterate, state.barrier_parameter)
         tried = tried._replace(gradient_norm=residual)
     limits = huge(ratios) ** LARGEST_RADIUS, parts.safeguards.halves_rejections
-    progress = stopping.with_gain(parts, program, state, decrease, accepted)
+    progress = stopping.with_gain(program, state, decrease, accepted, parts.mode.has_objective)
     radius, carry, progress = next_radius(parts.radius, tried, state.carry, progress, *limits)
     judged = replace(
         state,
@@ -98,7 +98,8 @@ def propose(parts: Parts, program: Program, state: SQPState) -> tuple[SQPState, 
     step = solve_subproblem(parts, program, state, local, gradient, multipliers)
 
     # Step 2: the test for stopping.
-    errors = assess(program, state, local, multipliers / state.units.rows, parts.model.is_exact)
+    at, multipliers = assessed(program, state.iterate), multipliers / state.units.rows
+    errors = assess(program, state, at, local, multipliers, parts.model.is_exact)
     state = replace(state, progress=state.progress.with_error(errors.error))
     verdict = stopping.verdict(parts, program, state, errors, step, local)
 

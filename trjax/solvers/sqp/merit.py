@@ -35,7 +35,7 @@ def decrease(
     total = lambda terms: terms[..., 0] + penalty * terms[..., 1]
     before, after = (total(_terms(each, state.barrier_parameter)) for each in (here, trial))
     if state.measurement is not None:  # within the measured noise, gradients give the change
-        error = unexplained(*lagrangians(state, trial, precision)[:2])
+        error = unexplained(*compare(state, trial, precision)[:2])
         after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
     reference = parts.reference._reference(before, total(state.earlier))  # (7)
 
@@ -65,15 +65,19 @@ def forgotten(window: Array) -> Array:
     return jnp.where(jnp.arange(2) == 0, -huge(window), jnp.zeros_like(window))
 
 
-def lagrangians(state: SQPState, trial: Iterate, precision: float) -> Comparison:
-    """The part of the merit function that noise in the objective or the constraints disturbs."""
+def compare(state: SQPState, trial: Iterate, precision: float) -> Comparison:
     here = state.iterate
+    rounding = rounding_error(dot(jnp.abs(here.multipliers), here.linear.terms), precision)
     multipliers = here.multipliers / state.units.rows
+    return lagrangians(here.sample, trial.sample, multipliers, state.proposal.noise + rounding)
+
+
+def lagrangians(here: Sample, trial: Sample, multipliers: Vector, noise: Scalar) -> Comparison:
+    """The part of a merit function that noise in the objective or the constraints disturbs."""
 
     def at(sample: Sample) -> Point:
         x, value, gradient = sample.point
-        rows = dot(multipliers, sample.values - here.sample.values)
+        rows = dot(multipliers, sample.values - here.values)
         return Point(x, value + rows, gradient + times(sample.jacobian.T, multipliers))
 
-    rounding = rounding_error(dot(jnp.abs(here.multipliers), here.linear.terms), precision)
-    return Comparison(at(here.sample), at(trial.sample), state.proposal.noise + rounding)
+    return Comparison(at(here), at(trial), noise)

@@ -1,6 +1,6 @@
 """How nearly a point meets the Karush-Kuhn-Tucker conditions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -12,8 +12,10 @@ from ..common.convergence import shares_of, slope_noise
 from ..state import Outcome, Point
 from .barrier import Barrier
 from .constants import ACTIVE_GAP, LEAST_SHARE, NEARLY_OPTIMAL
-from .program import Program
-from .state import Candidate, SQPState
+from .iterate import Assessed
+from .program import Program, Sample
+from .scaling import Units
+from .state import Candidate
 
 
 class Assessment(NamedTuple):
@@ -32,10 +34,10 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    program: Program, state: SQPState, local: Local, multipliers: Vector, is_exact: bool
+    program: Program, state: Any, at: Assessed, local: Local, multipliers: Vector, is_exact: bool
 ) -> Assessment:
     """`multipliers` are estimates for all rows. Those of inactive rows become zero."""
-    sample, place, linear, space = state.iterate[:4]
+    sample, place = at.sample, at.place
     (x, value, gradient), units, count = sample.point, state.units, program.size
     barrier, size, precision = Barrier(program.limits), units.size(x), program.problem.precision
 
@@ -74,9 +76,8 @@ def assess(
     terms += jnp.abs(gradient) + times(abs(sample.jacobian).T, jnp.abs(multipliers))
     terms += precision**0.5 * units.objective / size[:count]
     # The multipliers carry the rounding errors of one entry to all that share a row with it.
-    widths = linear.widths[:count]
-    mixed = space.mixed(program.padded(widths * terms)[: program.columns])[:count]
-    terms += divide(mixed, jnp.maximum(widths, LEAST_SHARE * size[:count]))
+    mixed = at.mixed(at.widths * terms, row_side != 0)
+    terms += divide(mixed, jnp.maximum(at.widths, LEAST_SHARE * size[:count]))
     row_terms = jnp.abs(sample.values) + times(abs(sample.jacobian), size[:count])
     sizes = jnp.concatenate([size[:count], row_terms + precision**0.5 * units.rows])
     infeasibility = largest(beyond / sizes)
@@ -89,11 +90,14 @@ def assess(
     reached = barrier.nearest(place.gaps) <= precision**0.5 * size
     faint = jnp.abs(forces) * size <= precision**0.5 * units.objective
     return Assessment(
-        Candidate(_outcome(program, state, local, outcome), norm(beyond[count:] / units.rows)),
+        Candidate(
+            _outcome(program, state.units, sample, local, outcome),
+            norm(beyond[count:] / units.rows),
+        ),
         largest(gaps * forces),
         infeasibility,
         # A tiny variable under a huge slope has far smaller terms than its unit suggests.
-        jnp.maximum(infeasibility, largest(beyond[count:] / (units.rows * (1 + linear.terms)))),
+        jnp.maximum(infeasibility, largest(beyond[count:] / (units.rows * (1 + at.terms)))),
         shares,
         jnp.pad(divide(slope_noise(state, diagonal, program.problem), terms), (0, 1)),
         slope_left,
@@ -101,15 +105,17 @@ def assess(
     )
 
 
-def _outcome(program: Program, state: SQPState, local: Local, found: Outcome) -> Outcome:
+def _outcome(
+    program: Program, units: Units, sample: Sample, local: Local, found: Outcome
+) -> Outcome:
     """`found`, with the scales that derivatives use."""
-    point, size = found.point, state.units.of_variables(found.point.x)
+    point, size = found.point, units.of_variables(found.point.x)
     change = jnp.maximum(largest(size * point.gradient), largest(point.x**2 * local.diagonal))
     # A tiny variable can be very stiff, as under an entropy, and must not set the others' scale.
-    scale = jnp.sqrt(jnp.maximum(change, LEAST_SHARE * state.units.objective)) / size
+    scale = jnp.sqrt(jnp.maximum(change, LEAST_SHARE * units.objective)) / size
     scale = jnp.maximum(scale, root(local.diagonal))
     if program.problem.rows is None:
         return found._replace(scale=scale, multipliers=None)
-    _, values, jacobian = state.iterate.sample
+    _, values, jacobian = sample
     rows = row_maxima(scaled(jacobian, jnp.ones_like(values), 1 / scale))[program.from_sets :]
     return found._replace(scale=scale, row_scale=jnp.where(rows > 0, rows, 1))

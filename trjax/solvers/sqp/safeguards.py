@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...control import when
-from ...linalg.arithmetic import Flag, Scalar, Vector, divide, largest, root, select
-from ..common.scaling import unit_for
+from ...linalg.arithmetic import Flag, Scalar, Vector, largest, select
 from ..state import Verdict
-from . import composite, constants, interior, lagrangian, modes, restoration
+from . import composite, constants, interior, lagrangian, modes, restoration, units
 from .optimality import Assessment
 from .program import Program
 from .state import Decrease, Parts, SQPState
@@ -61,48 +60,23 @@ def _with_jumps(
 
 
 def _with_first_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
-    unit = unit_for(_change_of_model(parts, program, state), constants.WIDEST)
+    diagonal = lagrangian.local_model(parts, program, state).diagonal
+    first = units.with_first_unit(state.units, state.iterate.sample.point, diagonal)
     # The unit follows the stiffest curvature, which grows as a mesh is refined.
-    penalty = unit / program.size_ratio**2
-    cold = replace(state, units=state.units._replace(objective=unit), penalty=penalty)
+    cold = replace(state, units=first, penalty=first.objective / program.size_ratio**2)
     return select(state.cold, cold, state)
 
 
 def with_lower_unit(parts: Parts, program: Program, state: SQPState) -> SQPState:
-    """The objective's unit follows its derivatives down from a distant start. So does the penalty,
-    whose rounding errors would else hide the last gains."""
-    sloped, unit = largest(state.iterate.sample.point.gradient) > 0, state.units.objective
-    follows = sloped & ~state.proposal.jump & parts.mode.has_objective
-    if parts.model.is_exact:
-        state = select(follows, _with_better_sizes(parts, program, state), state)
-    unit = jnp.where(follows, jnp.minimum(unit, _change_of_model(parts, program, state)), unit)
-    parameter = jnp.minimum(state.barrier_parameter, constants.FIRST_BARRIER * unit)
-    penalty, units = state.penalty * (unit / state.units.objective), state.units
-    units = units._replace(objective=unit)
-    return replace(state, units=units, barrier_parameter=parameter, penalty=penalty)
-
-
-def _with_better_sizes(parts: Parts, program: Program, state: SQPState) -> SQPState:
-    """A variable's unit was guessed from slopes, and is at most one. Curvature corrects it.
-
-    If far too large, it would make the objective's unit, and so the stopping test, as coarse. If
-    far too small, the variable could not cross zero, and its slope there would seem negligible.
-    """
-    (x, _, gradient), units = state.iterate.sample.point, state.units
-    extent = jnp.maximum(state.progress.extent, jnp.abs(x))
+    """The penalty follows the objective's unit down, as its rounding errors would else hide the
+    last gains."""
+    point, scales = state.iterate.sample.point, state.units
     diagonal = lagrangian.local_model(parts, program, state).diagonal
-    change = lambda move: jnp.maximum(largest(move * gradient), largest(move**2 * diagonal))
-    most, usual = root(divide(change(extent), diagonal)), jnp.minimum(units.variables, 1)
-    known = (most > 0) & (largest(state.iterate.linear.residual) <= constants.NEARLY_MET)
-    usual = jnp.where(known, jnp.minimum(usual, most), usual)
-    # The move that changes the model no more than a move by x does.
-    steepness = jnp.maximum(root(diagonal), divide(jnp.abs(gradient), root(change(x))))
-    least = jnp.minimum(extent, divide(root(change(x)), steepness))
-    return replace(state, units=units._replace(variables=jnp.where(least > 1, least, usual)))
-
-
-def _change_of_model(parts: Parts, program: Program, state: SQPState) -> Scalar:
-    """Over a move of x by its size."""
-    x, _, gradient = state.iterate.sample.point
-    size, local = state.units.of_variables(x), lagrangian.local_model(parts, program, state)
-    return jnp.maximum(largest(size * gradient), largest(size**2 * local.diagonal))
+    follows = (largest(point.gradient) > 0) & ~state.proposal.jump & parts.mode.has_objective
+    if parts.model.is_exact:
+        is_met = largest(state.iterate.linear.residual) <= constants.NEARLY_MET
+        scales = units.with_better_sizes(scales, point, diagonal, state.progress.extent, is_met)
+    scales = select(follows, units.with_lower_unit(scales, point, diagonal), state.units)
+    parameter = jnp.minimum(state.barrier_parameter, constants.FIRST_BARRIER * scales.objective)
+    penalty = state.penalty * (scales.objective / state.units.objective)
+    return replace(state, units=scales, barrier_parameter=parameter, penalty=penalty)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ...linalg.arithmetic import Flag, Scalar, Vector, largest, norm, select
+from ...linalg.arithmetic import Flag, Scalar, Vector, norm
+from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
 from ...models.evaluators import is_exact, with_matrix
@@ -18,29 +18,36 @@ from ...parts import thawed
 from ...problem.problem import FlatProblem, Posed
 from ...problem.structure import SMALL_PROGRAM, Kind
 from ...radius import AbstractRadius, Classic
-from ...sparse.matrix import entries_of, mapped
-from ...status import Status
 from ..base import AbstractSolver
-from ..common.constants import LEAST_RATIO, RECOMPUTED
-from ..method import Method, check_part, prepare
+from ..common.constants import LEAST_RATIO
+from ..method import Method, check_part
 from ..nonmonotone import Nonmonotone
-from ..state import Comparison, Evaluation, Evidence, FlatState, Outcome, Verdict
+from ..state import Comparison, Evaluation, Evidence, FlatState, Verdict
 from . import iteration, merit, restoration
 from .barrier import InteriorPoint
-from .constants import RADIUS, TEXTBOOK_RADIUS, TEXTBOOK_RATIO
+from .common import ProgramMethod, blank_candidate, evidence_of
+from .constants import (
+    MANY_INEQUALITIES,
+    MOST_JACOBIAN_ENTRIES,
+    RADIUS,
+    TEXTBOOK_RADIUS,
+    TEXTBOOK_RATIO,
+)
 from .iterate import Iterate
+from .primal_dual.method import PrimalDual
 from .program import Program, Sample, has_rows
 from .safeguards import Safeguards, default_safeguards
 from .scaling import Linearisation, Units
 from .state import Candidate, Parts, Proposal, SQPState
 
 
-class SQP(AbstractSolver):
+class SQP(ProgramMethod, AbstractSolver):
     """Trust-region sequential quadratic programming, with dense or sparse matrices.
 
     With only `Equality` constraints it is the nonmonotone method of Wu and Zhou, on Fletcher's
     merit function. Inequalities, bounds and sets add slacks and a barrier to the same step (Byrd,
-    Hribar and Nocedal 1999).
+    Hribar and Nocedal 1999). A large program, or one with many inequalities, gets a [primal-dual
+    step](methods.md#large-programs) instead, unless any option but `model` is given.
 
     Args:
         model: of the Lagrangian: `Newton` by default, or any other that has a matrix.
@@ -57,6 +64,7 @@ class SQP(AbstractSolver):
     _radius: AbstractRadius
     _accept: Scalar
     _textbook: bool = eqx.field(static=True)
+    _is_composite: bool = eqx.field(static=True, repr=False)  # whatever the program's size
 
     def __init__(
         self,
@@ -73,6 +81,7 @@ class SQP(AbstractSolver):
                 "SQP needs a matrix, which models.LBFGS never forms. Use trjax.models.BFGS(), or "
                 "trjax.AugmentedLagrangian(inner=trjax.TrustRegion(model=trjax.models.LBFGS()))."
             )
+        self._is_composite = textbook or any(x is not None for x in (reference, radius, accept))
         reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
         radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic()")
         self._reference = reference or Nonmonotone()
@@ -86,27 +95,32 @@ class SQP(AbstractSolver):
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
         exact = self._model is None or is_exact(self._model)
-        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._textbook
+        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._is_composite
         return "program" if suits else None
 
-    def _algebra(self, problem: FlatProblem) -> str:
-        return f"dense, as {problem.sparsity}"
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() if self._is_composite else {"model": self._model}
 
-    def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Self:
+    def _resuming(self, state: Any) -> Self:
+        return with_fields(self, _is_composite=isinstance(state, SQPState))
+
+    def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Method:
+        is_primal_dual = suits_primal_dual(problem, x) and not self._is_composite
         if problem.structure is not None:
             model = self._model or Newton()
             model._check(problem.objective)
-            return with_fields(self, _model=model)
+            return PrimalDual(model)
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
         advice += f" It is not solved as sparse, as {problem.sparsity}." if problem.sparsity else ""
-        check_dense_size(len(x) + (0 if problem.rows is None else len(problem.rows)), "SQP", advice)
+        count = 0 if problem.rows is None or is_primal_dual else len(problem.rows)
+        check_dense_size(len(x) + count, "SQP", advice)
         if not has_rows(problem, x):
             raise ValueError(
                 "SQP needs smooth conditions, which an L1Ball, a Projection and an Oracle lack. "
                 "Use trjax.AugmentedLagrangian(), or trjax.TrustRegion() if there are only sets."
             )
         program = Program(problem, x)
-        check_dense_size(len(x) + program.count, "SQP", advice)
+        check_dense_size(len(x) + program.from_sets + count, "SQP", advice)
         if self._textbook and program.has_barrier:
             raise ValueError(
                 "Wu and Zhou's method has only equalities, so SQP(textbook=True) takes no "
@@ -115,26 +129,22 @@ class SQP(AbstractSolver):
         lagrangian = program.lagrangian(program.row_limits.lower, 1.0)
         model = self._model or (Newton() if any(lagrangian.second) else BFGS())
         model._check(lagrangian)
+        if is_primal_dual:
+            return PrimalDual(model)
         return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
-        program, model = Program(problem, x), with_matrix(thawed(self._model), problem.structure)
+        program, model = Program(problem, x), with_matrix(thawed(self._model))
         radius = thawed(self._radius)
         shared = FlatState.blank_fields(x, tol, radius.memory, self._safeguards().measures_noise)
         zeros = lambda *shape: jnp.zeros_like(x, shape=shape)
         zero, point, rows, z = zeros(), shared["point"], zeros(program.count), program.padded(x)
-        jacobian = program.matrices.blank_jacobian(x)
-        matrix = jax.eval_shape(program.matrices.with_slacks, jacobian)
-        shapes = matrix, jax.eval_shape(program.matrices.row_space, matrix)
-        matrix, space = jax.tree.map(lambda each: zeros(*each.shape), shapes)
+        jacobian, matrix = zeros(program.count, len(x)), zeros(program.count, program.columns)
+        space = RowSpace(matrix, zeros(program.count, program.count))
         place, sample = InteriorPoint(z, zeros(2, len(z)) + 1), Sample(point, rows, jacobian)
         linear = Linearisation(zero, rows, rows, 0 * place.gaps[0], matrix)
-        outcome = Outcome(point, zero, zeros(len(x)), jnp.ones_like(x))
-        if problem.rows is not None:
-            general = zeros(len(problem.rows))
-            outcome = outcome._replace(multipliers=general, row_scale=general + 1)
         iterate = Iterate(sample, place, linear, space, rows, zero)
-        shared["best"] = candidate = Candidate(outcome, zero)
+        shared["best"] = candidate = blank_candidate(problem, point)
         return SQPState(
             **shared,
             iterate=iterate,
@@ -151,12 +161,7 @@ class SQP(AbstractSolver):
             margin=zero + 1,
             restoring=zero > 0,
             feasibility=restoration.start(iterate),
-            structure=problem.structure,
         )
-
-    def _checker(self, problem: FlatProblem, x: Vector) -> Method | None:
-        is_users = self._model is not None and self._model._is_users
-        return prepare(SQP(), problem, None, None, x) if is_users else None
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SQPState:
         return replace(blank, units=earlier.units, memory=earlier.memory, penalty=earlier.penalty)
@@ -182,33 +187,15 @@ class SQP(AbstractSolver):
         return replace(state, iterate=state.iterate._replace(sample=sample, place=place))
 
     def _compare(self, problem: FlatProblem, state: SQPState, trial: Evaluation) -> Comparison:
-        return merit.lagrangians(state, trial.found[0], problem.precision)
+        return merit.compare(state, trial.found[0], problem.precision)
 
     def _evidence(self, problem: FlatProblem, state: SQPState) -> Evidence:
-        (point, values, jacobian), units = state.iterate.sample, state.units
-        size, rounding = units.of_variables(point.x), RECOMPUTED * problem.precision
-        slope = rounding * (largest(size * point.gradient) + units.objective)
-        rows = rounding * units.rows * (1 + state.iterate.linear.terms)
-        errors = mapped(lambda _, row, size: row / size, jacobian, rows, size)
-        return [
-            (point.value, state.proposal.noise),
-            (point.gradient, slope / size),
-            (values, rows),
-            (entries_of(jacobian), entries_of(errors)),
-            (state.limits.lower, 0),
-            (state.limits.upper, 0),
-        ]
-
-    def _candidate(self, state: SQPState) -> Candidate:
-        return state.current
+        at = state.iterate
+        return evidence_of(state, at.sample, at.linear.terms, problem.precision)
 
     def _cost(self, state: SQPState, candidate: Candidate) -> Scalar:
         price = 2 * norm(state.iterate.multipliers) + state.units.objective
         return candidate.outcome.point.value + price * candidate.violation
-
-    def _outcome(self, problem: FlatProblem, state: SQPState, candidate: Candidate) -> Outcome:
-        failed, outcome = state.status == Status.NONFINITE, candidate.outcome
-        return outcome._replace(point=select(failed, state.point, outcome.point))
 
     def _safeguards(self) -> Safeguards:
         return Safeguards() if self._textbook else default_safeguards()
@@ -216,5 +203,14 @@ class SQP(AbstractSolver):
     def _bound(self, problem: FlatProblem, state: SQPState) -> tuple[Parts, Program]:
         (model, radius), safeguards = thawed((self._model, self._radius)), self._safeguards()
         options = self._reference, self._accept, safeguards, safeguards.mode(state)
-        parts = Parts(with_matrix(model, problem.structure), radius, *options)
+        parts = Parts(with_matrix(model), radius, *options)
         return parts, Program(problem, state.point.x)
+
+
+def suits_primal_dual(problem: FlatProblem, x: Vector) -> bool:
+    """The composite step's work grows with the cube of the variables plus the constraints."""
+    if problem.rows is None or problem.is_coupled:
+        return False
+    size, count = len(x), len(problem.rows)
+    is_large = size + count > SMALL_PROGRAM or problem.rows.ranges > size + MANY_INEQUALITIES
+    return problem.structure is not None or (is_large and size * count <= MOST_JACOBIAN_ENTRIES)

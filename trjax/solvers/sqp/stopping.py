@@ -1,5 +1,7 @@
 """When to stop."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from ...control import when
@@ -19,13 +21,14 @@ from .subproblem import Step
 
 
 def with_gain(
-    parts: Parts, program: Program, state: SQPState, decrease: Decrease, accepted: Flag
+    program: Program, state: Any, decrease: Decrease, accepted: Flag, has_objective: Flag
 ) -> Progress:
     """Note whether a step promised more than noise."""
     progress, precision = state.progress, program.problem.slope_precision
     # Near the answer, a flat direction can yield tiny gains for ever.
-    near = (progress.lowest_error <= slope_limits(program.problem)[2]) & parts.mode.has_objective
-    least = FLAT_GAIN * decrease.noise + rounding_error(state.units.objective, precision)
+    near = (progress.lowest_error <= slope_limits(program.problem)[2]) & has_objective
+    flat = min(FLAT_GAIN, program.problem.precision**-0.5 / FLAT_GAIN)  # float32 has few to spare
+    least = flat * decrease.noise + rounding_error(state.units.objective, precision)
     gained = decrease.predicted > jnp.where(near, least, decrease.noise) + state.measured_noise
     gained &= progress.confirms(accepted, decrease.actual, decrease.noise + state.measured_noise)
     return progress.with_gain(gained | state.proposal.jump)
@@ -34,25 +37,39 @@ def with_gain(
 def verdict(
     parts: Parts, program: Program, state: SQPState, errors: Assessment, step: Step, local: Local
 ) -> Verdict:
-    stuck, precision, tol = state.progress.is_stuck, program.problem.precision, state.tol
-    optimality = errors.candidate.outcome.optimality
-    within = (optimality <= tol) & ((errors.complementarity <= tol) | stuck)
-    at_limit = is_converged(*_report(parts, state, errors, step, program.problem), program.problem)
-    passes = jnp.where(tol < 0, at_limit, within) & parts.mode.has_objective
+    stuck, precision = state.progress.is_stuck, program.problem.precision
+    passes = is_optimal(program, state, errors, step.step, step.interior, parts.model.is_exact)
+    passes &= parts.mode.has_objective
     if parts.model.sees_saddles:
         passes &= stuck | ~step.curves_down
     if parts.model.sees_saddles and program.has_barrier:
         # On a limit the region is flat, and hides any negative curvature across it.
         is_convex = lambda: local.quadratic.curvature.is_semidefinite(precision**0.5)
         passes = when(passes & state.fresh & errors.weak, is_convex, passes)
-    cornered = state.failed_to_jump & (state.margin < precision)
+    return with_failures(program, state, errors, passes, stuck)
+
+
+def is_optimal(
+    program: Program, state: Any, errors: Assessment, step: Vector, is_whole: Flag, exact: bool
+) -> Flag:
+    """The next `step` of x `is_whole` if nothing has cut it short."""
+    optimality, tol, problem = errors.candidate.outcome.optimality, state.tol, program.problem
+    within = (optimality <= tol) & ((errors.complementarity <= tol) | state.progress.is_stuck)
+    at_limit = is_converged(*_report(state, errors, step, is_whole, exact, problem), problem)
+    return jnp.where(tol < 0, at_limit, within)
+
+
+def with_failures(
+    program: Program, state: Any, errors: Assessment, passes: Flag, stuck: Flag
+) -> Verdict:
+    cornered = state.failed_to_jump & (state.margin < program.problem.precision)
     diverged = state.progress.has_diverged(*state.point[:2])
     unbounded = diverged & (errors.infeasibility <= DIVERGED_VIOLATION)
     return Verdict(passes, stuck | cornered, unbounded)
 
 
 def _report(
-    parts: Parts, state: SQPState, errors: Assessment, step: Step, problem: FlatProblem
+    state: Any, errors: Assessment, step: Vector, is_whole: Flag, exact: bool, problem: FlatProblem
 ) -> tuple[Error, Vector, NextStep]:
     """For the test of `tol=None`. A start counts as the end of a run, as it may be one."""
     (x, value, _), progress, precision = state.point, state.progress, problem.precision
@@ -60,8 +77,8 @@ def _report(
     small = (errors.candidate.outcome.optimality <= precision ** (1 / 3)) | state.fresh
     levelled = progress.has_levelled(x, errors.slope, fall)
 
-    size, exact = jnp.abs(x) + precision ** (1 / 5) * state.units.variables, parts.model.is_exact
-    short = jnp.all(jnp.abs(step.step) <= slope_limits(problem)[1] * size) & step.interior
+    size = jnp.abs(x) + precision ** (1 / 5) * state.units.variables
+    short = jnp.all(jnp.abs(step) <= slope_limits(problem)[1] * size) & is_whole
     # Its steps are accepted within the noise, so a few idle ones tell as much as many.
     idle = (progress.idle >= FEW_IDLE) | progress.is_stuck
     slowed = state.fresh | (not exact)

@@ -1,0 +1,1 @@
+"""The primal-dual method that `SQP` uses for large programs."""

@@ -1,0 +1,104 @@
+"""Acceptance by a funnel (Gould and Toint 2010), which needs no penalty.
+
+A trial must lower the barrier function or the violation, and the violation must stay below a limit
+that falls. While restoring, the merit is the squared violation with the barrier.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from ....linalg.arithmetic import (
+    Flag,
+    Vector,
+    divide,
+    dot,
+    norm,
+    select,
+)
+from ...common.measurement import unexplained
+from ...common.noise import rounding_error
+from ...common.ratio import pushed, reduction_ratio
+from ...state import Comparison
+from .. import stopping
+from ..barrier import Barrier
+from ..merit import lagrangians
+from ..program import Program, Sample
+from ..state import Decrease
+from . import constants
+from .state import PrimalDualState
+
+
+def _parts(program: Program, state: PrimalDualState) -> Vector:
+    """The value, the barrier and the violation."""
+    barrier = Barrier(program.limits).value(state.unknowns.place.gaps, state.units.start)
+    return jnp.stack([state.sample.point.value, barrier, norm(state.residual)])
+
+
+def _merit(state: PrimalDualState, parts: Any) -> Any:
+    value, barrier, violation = (parts[..., place] for place in range(3))
+    (is_on, mark, _), unit = state.restoration, state.units.objective
+    squares = unit * violation * divide(violation, 2 * mark)
+    return jnp.where(is_on, squares, value) + state.barrier_parameter * barrier
+
+
+def judge(
+    program: Program, state: PrimalDualState, trial: PrimalDualState, finite: Flag
+) -> PrimalDualState:
+    """The state at the `trial` if that is accepted, with what the verdict changes."""
+    proposal, precision, unit = state.proposal, program.problem.precision, state.units.objective
+    here, there, is_restoring = (
+        _parts(program, state),
+        _parts(program, trial),
+        state.restoration.is_on,
+    )
+    before, after, violation, reached = _merit(state, here), _merit(state, there), here[2], there[2]
+    if state.measurement is not None:  # within the measured noise, gradients give the change
+        error = unexplained(*compare(program, state, trial.sample)[:2])
+        after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
+    highest = jnp.maximum(jnp.max(_merit(state, state.earlier)), before)
+    reference = before + constants.MEMORY_WEIGHT * (highest - before)
+    forces = jnp.abs(state.unknowns.multipliers) * state.units.rows
+    noise = proposal.noise + rounding_error(jnp.abs(before) + dot(forces, state.terms), precision)
+    rounding = rounding_error(norm(state.terms), precision)
+
+    # A step that promises enough is for the merit. Any other may serve the violation instead.
+    is_for_merit = (proposal.decrease >= unit * violation**2) & (proposal.decrease > 0)
+    wanted = jnp.where(is_for_merit | is_restoring, proposal.decrease, unit * violation)
+    is_lower = after <= reference - constants.ENOUGH * wanted + noise
+    enough = (1 - constants.ENOUGH * proposal.share) * violation
+    enough = jnp.maximum(enough, constants.MEMORY_WEIGHT * jnp.max(state.earlier[:, 2]))
+    is_nearer = reached <= enough + rounding
+    is_nearer &= ~is_for_merit | (reached < constants.NEARER * violation)
+    passes = (is_lower | is_nearer) & (reached <= state.funnel + rounding)
+    accepted = finite & (proposal.jump | jnp.where(is_restoring, is_lower, passes))
+
+    funnel = jnp.where(accepted & ~is_lower, (state.funnel + reached) / 2, state.funnel)
+    least = jnp.where(state.steps == 1, constants.FUNNEL * jnp.maximum(reached, 1), 2 * reached)
+    funnel = jnp.where(proposal.jump | is_restoring, jnp.maximum(state.funnel, least), funnel)
+
+    # A step that trades value for violation gains too.
+    traded = proposal.share * dot(forces, jnp.abs(state.residual)) * state.weight
+    change = jnp.abs(before - after) + unit * jnp.maximum(violation - reached - rounding, 0)
+    decrease = Decrease(change, change, jnp.abs(proposal.decrease) + traded, noise)
+    window = jnp.where(accepted, pushed(here, state.earlier), state.earlier)
+    ratios = pushed(reduction_ratio(before - after, proposal.decrease, finite), state.ratios)
+    moved = select(accepted, trial, state)
+    return replace(
+        moved,
+        point=moved.sample.point,
+        accepted=accepted,
+        reference=jnp.where(proposal.jump, state.reference, reference),
+        ratios=jnp.where(proposal.jump, state.ratios, ratios),
+        progress=stopping.with_gain(program, state, decrease, accepted, ~is_restoring),
+        funnel=jnp.maximum(funnel, precision**constants.LEAST_FUNNEL),
+        earlier=jnp.where(proposal.jump, there, window),
+    )
+
+
+def compare(program: Program, state: PrimalDualState, sample: Sample) -> Comparison:
+    multipliers = state.unknowns.multipliers
+    terms = dot(jnp.abs(multipliers) * state.units.rows, state.terms)
+    noise = state.proposal.noise + rounding_error(terms, program.problem.precision)
+    return lagrangians(state.sample, sample, multipliers, noise)

@@ -1,0 +1,81 @@
+"""From a direction to a trial."""
+
+import jax.numpy as jnp
+
+from ....linalg.arithmetic import (
+    Flag,
+    Scalar,
+    divide,
+    huge,
+    largest,
+)
+from ....models.evaluators import Local
+from ...common.constants import RECOMPUTED
+from ...common.noise import noise_at
+from ..program import Program
+from . import constants
+from .newton import Direction, Newton
+from .state import PrimalDualState, Proposal, Unknowns
+
+
+def along(
+    program: Program,
+    state: PrimalDualState,
+    newton: Newton,
+    direction: Direction,
+    parameter: Scalar,
+    local: Local,
+    escapes: Flag,
+) -> Proposal:
+    """As much of the `direction` as the limits and the radius allow."""
+    (place, multipliers, duals), unit, barrier = (
+        state.unknowns,
+        state.units.objective,
+        newton.barrier,
+    )
+    precision, length = newton.precision, largest(direction.z[: program.size])
+    kept = jnp.clip(parameter, RECOMPUTED * precision, constants.KEPT_GAP)
+    within = divide(jnp.where(escapes, constants.ESCAPE, state.scaled_radius), length, 1.0)
+    share = jnp.minimum(
+        (1 - kept) * direction.primal, jnp.where(escapes, within, jnp.minimum(within, 1))
+    )
+    place = barrier.move(place, share * newton.sizes * direction.z, kept / 2)
+    multipliers += ~escapes * share * direction.multipliers * (unit / state.units.rows)
+    dual_share = ~escapes * jnp.minimum((1 - kept) * direction.dual, 1)
+    duals = jnp.maximum(
+        duals + dual_share * direction.duals * (unit / newton.sizes), kept / 2 * duals
+    )
+    central, spread = parameter * unit / place.gaps, precision**constants.OFF_CENTRE
+    duals = jnp.where(barrier.present, jnp.clip(duals, central * spread, central / spread), 0)
+    decrease = -share * unit * newton.merit_slope(state, direction.z, parameter)
+    point = state.sample.point
+    noise = noise_at(point, jnp.abs(point.x), local.diagonal, state.progress, precision).cancelled
+    unknowns = Unknowns(place, multipliers, duals)
+    return Proposal(unknowns, escapes, share, share * length, decrease, state.weight * noise)
+
+
+def jump(
+    state: PrimalDualState, newton: Newton, direction: Direction, estimates: Flag, usual: Proposal
+) -> Proposal:
+    """To the state's own unknowns, with the multipliers that the `direction` `estimates`."""
+    found = direction.multipliers * (state.units.objective / state.units.rows)
+    usable = estimates & (largest(direction.multipliers) <= constants.MOST_FIRST_MULTIPLIER)
+    multipliers = jnp.where(usable, found, state.unknowns.multipliers)
+    unknowns, far = state.unknowns._replace(multipliers=multipliers), huge(found) ** 0.5
+    return usual._replace(
+        unknowns=unknowns, jump=jnp.ones_like(usual.jump), decrease=0 * usual.decrease + far
+    )
+
+
+def next_damping(
+    state: PrimalDualState, newton: Newton, direction: Direction, proposal: Proposal
+) -> Scalar:
+    """The radius cuts a whole step, though only its part along the constraints may be too long.
+    A shift shortens that part alone."""
+    excess = divide(jnp.minimum(direction.primal, 1), proposal.share) - 1
+    curvature = newton.curvature_along(direction.z[: len(state.point.x)])
+    raised = jnp.maximum(newton.shift, curvature) * jnp.minimum(
+        excess, constants.MOST_DAMPING_GROWTH
+    )
+    lowered = constants.DAMPING_FALL * state.damping
+    return jnp.where(excess > 1, raised, jnp.where(lowered > newton.precision**0.5, lowered, 0))
