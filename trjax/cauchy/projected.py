@@ -36,7 +36,8 @@ class Armijo(BuiltInCauchy):
         shrink: the factor of each backtrack (beta).
         initial: the first multiple of the gradient (gamma), or None to take it from the model.
         chord: for bounds only. Cut the first trial back along its chord, in closed form, and then
-            visit at most two faces. That is [fixed work](methods.md#the-step), which suits a batch.
+            visit faces without backtracking. That is [fixed work](methods.md#the-step), which
+            suits a batch.
     """
 
     decrease: Scalar

@@ -94,6 +94,24 @@ def triangle(
     return when(_is_weak(factor, jnp.ones_like(unit)), careful, quick)
 
 
+def true_on_faces(lower: Matrix, products: Matrix, wanted: Flag) -> Matrix:
+    """`lower` from `triangle`, or if that overstates a row, a factor that is true to rounding.
+
+    The curvature that `orthogonalise` gives a long combination all goes to its last row. It is
+    slight along the combination, but once bounds hold the others, it stops that variable moving.
+    """
+    squares, precision = diagonal_of(products), epsilon(products)
+    wanted &= jnp.any(jnp.sum(lower * lower, axis=1) > (1 + precision**_WEAK) * squares)
+
+    def floored() -> Matrix:
+        lengths, is_diagonal = root(squares), np.eye(len(lower), dtype=bool)
+        unit, floor = divide(1.0, lengths), len(lower) * precision
+        factor = cholesky(jnp.where(is_diagonal, 1 + floor, unit[:, None] * products * unit))
+        return jnp.where(factor.definite, lengths[:, None] * factor.lower(), lower)
+
+    return when(wanted, floored, lower)
+
+
 def shifted(matrix: Matrix, rows: Matrix, added: Vector) -> Factorisation:
     """The factorisation of `matrix`, which holds the products of `rows`, plus a positive diagonal.
 

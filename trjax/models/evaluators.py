@@ -25,7 +25,7 @@ from ..linalg.arithmetic import (
     times,
 )
 from ..linalg.curvature import Curvature, Dense, Factored, Products
-from ..linalg.gram import triangle
+from ..linalg.gram import triangle, true_on_faces
 from ..linalg.probing import diagonal_size, row_sizes
 from ..linalg.quadratic import Quadratic, as_curvature
 from ..problem.objective import Objective
@@ -162,9 +162,10 @@ class StoredFit(StoredMatrix):
 
     is_small_fit = True
 
-    def __init__(self, model: Any, factors: bool, damps: bool) -> None:
+    def __init__(self, model: Any, factors: bool, damps: bool, is_held: Any = None) -> None:
+        """`is_held(x)` tells whether x may be on a face of the feasible set."""
         super().__init__(model)
-        self.factors, self.damps = factors, damps
+        self.factors, self.damps, self.is_held = factors, damps, is_held
         self.axes = "columns" if factors else "sizes"
 
     def blank(self, x: Vector) -> _Fit:
@@ -178,7 +179,10 @@ class StoredFit(StoredMatrix):
         matrix = Dense(products).plus(added).matrix
         found = _Fit(matrix, None, diagonal_of(products), added)
         if self.factors:
-            found = found._replace(matrix=None, lower=triangle(rows, matrix, added)[0])
+            lower = triangle(rows, matrix, added)[0]
+            if self.is_held is not None:
+                lower = true_on_faces(lower, matrix, self.is_held(x))
+            found = found._replace(matrix=None, lower=lower)
         return value, gradient, jax.tree.map(finite_part, found)
 
     def evaluate(self, objective: Any, x: Vector, memory: _Fit, cold: Flag) -> Any:

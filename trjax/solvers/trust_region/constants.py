@@ -32,6 +32,8 @@ ORTHOGONAL = 0.01  # residuals at a larger cosine to a column of J are still on 
 
 # Steps on the faces of the feasible set
 MOST_FACES, FIXED_FACES = 10, 2  # in one step, and in one of fixed work
+FEW_VARIABLES = 4  # with more, a step of fixed work may visit a face for each
+ROUGH_STEPS = 8  # but not in so many first steps of a fit that is kept off its bounds
 MOST_HALVINGS = 12  # along one face
 CURVED_MISS = 0.1  # a projection that moves a step by this share has left a curved face
 MOST_ORACLE_CALLS = 50

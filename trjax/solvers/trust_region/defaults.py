@@ -1,9 +1,12 @@
 """The choice of `TrustRegion`'s parts, and the refusal of those that cannot work together."""
 
+import functools
 from typing import Any
 
+import jax.numpy as jnp
+
 from ...cauchy import AbstractCauchy, Armijo, Breakpoints, InexactArmijo, InexactBisection
-from ...linalg.arithmetic import LARGEST_SMALL
+from ...linalg.arithmetic import LARGEST_SMALL, Flag, Vector
 from ...models import BFGS, LBFGS, AbstractModel, GaussNewton, Hessian, Newton, evaluators
 from ...models.evaluators import Evaluator, is_exact
 from ...models.reserve import WithReserve
@@ -136,9 +139,7 @@ def is_fixed_work(model: Any, step: Any, problem: FlatProblem, size: int) -> boo
 
 
 def _may_be_fixed(model: Any, problem: FlatProblem, size: int) -> bool:
-    """With `l1`, most variables meet a bound, and steps that visit only two faces zigzag."""
-    has_few_faces = not problem.is_coupled and problem.l1 is None
-    return size <= LARGEST_SMALL and is_exact(model) and has_few_faces
+    return size <= LARGEST_SMALL and is_exact(model) and not problem.is_coupled
 
 
 def evaluator_of(
@@ -153,7 +154,14 @@ def evaluator_of(
         return evaluators.MatrixFree(model, damps)
     if isinstance(model, Newton) or problem is None or isinstance(problem.objective, Sum):
         return evaluators.StoredMatrix(model)
-    return evaluators.StoredFit(model, problem.objective.is_overdetermined(size), damps)
+    is_held = None if problem.region is None else functools.partial(_is_held, problem)
+    return evaluators.StoredFit(model, problem.objective.is_overdetermined(size), damps, is_held)
+
+
+def _is_held(problem: Any, x: Vector) -> Flag:
+    bounds = problem.region.bounds
+    held = (x <= bounds.lower) | (x >= bounds.upper) | (problem.l1 is not None and x == 0)
+    return jnp.any(held) | problem.is_coupled
 
 
 def _is_small(objective: Any, size: int) -> bool:

@@ -41,11 +41,13 @@ def refine(
     request: Request,
     direct: bool,
     fixed_work: bool = False,
+    rough: Flag | bool = False,
 ) -> Step:
     """Minimise on the Cauchy point's face, and again on each smaller face that the step meets.
 
     The model never rises above its value at the Cauchy point (Lin and Moré 1999). A `direct` step
-    may follow negative curvature. With `fixed_work`, no loop is long.
+    may follow negative curvature. With `fixed_work`, a face has no backtracking, and a `rough`
+    step visits only a few.
     """
     if isinstance(view, OracleView):
         return _refine_by_oracle(solve, quadratic, view, cauchy.step, request)
@@ -82,8 +84,15 @@ def refine(
 
     start = Step(cauchy.step, quadratic(cauchy.step), jnp.asarray(True), request.shift)
     position = _Position(start, cauchy.step + cauchy.normal, request.wanted)
-    faces = constants.FIXED_FACES if fixed_work else constants.MOST_FACES
-    return loop(lambda position: position.running, on_face, position, faces).found
+    if not fixed_work or (size := len(cauchy.step)) <= constants.FEW_VARIABLES:
+        faces = constants.FIXED_FACES if fixed_work else constants.MOST_FACES
+        return loop(lambda position: position.running, on_face, position, faces).found
+    # Each face holds another variable. If a step stops short of the last, the next Cauchy step
+    # frees them again, and among many correlated variables that zigzag hardly ends.
+    left = jnp.where(rough, constants.FIXED_FACES, size)
+    running = lambda pair: pair[0].running & (pair[1] > 0)
+    counted = lambda pair: (on_face(pair[0]), pair[1] - 1)
+    return loop(running, counted, (position, left), size)[0].found
 
 
 def _search(

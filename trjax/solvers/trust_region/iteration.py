@@ -22,7 +22,7 @@ from ..common.iterate import Iterate, iterate_at, next_scale, with_accuracy
 from ..common.ratio import next_radius, pushed, reduction_ratio
 from ..common.stopping import conclude, with_gain
 from ..state import Evaluation, Verdict
-from .constants import LARGEST_RADIUS
+from .constants import LARGEST_RADIUS, ROUGH_STEPS
 from .defaults import is_chord
 from .faces import refine
 from .on_rows import Direct, minimise_on_rows
@@ -138,6 +138,10 @@ def _solve_subproblem(
         found = parts.solve(quadratic, request)
         return found, x + found.step * (1 / scale)
     region = parts.safeguards.region(parts, problem.region, iterate, state.progress)
+    # At first, bounds that the safeguards have narrowed are not worth following from face to face.
+    own, used = problem.region.bounds, region.bounds
+    rough = jnp.any((used.lower > own.lower) | (used.upper < own.upper))
+    rough &= state.steps < ROUGH_STEPS
     if problem.l1 is not None:
         region = problem.l1.narrowed(region, x, state.sound_point.gradient)
     view = view_from(region, x, scale)
@@ -145,8 +149,8 @@ def _solve_subproblem(
     def search(wanted: Flag) -> Step:
         """Sartenaer (1993): a generalised Cauchy point, and then any step that does no worse."""
         cauchy = parts.search(quadratic, view, iterate.descent * (1 / scale), radius, wanted)
-        asked, fixed_work = request._replace(wanted=wanted), is_chord(parts.cauchy)
-        return refine(parts.solve, quadratic, view, cauchy, asked, parts.is_direct, fixed_work)
+        asked, fixed = request._replace(wanted=wanted), is_chord(parts.cauchy)
+        return refine(parts.solve, quadratic, view, cauchy, asked, parts.is_direct, fixed, rough)
 
     if direct is None:
         found = search(wanted)
