@@ -186,20 +186,13 @@ def test_a_sparse_graph_of_rotations_and_its_derivative():
 @pytest.mark.parametrize(
     ("start", "options", "words"),
     [
-        (START, {"lower": 0.0}, "lower applies to a variable on a manifold"),
-        (START, {"constraints": trjax.sets.Ball(1.0)}, r"\(Ball\) cannot be used .* \(SE3\)"),
-        (START, {"solver": trjax.TrustRegion(trjax.models.Hessian(jnp.eye))}, "of your own"),
+        (START, {"l1": 1.0}, "l1 applies to a variable on a manifold"),
         (SE3(np.ones(4)), {}, "last axis of a SE3 must have length 7"),
     ],
 )
 def test_mistakes(start, options, words):
     with pytest.raises(ValueError, match=words):
         trjax.minimize(cost, start, SEEN, **options)
-
-
-def test_optax_refuses_a_group():
-    with pytest.raises(ValueError, match="Optax"):
-        trjax.optax.trust_region().init(START)
 
 
 @thorough

@@ -107,3 +107,21 @@ def test_a_unit_vector_s_covariance_has_a_basis_that_moves_with_the_answer():
 def test_mistakes(start, words):
     with pytest.raises(ValueError, match=words):
         trjax.minimize(distance, start, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"lower": 0.0}, "lower applies to a variable on a manifold"),
+        ({"constraints": trjax.sets.Ball(1.0)}, r"\(Ball\) cannot be used .* \(Manifold\)"),
+        ({"solver": trjax.TrustRegion(trjax.models.Hessian(jnp.eye))}, "of your own"),
+    ],
+)
+def test_what_needs_entries_is_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        trjax.minimize(distance, unit([1, 0, 0]), 0.0, **options)
+
+
+def test_optax_refuses_a_manifold():
+    with pytest.raises(ValueError, match="Optax"):
+        trjax.optax.trust_region().init(unit([1, 0, 0]))

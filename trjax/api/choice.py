@@ -11,6 +11,7 @@ from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..solvers.augmented import AugmentedLagrangian
 from ..solvers.augmented.state import AugmentedState
 from ..solvers.base import AbstractSolver
+from ..solvers.entries import start_for
 from ..solvers.search import GeneratingSetSearch
 from ..solvers.sparsity import with_structure
 from ..solvers.sqp import SQP
@@ -18,7 +19,6 @@ from ..solvers.sqp.primal_dual.method import PrimalDual
 from ..solvers.sqp.program import has_rows
 from ..solvers.sqp.solver import suits_primal_dual
 from ..solvers.trust_region import TrustRegion
-from ..variables.layout import read_start
 from .shapes import with_shapes
 
 _SQP, _TRUST_REGION = SQP(), TrustRegion()
@@ -31,7 +31,7 @@ def default_solver(problem: Problem, x0: PyTree) -> AbstractSolver:
     It is made of public parts, and passing it gives the same iterates as leaving it out. It prints
     as the call that makes it.
     """
-    start, chosen = read_start(x0), []
+    start, chosen = start_for(problem, x0), []
     posed = with_shapes(pose(problem, start.layout), start)
     posed = with_structure(posed, start.layout, sparse_default(posed))
 

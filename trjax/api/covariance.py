@@ -15,9 +15,10 @@ from ..problem.objective import SumOfLosses
 from ..problem.problem import Posed, Problem, pose
 from ..problem.structure import Structure, find_structure
 from ..run.solution import Solution
+from ..solvers.entries import start_for
 from ..tracing.fingerprint import value_key
 from ..tracing.packing import Static
-from ..variables.layout import Start, read_start
+from ..variables.layout import Start
 from .batch import batch
 
 
@@ -69,9 +70,9 @@ def covariance(
         options = {"noise": noise, "observations": observations, **limits}
         options |= {"diagonal": diagonal, "blocks": blocks}
         return batch(functools.partial(covariance, residuals, **options), in_axes)(x, args)
-    start = read_start(x)
-    size, places = start.layout.size, _read_places(diagonal, blocks, start.layout.size)
     problem = Problem.least_squares(residuals, args, **limits)
+    start = start_for(problem, x)
+    size, places = start.layout.size, _read_places(diagonal, blocks, start.layout.size)
     known = Noise.read(noise, observations)
     posed, advice = pose(problem, start.layout), "For a sparse fit, pass diagonal=True or blocks."
     if places is not None and size > LARGEST_DENSE_DEFAULT and loss == "linear":

@@ -22,10 +22,10 @@ from ..problem.poisson import POISSON
 from ..problem.problem import Problem
 from ..run.solution import Solution
 from ..solvers.base import AbstractSolver
+from ..solvers.entries import start_for
 from ..tracing.narrowing import warn, warn_if_narrowed
 from ..tracing.overflow import fits_floats, on_integers
 from ..tracing.packing import as_arguments
-from ..variables.layout import read_start
 from .solve import Diff, solve_from
 
 
@@ -90,7 +90,7 @@ def curve_fit(
             problem = with_fields(Problem(function, **limits), _loss=loss, _loss_scale=data.ravel())
         else:
             problem = Problem.least_squares(function, loss=loss, loss_scale=loss_scale, **limits)
-    start = read_start(p0)
+    start = start_for(problem, p0, solver)
     noise = Noise(np.ones(()) if absolute_sigma else None, count)
     errors = Errors(noise, names=names_in(model, start.layout.example()), is_dense=True)
     options = solver, tol, max_steps, diff, False, False, throw

@@ -17,6 +17,7 @@ from ..run.solution import Solution
 from ..sets.bounds import Bounds
 from ..sets.box import Box
 from ..solvers.base import AbstractSolver
+from ..solvers.entries import needs_entries, start_for
 from ..variables.layout import Start, read_start
 from .solve import Starts, solve_from
 
@@ -57,13 +58,17 @@ def multistart(
             "Give multistart the starts alone, or their number as a Python int with like=x0."
         )
     with usual_promotion():
-        first, vectors = _sampled(problem, int(starts), like) if is_count else _given(starts)
+        if is_count:
+            first, vectors = _sampled(problem, int(starts), start_for(problem, like, solver))
+        else:
+            first, vectors = _given(read_start(starts))
+            if needs_entries(problem, first.layout, solver):
+                first, vectors = _given(read_start(starts, groups=False))
     options = solver, tol, max_steps, diff, False, progress, throw
     return solve_from(problem, first, vectors, *options, errors=Errors.read(errors))
 
 
-def _given(starts: PyTree) -> tuple[Start, Starts]:
-    stacked = read_start(starts)
+def _given(stacked: Start) -> tuple[Start, Starts]:
     whole = stacked.layout
     counts = {(leaf.shape[:-1] if leaf.is_curved else leaf.shape)[:1] for leaf in whole.leaves}
     if len(counts) != 1 or () in counts:
@@ -78,12 +83,11 @@ def _given(starts: PyTree) -> tuple[Start, Starts]:
     return Start(layout, tuple(each[0] for each in stacked.arrays)), (vectors, whole.charts)
 
 
-def _sampled(problem: Problem, count: int, like: PyTree) -> tuple[Start, Starts]:
+def _sampled(problem: Problem, count: int, first: Start) -> tuple[Start, Starts]:
     from scipy.stats import qmc  # slow to import
 
     if count < 1:
         raise ValueError(f"multistart needs at least one start, not {count}.")
-    first = read_start(like)
     x = first.vector()
     boxes = [each for each in (problem._box, *problem._constraints) if isinstance(each, Box)]
     with jax.ensure_compile_time_eval():  # so that concrete bounds are checked under jit too

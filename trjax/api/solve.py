@@ -24,6 +24,7 @@ from ..run.loop import Finish, run, run_recorded
 from ..run.solution import Solution
 from ..solvers import life_cycle
 from ..solvers.base import AbstractSolver, check_state, stamp_of
+from ..solvers.entries import needs_entries, start_for
 from ..solvers.life_cycle import Job, Tolerance
 from ..solvers.method import prepare
 from ..solvers.sparsity import structure_of, with_structure
@@ -107,7 +108,9 @@ def solve_from(
                 f'With history or diff="unrolled", every one of max_steps steps takes memory, so '
                 f"it can be at most {_MOST_KEPT:,}, but it is {max_steps}."
             )
-    start = start if isinstance(start, Start | State) else read_start(start)
+    if isinstance(start, State) and needs_entries(problem, start._layout, solver):
+        start = read_start(start.x, groups=False)  # what it has learnt is of the tangent space
+    start = start if isinstance(start, Start | State) else start_for(problem, start, solver)
     layout = start._layout if isinstance(start, State) else start.layout
 
     def read() -> tuple[Any, ...]:

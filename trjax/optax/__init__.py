@@ -37,6 +37,7 @@ from ..tracing.closures import Closed
 from ..tracing.packing import Packed
 from ..tracing.traced import on_each_device
 from ..variables.layout import Start, read_start
+from ..variables.manifold import warn_of_entries
 from ._wrappers import (
     LastUpdate,
     as_vector,
@@ -174,7 +175,10 @@ def _read(params: PyTree) -> Start:
     # As arrays, a list of numbers stays a list, which the updates must be too.
     strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
     params = read_leaves(params)
-    start = read_start(jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params))
+    params = jax.tree.map(lambda x: strong(x) if eqx.is_array_like(x) else x, params)
+    if (start := read_start(params)).layout.has_only_groups:
+        warn_of_entries("Optax adds its updates")
+        return read_start(params, groups=False)
     start.layout.refuse_manifolds("Optax, which adds its updates,", "Use solver.step.")
     return start
 

@@ -1,5 +1,6 @@
 """Pictures of problems in two variables."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -46,6 +47,8 @@ def path(
     """
     history, state = steps_of(solution, iterates=True), solution.state
     assert history._origin is not None and history._semi_axes is not None
+    if state._layout.has_only_groups:
+        history, state = _on_entries(history, solution)
     state._layout.refuse_manifolds("This picture")
     answer = np.asarray(state._layout.flatten(solution.x))
     points = np.vstack([history._origin, answer])
@@ -96,6 +99,17 @@ def poll(
     ax.plot(*x, "o", color="black", label="current point")
     ax.legend()
     return ax
+
+
+def _on_entries(history: Any, solution: Solution) -> tuple[Any, State]:
+    """An SO2 is drawn in the plane of its entries, in which its regions are no ellipses."""
+    state, layout = solution.state, solution.state._layout.on_entries()
+    moved = jax.vmap(layout.flatten)(history.x)
+    origin = np.vstack([layout.flatten(state._layout.present(state._layout.anchor())), moved])[:-1]
+    history = dataclasses.replace(history, _origin=origin, _semi_axes=0 * origin)
+    point = state._flat.point._replace(x=layout.flatten(solution.x))
+    flat = dataclasses.replace(state._flat, point=point)
+    return history, dataclasses.replace(state, _layout=layout, _flat=flat)
 
 
 def _around(points: np.ndarray) -> Any:

@@ -18,7 +18,9 @@ from ..variables.layout import Layout, Leaf, real_vector
 from ..variables.limits import check_order, fill_absent, read_limit, spread
 from ..variables.outputs import describe
 from .autodiff import Directions, jacobian
+from .blackbox import boxes_in
 from .functions import as_it_is_now, call_user, close, directions_of
+from .implied import without_implied
 
 
 class Constraint(eqx.Module):
@@ -158,9 +160,12 @@ def trace_rows(stated: list[Stated], layout: Layout, x: Vector) -> tuple[Rows, f
     sizes = [layouts[index].size for index in order]
     starts = dict(zip(order, np.cumsum([0, *sizes]).tolist(), strict=False))
     limits = [_spread_limits(stated[index], layouts[index]) for index in order]
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *limits)
+    if layout.has_only_groups and not boxes_in((function,)):  # which would pay for the probes
+        function = close(without_implied(flat, joined, layout, x), layout, x)
     rows = Rows(
         function,
-        jax.tree.map(lambda *parts: jnp.concatenate(parts), *limits),
+        joined,
         tuple(layouts[index] for index in range(len(stated))),
         tuple(starts[index] for index in range(len(stated))),
         sum(layouts[index].size for index in order if stated[index].limits is not None),

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..variables.groups import is_curved
 from .table import lane_names, load_pandas
 
 
@@ -45,8 +44,7 @@ class History(eqx.Module):
         pandas = load_pandas()
         valid, columns = np.asarray(self.valid), {}
         for name in ("value", "optimality", "radius", "ratio", "accepted", "x"):
-            for keys, leaf in jax.tree.leaves_with_path(getattr(self, name), is_curved):
-                (leaf,) = jax.tree.leaves(leaf)
+            for keys, leaf in jax.tree.leaves_with_path(getattr(self, name)):
                 rows, label = np.asarray(leaf)[valid], name + jax.tree_util.keystr(keys)
                 for index in np.ndindex(rows.shape[1:]):
                     columns[f"{label}{list(index) or ''}"] = rows[:, *index]

@@ -15,7 +15,8 @@ from ..problem.blackbox import raise_failures
 from ..problem.problem import FlatProblem, Posed, Problem, pose
 from ..tracing.packing import Packed
 from ..tracing.traced import on_each_device
-from ..variables.layout import Layout, Start, read_start
+from ..variables.layout import Layout, Start
+from .entries import start_for
 from .life_cycle import Tolerance, begin, blank_state, step, with_checks
 from .method import Method, prepare
 from .sparsity import structure_of, with_structure
@@ -31,7 +32,7 @@ class AbstractSolver(Method):
 
     def init(self, problem: Problem, x0: PyTree, tol: ArrayLike | None = None) -> State:
         """The state at `x0`, projected onto the feasible set. `tol` is that of `minimize`."""
-        start = read_start(x0)
+        start = start_for(problem, x0, self)
         read = lambda: (*self._with(problem, start.layout), start, Tolerance.read(tol))
 
         def compiled(packed: Packed, posed: Posed, start: Start, tol: Tolerance) -> Packed:

@@ -1,5 +1,7 @@
 """`save` and `load`: a state in a file that names its fields."""
 
+import contextlib
+import dataclasses
 import functools
 import io
 import itertools
@@ -7,6 +9,7 @@ import json
 import os
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,10 +21,13 @@ from jaxtyping import PyTree
 
 from ..options import is_traced
 from ..run.findings import Findings
+from ..run.solution import Solution
 from ..run.uncertainty import Uncertainty
 from ..solvers.base import STATE_FORMAT
 from ..solvers.state import State
 from ..variables.layout import Layout
+from ..variables.manifold import warn_of_entries
+from .entries import on_entries, solution_on_entries, with_stored_shapes
 from .migration import (
     STAMP,
     Arrays,
@@ -78,12 +84,14 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
             stored, variables = (_read_nameless(file), {}) if is_nameless else _read(file)
         except Exception as error:  # a damaged header can make the readers raise anything
             raise ValueError(f"{path} is no whole state that trjax can read: {error}") from error
+    on_entries_names = _variables(like, entries=True)
     for place, names in _variables(like).items():
-        if variables.get(place, names) != names:
+        if variables.get(place, names) not in (names, on_entries_names[place]):
             raise ValueError(
                 f"The state in {path} does not match `like`: it comes from other variables, "
                 f"{variables[place]}, where `like` has {names}."
             )
+    curved = _count_curved(like)
     try:
         like, arrays = _matched(stored, like)
     except LookupError as error:
@@ -91,6 +99,9 @@ def load(path: str | os.PathLike[str], like: PyTree) -> PyTree:
             like, arrays = _matched(stored, _without_errors(like))
         except LookupError:
             raise ValueError(f"The state in {path} does not match `like`: {error}.") from error
+
+    if _count_curved(like) < curved:
+        warn_of_entries(f"The state in {path} was not on a manifold (a new solve from state.x is)")
 
     def restored(place: Any, leaf: Any) -> Any:
         array = arrays.get(jax.tree_util.keystr(place))
@@ -105,6 +116,11 @@ def _matched(stored: Stored, like: PyTree) -> tuple[PyTree, Arrays]:
     if mismatch := _mismatch(arrays, _fields(like)):
         raise LookupError(mismatch)
     return like, arrays
+
+
+def _count_curved(tree: PyTree) -> int:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Layout))
+    return sum(len(node.geometries) for node in nodes if isinstance(node, Layout))
 
 
 def _without_errors(like: PyTree) -> PyTree:
@@ -125,12 +141,29 @@ def _in_stored_forms(stored: Stored, like: PyTree) -> PyTree:
         return {x.removeprefix(place): stored[x] for x in stored if x.startswith(place + ".")}
 
     def chosen(place: Any, node: Any) -> Any:
+        if isinstance(node, Solution):
+            state = chosen((*place, jax.tree_util.GetAttrKey("state")), node.state)
+            if _count_curved(state) < _count_curved(node.state):
+                return solution_on_entries(node, state)
+            return dataclasses.replace(node, state=state)
         if not isinstance(node, State):
             return node
         arrays = arrays_at(jax.tree_util.keystr(place))
-        return next((form for form in forms_of(node) if _begins_with(arrays, form)), node)
+        forms = itertools.chain(forms_of(node), _forms_on_entries(arrays, node))
+        return next((form for form in forms if _begins_with(arrays, form)), node)
 
-    return jax.tree.map_with_path(chosen, like, is_leaf=lambda node: isinstance(node, State))
+    is_whole = lambda node: isinstance(node, State | Solution)
+    return jax.tree.map_with_path(chosen, like, is_leaf=is_whole)
+
+
+def _forms_on_entries(stored: Stored, state: State) -> Iterator[State]:
+    stamp = next(filter(is_stamp, stored.values() if isinstance(stored, dict) else stored), None)
+    if stamp is None or not state._layout.has_only_groups:
+        return
+    for form in forms_of(state):
+        plain = on_entries(form, stamp)
+        with contextlib.suppress(LookupError):
+            yield with_stored_shapes(plain, _in_current_format(stored, plain))
 
 
 def _begins_with(stored: Stored, state: State) -> bool:
@@ -183,10 +216,11 @@ def _fields(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(place): leaf for place, leaf in leaves if is_data(leaf)}
 
 
-def _variables(tree: PyTree) -> dict[str, list[str]]:
+def _variables(tree: PyTree, entries: bool = False) -> dict[str, list[str]]:
     """The names of each state's variables, which its flat fields do not show."""
 
     def names(layout: Layout) -> list[str]:
+        layout = layout.on_entries() if entries else layout
         indices = jax.tree.unflatten(layout.structure, range(layout.structure.num_leaves))
         places = [place for place, _ in jax.tree.leaves_with_path(indices)]
         spell = functools.partial(jax.tree_util.keystr, simple=True, separator=".")

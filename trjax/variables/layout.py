@@ -20,7 +20,7 @@ from ..tracing.packing import Packed, is_module
 from ..tracing.widening import is_half
 from .charts import Chart, Charts
 from .groups import geometry_of, is_curved
-from .manifold import Geometry
+from .manifold import Geometry, Manifold, NeedsEntries
 from .nnx import without_statistics
 
 
@@ -69,6 +69,23 @@ class Layout(eqx.Module):
     def size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
 
+    @property
+    def has_only_groups(self) -> bool:
+        """Whether it has variables on manifolds, and all of those are jaxlie's."""
+        kinds = [each.node.node_data()[0] for each in self.geometries]
+        return bool(kinds) and not any(issubclass(kind, Manifold) for kind in kinds)
+
+    def on_entries(self) -> "Layout":
+        """With the array in each curved leaf as plain variables."""
+        nodes, leaves = [0] * self.structure.num_leaves, list(self.leaves)
+        curved = (index for index, leaf in enumerate(self.leaves) if leaf.is_curved)
+        for index, geometry in zip(curved, self.geometries, strict=True):
+            leaf = leaves[index]
+            nodes[leaf.position] = geometry.node.unflatten([0])
+            leaves[index] = leaf._replace(shape=leaf.shape[:-1] + geometry.shape, is_curved=False)
+        structure = jax.tree.structure(self.structure.unflatten(nodes))
+        return Layout(structure, tuple(leaves), self.others)
+
     def example(self) -> PyTree:
         """The user's pytree, with only the shapes of the variables."""
         nodes, geometries = self.others.unpack(), iter(self.geometries)
@@ -105,7 +122,7 @@ class Layout(eqx.Module):
     def refuse_manifolds(self, name: str, advice: str = "") -> None:
         if self.geometries:
             kind = self.geometries[0].node.node_data()[0].__name__
-            raise ValueError(
+            raise NeedsEntries(
                 f"{name} cannot be used with variables on a manifold, but x0 holds one ({kind}). "
                 f"{advice}".strip()
             )
@@ -171,8 +188,9 @@ class Start(eqx.Module):
         return real_vector(list(self.arrays), self.layout.dtype)
 
 
-def read_start(x0: PyTree) -> Start:
-    """Decide which leaves of `x0` are variables, and of which dtype."""
+def read_start(x0: PyTree, groups: bool = True) -> Start:
+    """Decide which leaves of `x0` are variables, and of which dtype. Without `groups`, the entries
+    of jaxlie's groups are plain variables."""
     if any(map(is_masked, jax.tree.leaves(x0))):
         raise ValueError("x0 has masked entries, but every variable needs a start.")
     is_whole = lambda node: is_module(node) or _is_numbers(node)
@@ -180,7 +198,8 @@ def read_start(x0: PyTree) -> Start:
     # Inside a module, integers and Python numbers are sizes and settings.
     roles = without_statistics(x0, jax.tree.map(_mark_variables, tree, is_leaf=is_module))
     structure: Any
-    nodes, structure = jax.tree.flatten(tree, is_leaf=is_curved)
+    is_point = is_curved if groups else lambda node: isinstance(node, Manifold)
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_point)
     marks = (any(jax.tree.leaves(role)) for role in structure.flatten_up_to(roles))
     positions = [index for index, is_variable in enumerate(marks) if is_variable]
     curved = {position: nodes[position] for position in positions if is_curved(nodes[position])}

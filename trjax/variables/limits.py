@@ -12,7 +12,9 @@ from jaxtyping import PyTree
 
 from ..arrays import is_array_like, read_array
 from ..options import is_traced, real_array, require
+from .groups import is_curved
 from .layout import Layout
+from .manifold import NeedsEntries
 
 _FOR_NO_LIMIT = "For no limit, use None or an infinity."
 
@@ -36,9 +38,9 @@ def spread(
     parts = []
     for leaf in layout.leaves:
         node, path = found[leaf.position]
-        node = fill_absent(node, absent)
-        if leaf.is_curved and (is_traced(node) or not np.all(node == absent)):
-            raise ValueError(
+        node = node if is_curved(node) else fill_absent(node, absent)
+        if leaf.is_curved and (is_traced(node) or is_curved(node) or not np.all(node == absent)):
+            raise NeedsEntries(
                 f"{path} applies to a variable on a manifold, which has no entries of its own. "
                 "Give a pytree with None for that variable. To limit it, use a trjax.Inequality."
             )

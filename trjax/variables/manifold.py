@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..arrays import read_array
 from ..linalg.arithmetic import divide, epsilon, norm, times
 from ..options import is_traced, whole_number
+from ..tracing.narrowing import warn
 from ..tracing.traced import Traced
 from ..tracing.varying import axes_of, hidden, restored
 
@@ -21,6 +22,19 @@ Points = Float[Array, "*batch point"]
 Steps = Float[Array, "*batch tangent"]
 
 _NEAR = 0.1  # the share of a point's size, and of a step's length, within which a chart serves
+
+
+class NeedsEntries(ValueError):
+    """Something cannot be used with a variable on a manifold."""
+
+
+def warn_of_entries(reason: str) -> None:
+    warn(
+        f"{reason}, so the entries of jaxlie's groups are taken as plain numbers. They will not "
+        "stay normalised, unless your problem keeps them so. To do this without a warning, pass "
+        "the group's array, and make the group inside your function.",
+        UserWarning,
+    )
 
 
 class Manifold(eqx.Module):
