@@ -46,9 +46,9 @@ def path(
         resolution: the objective is evaluated on a grid with this many points a side.
     """
     history, state = steps_of(solution, iterates=True), solution.state
-    assert history._origin is not None and history._semi_axes is not None
     if state._layout.has_only_groups:
         history, state = _on_entries(history, solution)
+    assert history._origin is not None and history._semi_axes is not None
     state._layout.refuse_manifolds("This picture")
     answer = np.asarray(state._layout.flatten(solution.x))
     points = np.vstack([history._origin, answer])

@@ -28,7 +28,7 @@ def needs_entries(problem: Problem, layout: Layout, solver: Any = None) -> bool:
 
 
 def _obstacle(problem: Problem, layout: Layout, solver: Any) -> str | None:
-    items = [] if problem._box is None else [problem._box]
+    items: list[Any] = [] if problem._box is None else [problem._box]
     items += problem._constraints
     if not all(isinstance(each, Box | Constraint) for each in items):
         return "A set from trjax.sets needs entries (an Inequality does not)"

@@ -17,7 +17,7 @@ def on_entries(state: State, stamp: np.ndarray) -> State:
     """The fields of such a state, with a guess at their shapes. `stamp` is the stored one."""
     is_charts = lambda node: type(node) is tuple and bool(node) and isinstance(node[0], Chart)
     flat = jax.tree.map(lambda x: None if is_charts(x) else x, state._flat, is_leaf=is_charts)
-    own = state._same_solver_and_variables
+    own: Any = state._same_solver_and_variables
     own = jax.ShapeDtypeStruct((*own.shape[:-1], stamp.shape[-1]), own.dtype)
     return State(own, state._layout.on_entries(), _widened(flat, state))
 
