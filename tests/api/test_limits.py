@@ -23,7 +23,7 @@ CALLS = {
     "SR1": solve(solver=trjax.TrustRegion(models.SR1())),
     "SQP": solve(solver=trjax.SQP(), constraints=ROW),
     "SQP, by its rows": solve(
-        start=X[:2], solver=trjax.SQP(), constraints=trjax.Inequality(lambda x: x[0] * X, upper=0)
+        start=X[:2], solver=trjax.SQP(), constraints=trjax.Equality(lambda x: x[0] * X)
     ),
     "inner": solve(
         solver=trjax.AugmentedLagrangian(trjax.TrustRegion(models.BFGS())), constraints=ROW

@@ -5,7 +5,7 @@ A step asks the form to scale, restrict, multiply and factorise itself, and neve
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,10 @@ class Explicit(Curvature):
 
     @abc.abstractmethod
     def __abs__(self) -> "Explicit": ...
+
+    @abc.abstractmethod
+    def __mul__(self, factor: Scalar) -> Self:
+        """By a number that is not negative."""
 
     @abc.abstractmethod
     def without_derivatives(self) -> "Explicit": ...

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from ..control import is_reversible
-from ..linalg.arithmetic import Flag, Tree, Vector, divide, epsilon, largest, root, tiny
+from ..linalg.arithmetic import Flag, Scalar, Tree, Vector, divide, epsilon, largest, root, tiny
 from ..linalg.cholesky import Factorisation
 from ..linalg.curvature import Explicit
 from ..linalg.quadratic import Operator
@@ -85,6 +85,9 @@ class SparseCurvature(Explicit):
 
     def __abs__(self) -> Self:
         return self._holding(abs(self.matrix))
+
+    def __mul__(self, factor: Scalar) -> Self:
+        return self.scaled(jnp.full_like(self.matrix.diagonal, jnp.sqrt(factor)))
 
     def without_derivatives(self) -> Self:
         return self._holding(lax.stop_gradient(self.matrix))

@@ -13,7 +13,7 @@ from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
 from ...models.evaluators import is_exact, with_matrix
-from ...options import check_dense_size, real_scalar, with_fields
+from ...options import DENSE_LIMIT, check_dense_size, real_scalar, with_fields
 from ...parts import thawed
 from ...problem.problem import FlatProblem, Posed
 from ...problem.structure import SMALL_PROGRAM, Kind
@@ -213,4 +213,7 @@ def suits_primal_dual(problem: FlatProblem, x: Vector) -> bool:
         return False
     size, count = len(x), len(problem.rows)
     is_large = size + count > SMALL_PROGRAM or problem.rows.ranges > size + MANY_INEQUALITIES
-    return problem.structure is not None or (is_large and size * count <= MOST_JACOBIAN_ENTRIES)
+    fits = (
+        size * count <= MOST_JACOBIAN_ENTRIES and size + count - problem.rows.ranges <= DENSE_LIMIT
+    )
+    return problem.structure is not None or (is_large and fits)
