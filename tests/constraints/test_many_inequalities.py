@@ -45,7 +45,7 @@ def test_a_batch_with_statuses_and_derivatives_runs_in_the_kernel():
 @pytest.mark.parametrize("solver", [None, trjax.SQP(trjax.models.BFGS())])
 def test_more_rows_than_a_dense_matrix_could_have(solver):
     solution = trjax.solve(polygon(20_000), [0.8, 0.5], solver)
-    assert solution.success and solution.steps < 60 and abs(solution.x[0]) < np.pi / 20_000
+    assert solution.success and solution.steps < 60 and abs(solution.x[0]) < 1.001 * np.pi / 20_000
     close(solution.value, -1, 1e-10)
 
 

@@ -35,13 +35,15 @@ def test_a_batch_of_trajectories_with_statuses_and_derivatives(route):
 
 
 @pytest.mark.thorough
-def test_repeated_and_full_rows_and_inequalities():
+@pytest.mark.parametrize("solver", [None, trjax.SQP(reference=trjax.Nonmonotone())])
+def test_repeated_and_full_rows_and_inequalities(solver):
     twice = trjax.Equality(lambda *inputs: (motion(*inputs), motion(*inputs)[0]))
     mean = trjax.Inequality(lambda path, _: jnp.mean(path[:50, 1]), lower=1.5)
     each = trjax.Inequality(lambda path, _: jnp.exp(path[:, 1]), upper=20.0)
 
     def late_push(target):
-        solution = trjax.minimize(effort, START, target, constraints=[twice, mean, each])
+        rows = [twice, mean, each]
+        solution = trjax.minimize(effort, START, target, constraints=rows, solver=solver)
         return solution.x[-1, 1], solution
 
     push, slope, solution = jax.jit(lambda t: jax.jvp(late_push, (t,), (1.0,), has_aux=True))(1.0)

@@ -7,7 +7,6 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from ..control import when
 from ..linalg.arithmetic import Flag, Vector, all_finite, epsilon, finite_part, largest, norm
@@ -23,7 +22,6 @@ from ..steps import CG
 from ..steps.base import Request
 
 _SHIFT = 0.75  # as a power of the precision, and relative to the diagonal
-_FAINTEST = 1e-4  # a smaller diagonal entry no longer sets its variable's scale
 _FINE, _FINER = 0.75, 0.85  # residuals, as powers of the precision
 _REMEMBERED, _MOST_ITERATIONS = 8, 100
 
@@ -76,11 +74,17 @@ def _preconditioner(problem: FlatProblem, unknowns: Vector, unit: Vector) -> Ope
     if rows is None:
         return structure.curvature(hessian.plus(hessian.diagonal == 0)).solver()[1]
 
-    jacobian = structure.values_and_jacobian(rows, x)[1]
+    system, columns = structure.system, jnp.pad(unit[:size], (0, structure.system.size - size))
+    jacobian = structure.with_slacks(structure.values_and_jacobian(rows, x)[1])
     jacobian = jacobian.holding(finite_part(jacobian.values))
-    columns = lax.rsqrt(jnp.maximum(jnp.abs(hessian.diagonal), _FAINTEST))
-    jacobian, factors = unit_rows(scaled(jacobian, unit[size:], unit[:size] * columns))
-    hessian = hessian.scaled(columns).plus(jnp.where(unit[:size] == 0, 1, epsilon(x) ** _SHIFT))
-    factoring = structure.system.factoring(hessian, jacobian, (factors == 0).astype(x.dtype))
-    factor, factors = factoring.factorise(jnp.zeros_like(x))[1], jnp.append(columns, factors)
-    return lambda right: factors * factoring.solve(factor, factors * right)
+    jacobian, factors = unit_rows(scaled(jacobian, unit[size:], columns))
+    curvature, weight = system.on_null_space(system.over_slacks(hessian), jacobian)
+    solve = curvature.plus(curvature.matrix.diagonal[: system.size] == 0).solver()[1]
+
+    def precondition(right: Vector) -> Vector:
+        bottom = weight * factors * right[size:]
+        squared = weight * jacobian.T.times(bottom * ~system.is_full)
+        found = solve(jnp.append(jnp.pad(right[:size], (0, system.size - size)) + squared, bottom))
+        return jnp.append(found[:size], weight * factors * found[system.size :])
+
+    return precondition

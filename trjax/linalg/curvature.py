@@ -108,6 +108,18 @@ class Explicit(Curvature):
     def factorise(self, shift: Vector) -> Factorisation:
         """B + diag(shift)."""
 
+    @abc.abstractmethod
+    def padded(self, size: int) -> "Explicit":
+        """With zeros for further variables, such as slacks."""
+
+    @abc.abstractmethod
+    def with_squares(self, rows: Any, ridge: float) -> "Explicit":
+        """B + A^T A, where the diagonal of A^T A is raised by the share `ridge`."""
+
+    @abc.abstractmethod
+    def on_null_space(self, space: Any) -> "Explicit":
+        """B on the null space of some rows, such that steps stay in it."""
+
     def if_factorisable(self, use: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
         """`use()`, unless the platform lacks what a fast factorisation needs."""
         return use()
@@ -166,16 +178,13 @@ class Dense(Explicit):
         return Factorisation(*cholesky(self.plus(shift).matrix)[:3])
 
     def padded(self, size: int) -> "Dense":
-        """With zeros for further variables, such as slacks."""
         return Dense(jnp.pad(self.matrix, (0, size - len(self.matrix))))
 
     def with_squares(self, rows: Matrix, ridge: float) -> "Dense":
-        """B + A^T A, where the diagonal of A^T A is raised by the share `ridge`."""
         square = times(rows.T, rows)
         return Dense(Dense(square).plus(ridge * diagonal_of(square)).matrix + self.matrix)
 
     def on_null_space(self, space: Any) -> "Dense":
-        """B on the null space of some rows, such that steps stay in it."""
         spanned = times(space.basis.T, space.basis)
         projector = jnp.eye(len(spanned), dtype=spanned.dtype) - spanned
         matrix = times(projector, times(self.matrix, projector))

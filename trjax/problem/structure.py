@@ -16,7 +16,7 @@ from ..options import LARGEST_DENSE_DEFAULT, default_platform, is_traced, usual_
 from ..sparse.colouring import Hessian, Jacobian
 from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
-from ..sparse.matrix import Sparse, Symmetric
+from ..sparse.matrix import Pattern, Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
 from ..sparse.system import Budget, SparseCurvature, System, choose_factoriser
 from ..tracing.fingerprint import value_key
@@ -27,7 +27,7 @@ from .lagrangian import Sum, Weighted
 from .partitioned import Partitioned
 from .problem import FlatProblem, Posed
 
-Kind = Literal["fit", "objective", "cheap objective", "program"]
+Kind = Literal["fit", "objective", "cheap objective", "program", "program with slacks"]
 
 _MOST_VARIABLES = 500_000
 # The sizes of a program, in variables plus constraints, up to which dense matrices beat a band,
@@ -62,7 +62,7 @@ class Structure(abc.ABC):
         """That of the model whose `product` this is."""
 
     def curvature(self, matrix: Symmetric) -> SparseCurvature:
-        return SparseCurvature(matrix, self.factoriser)
+        return SparseCurvature(matrix, len(matrix.diagonal), self.factoriser, system=self.system)
 
 
 class OfFit(Structure):
@@ -94,12 +94,15 @@ class OfObjective(Structure):
 
 
 class OfProgram(OfObjective):
-    """The Hessian is the Lagrangian's."""
+    """The Hessian is the Lagrangian's. The first `ranges` rows have slacks, after the variables."""
 
-    def __init__(self, hessian: Any, jacobian: Any, budget: Budget) -> None:
-        self.hessian, self.jacobian = Hessian(hessian), Jacobian(jacobian)
-        patterns = self.hessian.pattern, self.jacobian.pattern
-        self.system = System(*patterns, self.jacobian.is_full, budget)
+    def __init__(self, hessian: Hessian, jacobian: Jacobian, ranges: int, budget: Budget) -> None:
+        self.hessian, self.jacobian, self.budget = hessian, jacobian, budget
+        pattern, slacks = jacobian.pattern, np.arange(ranges)
+        count, size = pattern.shape
+        places = np.r_[pattern.rows, slacks], np.r_[pattern.columns, size + slacks]
+        rows = Pattern(*places, (count, size + ranges))
+        self.system = System(self.hessian.pattern, rows, self.jacobian.is_full, budget)
         self.key, self.factoriser = (self.system,), self.system.factoriser
         self.passes = self.hessian.passes + self.jacobian.passes
 
@@ -114,11 +117,19 @@ class OfProgram(OfObjective):
         error = jnp.abs(jacobian.times(probe) - jax.jvp(rows.function, (x,), (probe,))[1])
         return ~jnp.any(error > epsilon(x) ** 0.5 * largest(jacobian.values))
 
+    def with_slacks(self, jacobian: Sparse) -> Sparse:
+        """[J, -I]."""
+        added = len(self.system.rows) - len(jacobian.values)
+        return Sparse(jnp.pad(jacobian.values, (0, added), constant_values=-1), self.system.rows)
+
     def blank_jacobian(self, x: Vector) -> Sparse:
         return Sparse(jnp.zeros_like(x, shape=len(self.jacobian.pattern)), self.jacobian.pattern)
 
     def factoring(self, hessian: SparseCurvature, rows: Sparse, corner: Vector) -> Factoring:
         return self.system.factoring(hessian.matrix, rows, corner)
+
+    def row_space(self, matrix: Sparse) -> Any:
+        return self.system.row_space(matrix)
 
 
 def find_structure(posed: Posed, layout: Layout, kind: Kind) -> Structure | str | None:
@@ -154,7 +165,7 @@ def _found(
     """The flag says that the values of more indices could help."""
     layout, seen = jax.tree.unflatten(tree, data.value)[1], []
     size, x = layout.size, jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    may_be_dense = kind != "program" and size <= LARGEST_DENSE_DEFAULT
+    may_be_dense = not kind.startswith("program") and size <= LARGEST_DENSE_DEFAULT
     detector = Detector(kinds, _EQUATIONS_FOR_EACH * size if may_be_dense else None)
 
     def flatten(leaves: Any, x: Vector) -> FlatProblem:
@@ -184,7 +195,8 @@ def _found(
             found = OfObjective(pattern(_push_gradient), budget)
         else:
             jacobian = pattern(lambda problem, x, v: jax.jvp(problem.rows.function, (x,), (v,))[1])
-            found = OfProgram(pattern(_push_gradient), jacobian, budget)
+            slacks = rows.ranges if kind == "program with slacks" else 0
+            found = OfProgram(Hessian(pattern(_push_gradient)), Jacobian(jacobian), slacks, budget)
     except TooDense as error:
         return str(error) or "its pattern is dense", detector.met_unknown_indices
     return found, detector.met_unknown_indices

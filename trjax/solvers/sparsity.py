@@ -21,14 +21,14 @@ DENSE_STATE, CHEAP_STATE = "its state holds a dense matrix", "its state holds no
 
 def with_structure(posed: Posed, layout: Layout, solver: Method, state: Any = None) -> Posed:
     """`state` is the flat one that the run goes on from, if there is one."""
-    kind = solver._sparse_kind(posed, layout.size)
+    kind = (solver if state is None else solver._resuming(state))._sparse_kind(posed, layout.size)
     if kind is None:
         return posed
     if not all(isinstance(each, Stated | Bounds) for each in posed.items):
         found: Structure | str | None = "a set couples its variables"
-    elif kind == "program" and state is not None and structure_of(state) is None:
+    elif kind.startswith("program") and state is not None and structure_of(state) is None:
         found = "its state is not sparse"
-    elif kind != "program" and _holds_matrix(state):
+    elif not kind.startswith("program") and _holds_matrix(state):
         found = DENSE_STATE
     else:
         found = find_structure(posed, layout, kind)

@@ -25,7 +25,8 @@ class Banded:
     """A factor holds the columns of L, with D on the diagonal: the segments', then the border's."""
 
     is_portable = True
-    softness = 0.85  # the regularisation of a constraint's pivot, as a power of the precision
+    softness = 0.8  # the regularisation of a constraint's pivot, as a power of the precision
+    least_softness = 0.85  # the same where the matrix is equilibrated
 
     def __init__(self, pattern: Pattern, band: Band) -> None:
         self.band, size = band, pattern.shape[0]

@@ -75,7 +75,8 @@ class _Factor(NamedTuple):
 
 class OnHost:
     is_portable = False
-    softness = 0.75  # it regularises more than a band, as a constraint may precede its variables
+    softness = 0.55  # it regularises more than a band, as a constraint may precede its variables
+    least_softness = 0.75
 
     def __init__(
         self, pattern: Pattern, band: Band, tree: Elimination, may_be_definite: bool

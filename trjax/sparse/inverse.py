@@ -26,14 +26,14 @@ def inverse_blocks(
     is_finite, least = all_finite(matrix), _LEAST_EIGENVALUE * epsilon(unit)
     matrix, probe = select(is_finite, matrix, identity), np.cos(np.arange(size) ** 1.5)
     fixed, probe = lax.stop_gradient(matrix), jnp.asarray(probe, unit.dtype)
-    definite, solve = SparseCurvature(fixed, factoriser).solver()
+    definite, solve = SparseCurvature(fixed, size, factoriser).solver()
     image = solve(probe)
     regular = definite & (norm(solve(image / norm(image))) * least < 1)
 
     def null_space() -> tuple[Array, Array]:
         """Solves with a slightly shifted matrix keep only the probe's part in it."""
         shifted, weak = fixed.plus(jnp.full_like(unit, least)), epsilon(unit) ** 0.5
-        definite, solve = SparseCurvature(shifted, factoriser).solver()
+        definite, solve = SparseCurvature(shifted, size, factoriser).solver()
         part = least * solve(least * solve(least * solve(probe)))
         pivots = factoriser.pivots(factoriser.factorise(shifted))
         return ~definite | ~(jnp.abs(part) < weak), jnp.sum(pivots < weak, dtype=unit.dtype)
@@ -52,7 +52,7 @@ def inverse_blocks(
         entries = jnp.append(slopes.diagonal, slopes.below.values / 2)
         blocks = take(entries, np.where(rows == columns, rows, size + below))
     else:
-        solve = SparseCurvature(matrix, factoriser).solver()[1]
+        solve = SparseCurvature(matrix, size, factoriser).solver()[1]
         column = lambda pair: solve((jnp.arange(size) == pair[0]).astype(unit.dtype))[pair[1]]
         pairs = places.ravel(), columns.reshape(places.size, -1)
         blocks = lax.map(column, pairs).reshape(rows.shape)

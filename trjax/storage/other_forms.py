@@ -3,6 +3,7 @@
 A file holds one of them if it is from an earlier release, or was made with traced indices.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from ..models.evaluators import StoredFit, StoredMatrix
 from ..models.reserve import Reserve
 from ..problem.constraints import Equality, Inequality
 from ..problem.problem import Problem, pose
+from ..problem.structure import OfProgram
 from ..solvers.augmented import AugmentedLagrangian
 from ..solvers.base import stamp_of
 from ..solvers.method import Method, prepare
@@ -23,6 +25,7 @@ from ..solvers.nonmonotone import Nonmonotone
 from ..solvers.sqp import SQP
 from ..solvers.sqp.primal_dual.state import PrimalDualState
 from ..solvers.state import State
+from ..sparse.dependence import TooDense
 from ..variables.layout import read_start
 
 
@@ -32,8 +35,15 @@ def forms_of(state: State) -> Iterator[State]:
     flat = state._flat
     if isinstance(flat, PrimalDualState):
         yield _dense(state)
-        solvers = SQP(reference=Nonmonotone()), AugmentedLagrangian()
-        yield from (_of_solver(x, is_fit, state) for x in solvers for is_fit in (False, True))
+        composite, structure = SQP(reference=Nonmonotone()), flat.structure
+        if structure is not None:
+            with contextlib.suppress(TooDense):
+                slacks = OfProgram(
+                    structure.hessian, structure.jacobian, flat.ranges, structure.budget
+                )
+                yield _of_solver(composite, False, state, slacks)
+        yield _of_solver(composite, False, state)
+        yield from (_of_solver(AugmentedLagrangian(), is_fit, state) for is_fit in (False, True))
     elif isinstance(getattr(flat, "memory", None), Reserve):
         fits = [StoredFit(None, factors, True) for factors in (True, False)]
         forms = [StoredMatrix(None)] if flat.escape is None else fits
@@ -64,7 +74,7 @@ def _dense(state: Any) -> State:
     return dataclasses.replace(state, _flat=flat)
 
 
-def _of_solver(solver: Method, is_fit: bool, state: Any) -> State:
+def _of_solver(solver: Method, is_fit: bool, state: Any, structure: Any = None) -> State:
     """That of a solver which was once the default for a large program."""
     flat, value = state._flat, state._flat.point.value
     size, count = flat.point.x.shape[-1], flat.sample.values.shape[-1]
@@ -76,7 +86,7 @@ def _of_solver(solver: Method, is_fit: bool, state: Any) -> State:
         ]
         problem = (Problem.least_squares if is_fit else Problem)(jnp.sum, constraints=rows)
         layout = read_start(x := jnp.zeros(size, value.dtype)).layout
-        posed = pose(problem, layout)
+        posed = dataclasses.replace(pose(problem, layout), sparsity=structure)
         flattened = posed.flatten(layout, x)
         prepared = prepare(solver, flattened, posed, layout, x)
         return stamp_of(prepared, state._layout), prepared._blank(flattened, x, x[0])

@@ -25,6 +25,7 @@ from ..common.scaling import distance_to_limits, evened, mean_of, sizes_of, unit
 from ..method import Method
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from . import constants
+from .multipliers import with_refined_multipliers
 from .state import AugmentedState, Outer, excess_of, first_outer, penalty_of, subproblem_of
 from .stopping import is_diverging, is_feasible, penalty_dominates, row_residual, verdict
 
@@ -208,12 +209,17 @@ class AugmentedMethod(Method):
         outcome = life_cycle.outcome(self._inner, subproblem_of(problem, outer), inner)
         problem = problem.in_charts(outcome.charts)
         value, values, optimality = self._final_measure(problem, state, outcome)
-        return outcome._replace(
+        outcome = outcome._replace(
             point=outcome.point._replace(value=value),
             optimality=optimality,
             multipliers=penalty_of(problem, outer).estimates(values),
             row_scale=jnp.where(outer.penalty > 0, outer.penalties, 1) ** -0.5,
         )
+        if problem.is_coupled or not self._needs_derivatives() or problem.is_black_box:
+            return outcome
+        is_at_limit = (state.status == Status.CONVERGED) & (state.tol < 0)
+        refined = lambda: with_refined_multipliers(problem, outer, outcome, values)
+        return when(is_at_limit, refined, outcome)
 
 
 def measure(problem: FlatProblem, x: Vector) -> tuple[Scalar, Vector]:

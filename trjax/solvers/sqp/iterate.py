@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Scalar, Vector, norm, times
-from ...linalg.row_space import RowSpace, row_space
+from ...linalg.row_space import RowSpace
 from .barrier import Barrier, InteriorPoint
 from .program import Program, Sample
 from .scaling import Linearisation, Units
@@ -49,7 +49,7 @@ def build_iterate(
     linear: Linearisation,
     barrier_parameter: Scalar,
 ) -> Iterate:
-    space = row_space(linear.matrix)
+    space = program.matrices.row_space(linear.matrix)
     objective, barrier = slopes(program, units, sample, place, linear)
     multipliers = -space.coefficients(objective + barrier_parameter * barrier)
     value = Barrier(program.limits).value(place.gaps, units.start)

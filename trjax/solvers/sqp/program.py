@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ...linalg.arithmetic import Matrix, Scalar, Vector, times
+from ...linalg.row_space import RowSpace, row_space
 from ...linalg.saddle_point import Factoring, condensed
 from ...problem.autodiff import Directions
 from ...problem.constraints import Rows
@@ -37,12 +38,20 @@ class _DenseMatrices(NamedTuple):
     """What `structure.OfProgram` offers for a sparse program."""
 
     rows: int
+    slacks: int
 
     def blank_jacobian(self, x: Vector) -> Matrix:
         return jnp.zeros_like(x, shape=(self.rows, len(x)))
 
     def values_and_jacobian(self, rows: Rows, x: Vector) -> tuple[Vector, Matrix]:
         return rows.values_and_jacobian(x)
+
+    def with_slacks(self, jacobian: Matrix) -> Matrix:
+        """The derivative of c(x) - s."""
+        return jnp.hstack([jacobian, -jnp.eye(self.rows, self.slacks, dtype=jacobian.dtype)])
+
+    def row_space(self, matrix: Matrix) -> RowSpace:
+        return row_space(matrix)
 
     def factoring(self, hessian: Any, rows: Matrix, corner: Vector) -> Factoring:
         return condensed(hessian, rows, corner)
@@ -62,7 +71,7 @@ class Program:
         self.size_ratio = max(self.size / MANY_VARIABLES, 1)
         # The barrier's force grows with the inequalities for each variable.
         self.crowding = max((self.columns - self.size) / self.size, 1)
-        self.matrices = problem.structure or _DenseMatrices(self.count)
+        self.matrices = problem.structure or _DenseMatrices(self.count, self.columns - self.size)
         self.has_barrier = problem.region is not None or self.columns > self.size
 
     def sample(self, x: Vector) -> Sample:
@@ -75,11 +84,6 @@ class Program:
         if self.rows is None:
             return self.problem.objective
         return Sum(self.problem.objective, Weighted(self.rows, multipliers), weight)
-
-    def with_slacks(self, jacobian: Matrix) -> Matrix:
-        """The derivative of c(x) - s."""
-        slacks = jnp.eye(self.count, self.columns - self.size, dtype=jacobian.dtype)
-        return jnp.hstack([jacobian, -slacks])
 
     def padded(self, step: Vector) -> Vector:
         """With zeros for the entries of z that it lacks."""

@@ -84,5 +84,7 @@ def linearise(
     widest = jnp.concatenate([semi_axes, WIDEST_SLACK * jnp.maximum(units.rows, jnp.abs(slacks))])
     widths, counted = scaling(program, place.gaps, widest, residual)
     widths, weights = jnp.where(barrier.fixed, 0, widths), jnp.where(counted, 1 / units.rows, 0)
-    matrix = scaled(program.with_slacks(sample.jacobian), weights, widths[: program.columns])
+    matrix = scaled(
+        program.matrices.with_slacks(sample.jacobian), weights, widths[: program.columns]
+    )
     return Linearisation(value, residual, terms, widths, matrix)

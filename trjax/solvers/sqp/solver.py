@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ...linalg.arithmetic import Flag, Scalar, Vector, norm
-from ...linalg.row_space import RowSpace
 from ...models import BFGS, LBFGS, Newton
 from ...models.base import AbstractModel
 from ...models.evaluators import is_exact, with_matrix
@@ -95,21 +95,22 @@ class SQP(ProgramMethod, AbstractSolver):
 
     def _sparse_kind(self, posed: Posed, size: int) -> Kind | None:
         exact = self._model is None or is_exact(self._model)
-        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._is_composite
-        return "program" if suits else None
+        suits = posed.has_rows and size > SMALL_PROGRAM / 2 and exact and not self._textbook
+        kind: Kind = "program with slacks" if self._is_composite else "program"
+        return kind if suits else None
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() if self._is_composite else {"model": self._model}
 
     def _resuming(self, state: Any) -> Self:
-        return with_fields(self, _is_composite=isinstance(state, SQPState))
+        return with_fields(self, _is_composite=self._is_composite or isinstance(state, SQPState))
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Method:
         is_primal_dual = suits_primal_dual(problem, x) and not self._is_composite
         if problem.structure is not None:
             model = self._model or Newton()
             model._check(problem.objective)
-            return PrimalDual(model)
+            return PrimalDual(model) if is_primal_dual else with_fields(self, _model=model)
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
         advice += f" It is not solved as sparse, as {problem.sparsity}." if problem.sparsity else ""
         count = 0 if problem.rows is None or is_primal_dual else len(problem.rows)
@@ -134,13 +135,15 @@ class SQP(ProgramMethod, AbstractSolver):
         return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
-        program, model = Program(problem, x), with_matrix(thawed(self._model))
+        program, model = Program(problem, x), with_matrix(thawed(self._model), problem.structure)
         radius = thawed(self._radius)
         shared = FlatState.blank_fields(x, tol, radius.memory, self._safeguards().measures_noise)
         zeros = lambda *shape: jnp.zeros_like(x, shape=shape)
         zero, point, rows, z = zeros(), shared["point"], zeros(program.count), program.padded(x)
-        jacobian, matrix = zeros(program.count, len(x)), zeros(program.count, program.columns)
-        space = RowSpace(matrix, zeros(program.count, program.count))
+        jacobian = program.matrices.blank_jacobian(x)
+        matrix = jax.eval_shape(program.matrices.with_slacks, jacobian)
+        shapes = matrix, jax.eval_shape(program.matrices.row_space, matrix)
+        matrix, space = jax.tree.map(lambda each: zeros(*each.shape), shapes)
         place, sample = InteriorPoint(z, zeros(2, len(z)) + 1), Sample(point, rows, jacobian)
         linear = Linearisation(zero, rows, rows, 0 * place.gaps[0], matrix)
         iterate = Iterate(sample, place, linear, space, rows, zero)
@@ -161,6 +164,7 @@ class SQP(ProgramMethod, AbstractSolver):
             margin=zero + 1,
             restoring=zero > 0,
             feasibility=restoration.start(iterate),
+            structure=problem.structure,
         )
 
     def _inherit(self, problem: FlatProblem, blank: Any, earlier: Any) -> SQPState:
@@ -203,7 +207,7 @@ class SQP(ProgramMethod, AbstractSolver):
     def _bound(self, problem: FlatProblem, state: SQPState) -> tuple[Parts, Program]:
         (model, radius), safeguards = thawed((self._model, self._radius)), self._safeguards()
         options = self._reference, self._accept, safeguards, safeguards.mode(state)
-        parts = Parts(with_matrix(model), radius, *options)
+        parts = Parts(with_matrix(model, problem.structure), radius, *options)
         return parts, Program(problem, state.point.x)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -81,6 +82,7 @@ class SQPState(FlatState):
     margin: Scalar  # of the last jump away from the limits
     restoring: Flag
     feasibility: Feasibility
+    structure: Any = eqx.field(static=True)  # that of its matrices, if they are sparse
 
     @property
     def failed_to_jump(self) -> Flag:

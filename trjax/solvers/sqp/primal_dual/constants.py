@@ -10,7 +10,7 @@ DAMPING_FALL, MOST_DAMPING_GROWTH = 0.1, 10
 ELASTICITY = 1e-7  # of the rows, for each unit of violation; it bounds a change of multipliers
 
 # The barrier parameter
-LEAST_BARRIER, MOST_BARRIER = 2, 100  # the first as a power of the precision
+SMALL_BARRIER, MOST_BARRIER = 1e-14, 100  # it may fall to the first in any precision
 BEHIND_ERROR = 0.01  # it falls to no less than this share of the other errors
 KEPT_GAP = 0.01  # the most of each gap and dual that a step must leave
 CORRECTED = 0.9  # a corrected step is kept if it goes this share of the uncorrected way

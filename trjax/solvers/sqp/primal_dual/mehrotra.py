@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ....control import loop
 from ....linalg.arithmetic import Flag, Scalar, Vector, divide, largest
+from ..constants import LEAST_BARRIER
 from ..program import Program
 from . import constants
 from .newton import Direction, Newton
@@ -33,6 +34,7 @@ def predict_and_correct(
     if not program.has_barrier:
         return newton.direction(zeros, probe, probes), 0 * last
     mean, inward = newton.mean_product(newton.gaps, newton.duals), newton.barrier.inward
+    least = min(newton.precision**LEAST_BARRIER, constants.SMALL_BARRIER)
     is_met = largest(newton.unmet) <= newton.precision**0.25
 
     def solve(earlier: _Round) -> _Round:
@@ -45,7 +47,7 @@ def predict_and_correct(
         wanted = jnp.maximum(wanted, jnp.minimum(constants.BEHIND_ERROR * newton.error, last))
         wanted = jnp.clip(
             wanted,
-            newton.precision**constants.LEAST_BARRIER,
+            least,
             constants.MOST_BARRIER / program.crowding,
         )
         way = jnp.minimum(jnp.minimum(before.primal, before.dual), 1)
