@@ -107,6 +107,7 @@ def test_every_entry_point_is_current(name):
         close(ENTRIES[name](), target, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_radius_rule_is_current():
     class Fixed(trjax.radius.AbstractRadius):
         def update(self, trial, carry):

@@ -37,6 +37,7 @@ def test_a_set_holds_at_every_evaluation_and_shares_the_force(solver):
     close(slopes, jax.jacfwd(exact)(data), 1e-6)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_and_a_warm_start():
     def problem(area):
         constraint = Inequality(lambda x: x[0] * x[1], lower=area)

@@ -53,6 +53,7 @@ def transport_slope(entropy):
         return float((entry(mpmath.mpf("1e-20")) - entry(0)) * 10**20)
 
 
+@pytest.mark.thorough
 def test_entries_of_very_different_size():
     margins = trjax.Equality(lambda plan: jnp.append(plan.sum(0), plan.sum(1)) - 1)
 

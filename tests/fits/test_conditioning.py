@@ -19,6 +19,7 @@ def exact_inverse(design):
         return np.array(((matrix.T * matrix) ** -1 * matrix.T).tolist(), float)
 
 
+@pytest.mark.thorough
 def test_a_line_on_unix_times_and_its_derivative(route):
     fit = lambda t, y: trjax.least_squares(line, jnp.zeros(2), (t, y))
     both = jax.jit(lambda t, y: (fit(t, y), jax.grad(lambda y: fit(t, y).x[1])(y)))

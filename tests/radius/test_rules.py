@@ -49,6 +49,7 @@ def three_rules(start, weight):
 
 
 @given(random=generators)
+@pytest.mark.thorough
 def test_histories(random):
     start = random.uniform(-2, 2, 2)
     classic, *others = three_rules(start, 1.0)

@@ -86,6 +86,7 @@ def test_a_given_gradient_is_used_and_may_come_with_the_value():
     both(lambda x: (jax.lax.stop_gradient(bowl(x)), jax.grad(bowl)(x)), jac=True)
 
 
+@pytest.mark.thorough
 def test_a_derivative_free_method_is_a_search():
     calls = []
     counted = lambda x: in_numpy(calls.append(np.array(x)) or x)

@@ -55,6 +55,7 @@ def test_evaluations_are_the_calls_and_the_budget_is_kept():
     assert min(x[0] for x in SIMULATOR.points) < -1.3, "it met a failed point"
 
 
+@pytest.mark.thorough
 def test_a_resumed_search_goes_on_as_if_it_had_not_stopped():
     whole, part = trjax.minimize(BOX, START, max_steps=12), trjax.minimize(BOX, START, max_steps=5)
     resumed = trjax.solve(trjax.Problem(BOX), part.state, max_steps=7)
@@ -73,6 +74,7 @@ def test_an_exception_arrives_with_the_best_point():
     assert within(1000).success
 
 
+@pytest.mark.thorough
 def test_a_batch_calls_only_live_lanes_and_passes_on_an_exception():
     lane = lambda shift, upper: trjax.minimize(BOX, START, shift, lower=-2, upper=upper, tol=1e-3)
     shifts, uppers = np.linspace(0, 0.2, 259), np.r_[-3, np.full(258, 2.0)]

@@ -98,6 +98,7 @@ def test_a_global_fit_with_bounds_and_its_derivatives(route):
     close(found, (above - below) / 2e-5, 1e-6)
 
 
+@pytest.mark.thorough
 def test_parts_of_the_covariance_are_those_of_the_whole():
     fixed = {"own": np.where(np.eye(200, 2), TRUTH["own"], np.inf), "rate": None}
     limits = {"upper": fixed, "lower": jax.tree.map(lambda x: np.where(x < np.inf, x, -x), fixed)}

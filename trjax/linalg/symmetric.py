@@ -33,6 +33,7 @@ from .probing import signs
 from .row_space import row_space
 
 _BACKWARD_ERROR = 100  # the units of rounding in the matrix that may explain a residual
+_ZERO = 4  # units of rounding
 _MOST_RESIDUAL = 0.1  # beside the right side; with more, rounding has left no digit
 
 
@@ -111,9 +112,11 @@ def _equilibrate(matrix: Matrix, saddle: bool) -> Vector:
     """Units in which the rows have like sizes, so that rank does not depend on the user's."""
     diagonal = jnp.abs(diagonal_of(matrix))
     unit = lax.rsqrt(jnp.where((diagonal > 0) & (not saddle), diagonal, 1))
+    # A saddle point's matrix is roughly scaled, so such a row is a zero, as cos(pi / 2) is.
+    noise = _ZERO * epsilon(matrix) * saddle
     for _ in range(4 if saddle else 2):  # mends rows whose diagonal is small or zero
         rows = jnp.max(jnp.abs(unit[:, None] * matrix * unit), axis=1)
-        unit *= lax.rsqrt(jnp.where(rows > 0, rows, 1))
+        unit *= lax.rsqrt(jnp.where(rows > noise, rows, 1))
     return unit
 
 
