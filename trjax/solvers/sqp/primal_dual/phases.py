@@ -42,6 +42,10 @@ def next_phase(
     is_restored = errors.candidate.violation <= constants.RESTORED * last.mark
     is_restored |= is_feasible(errors.relative_violation, True, program.problem)
     returns = last.is_on & ~pushes & ~state.proposal.jump & is_restored
+    # Multipliers that have run away hide every gain in the noise, so they are estimated anew.
+    forces = largest(state.unknowns.multipliers * state.units.rows) / state.units.objective
+    is_lost = state.progress.is_stuck & (forces * loose > 1) & ~(last.is_on | leaves)
+    returns |= is_lost & ~is_feasible(errors.relative_violation, False, program.problem)
     begins, is_on = pushes | leaves | returns, (last.is_on | leaves) & ~returns
 
     # A warm start goes back inside only as far as its error warrants.
