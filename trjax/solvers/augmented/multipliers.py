@@ -18,8 +18,8 @@ def with_refined_multipliers(
     lowers the Lagrangian's gradient."""
     problem, outer, fixed, values = lax.stop_gradient((problem, outer, outcome, values))
     (x, _, gradient), found = fixed.point, fixed.multipliers
+    assert problem.rows is not None and found is not None and outcome.multipliers is not None
     update = jnp.where(found * outer.multipliers > 0, found - outer.multipliers, 0)
-    assert problem.rows is not None
     effect = finite_part(Weighted(problem.rows, update).gradient(x))
     weighted = jnp.where(fixed.side == 0, effect / fixed.scale**2, 0)
     undone = jnp.clip(divide(dot(weighted, gradient), dot(weighted, effect)), 0, 1)
