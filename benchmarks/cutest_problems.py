@@ -11,6 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 MOST_EQUATIONS = 800  # longer programs are unrolled loops, which compile for minutes
+# Their inequalities mean <= 0, unlike all others. Read as >= 0, they have no feasible point.
+REVERSED = "CLEUVEN", "CMPC"
 
 
 class Case(NamedTuple):
@@ -60,7 +62,8 @@ def _case(problem, largest, most_equations):
             return None
         for side, size in enumerate(sizes):
             if size:
-                parts[side] = lambda x, side=side: ravel_pytree(constraint(x)[side])[0]
+                sign = -1 if side and problem.name.startswith(REVERSED) else 1
+                parts[side] = lambda x, k=side, sign=sign: sign * ravel_pytree(constraint(x)[k])[0]
     if len(jax.make_jaxpr(lambda x: (objective(x), constraint(x)))(start).eqns) > most_equations:
         return None
     lower = upper = None

@@ -9,11 +9,11 @@ import scipy.sparse
 from trjax.sparse.banded import Banded
 from trjax.sparse.colouring import Hessian, Jacobian
 from trjax.sparse.dependence import TooDense
+from trjax.sparse.factoriser import Budget, choose_factoriser
 from trjax.sparse.host import OnHost
 from trjax.sparse.matrix import Pattern, Sparse, Symmetric
-from trjax.sparse.ordering import eliminate, find_band
+from trjax.sparse.ordering import by_minimum_degree, eliminate, find_band
 from trjax.sparse.squares import Squares, square_of
-from trjax.sparse.system import Budget, choose_factoriser
 
 from ..helpers import close
 
@@ -31,6 +31,10 @@ MASKS = {
 def filled(mask):
     matrix = np.tril(mask * RANDOM.normal(size=mask.shape), -1)
     return matrix + matrix.T + np.diag(RANDOM.choice([-1, 1], SIZE) * (2 + 2 * mask.sum(1)))
+
+
+def tree_of(pattern):
+    return eliminate(pattern, by_minimum_degree(pattern), np.inf)
 
 
 def dense(matrix):
@@ -65,7 +69,7 @@ def test_solves_and_inertia(name, reach, on_host):
     pattern = Pattern(*np.nonzero(np.tril(matrix, -1)), matrix.shape)
     band = find_band(pattern, SIZE)
     assert band.reach == reach
-    tree = eliminate(pattern, np.inf)
+    tree = tree_of(pattern)
     factoriser = OnHost(pattern, band, tree, True) if on_host else Banded(pattern, band)
 
     def solve(scale, right):
@@ -80,7 +84,7 @@ def test_solves_and_inertia(name, reach, on_host):
 
 def test_a_factor_that_would_be_too_large_is_refused():
     tree = Pattern(np.arange(1, 5000), np.arange(4999) // 2, (5000, 5000))
-    assert eliminate(tree, 1e6).counts.sum() == 4999
+    assert tree_of(tree).counts.sum() == 4999
     tangle = scipy.sparse.random_array((3000, 3000), density=0.002, rng=RANDOM)
     with pytest.raises(TooDense, match="too much"):
         choose_factoriser(Pattern.of(scipy.sparse.tril(tangle + tangle.T, -1)), 3000, Budget(1e8))
@@ -94,7 +98,7 @@ def test_dense_fronts_and_their_way_back_to_qdldl(has_hub):
     mask = scipy.sparse.block_diag([grid, grid, [[1.0]]]).tolil()
     mask[-1, :-1], size = has_hub, mask.shape[0]
     pattern = Pattern.of(scipy.sparse.tril(mask.tocsr(), -1))
-    host = OnHost(pattern, find_band(pattern, size), eliminate(pattern, np.inf), True)
+    host = OnHost(pattern, find_band(pattern, size), tree_of(pattern), True)
     assert "dense fronts" in host.describe()
     below, right = Sparse(RANDOM.normal(size=len(pattern)), pattern), RANDOM.normal(size=size)
     use = jax.jit(lambda matrix: (host.solve(matrix, right), host.pivots(matrix)))
@@ -107,7 +111,7 @@ def test_dense_fronts_and_their_way_back_to_qdldl(has_hub):
 
 def test_a_zero_pivot_leaves_nothing_of_an_earlier_matrix():
     pattern = Pattern(np.array([1, 2]), np.array([0, 1]), (3, 3))
-    tree = eliminate(pattern, np.inf)._replace(counts=np.full(3, 10**7))  # so it keeps two factors
+    tree = tree_of(pattern)._replace(counts=np.full(3, 10**7))  # so it keeps two factors
     host = OnHost(pattern, find_band(pattern, 3), tree, False)
 
     @jax.jit

@@ -16,8 +16,9 @@ from ..linalg.residuals import Effort, conjugate_residuals
 from ..problem.lagrangian import Sum, Weighted
 from ..problem.problem import FlatProblem
 from ..run.operation import as_constant
+from ..sparse.factoriser import if_available
 from ..sparse.matrix import scaled
-from ..sparse.system import if_available, unit_rows
+from ..sparse.system import unit_rows
 from ..steps import CG
 from ..steps.base import Request
 

@@ -97,7 +97,9 @@ def compile_kernel(
     `wanted` outputs. It raises `Unsupported` if there can be no kernel. A program that
     `is_short` can afford to unroll more, and one that runs few `passes` less."""
     target = target or CPU()
-    found = translate(program, owned, wanted, is_short, passes, target.keeps_subnormals)
+    in_strips = target.has_vectors and not any(map(any, owned))
+    options = {"keeps_subnormals": target.keeps_subnormals, "in_strips": in_strips}
+    found = translate(program, owned, wanted, is_short, passes, **options)
     tables = [np.frombuffer(each.detail, np.uint8) for each in found.tables]
     outputs = [program.finish.out_avals[k] for k in wanted]
     return Kernel(target, target.source(found), tables, outputs, found.checks)
@@ -109,12 +111,12 @@ def translate(
     wanted: Sequence[int],
     is_short: bool = False,
     passes: float = math.inf,
-    keeps_subnormals: bool = False,
+    **of_target: Any,
 ) -> Translation:
     widest = _widest_float(program)
     if checks.may_raise(program):
         program, wanted = Program(*checks.without_dead(program, wanted)), range(len(wanted))
-    graph = lambda limits: Graph(limits._replace(keeps_subnormals=keeps_subnormals))
+    graph = lambda limits: Graph(limits._replace(**of_target))
     attempt = lambda limits: _translate(graph(limits), program, owned, wanted, widest)
     for limits in limits_to_try(program, passes, is_short):
         with contextlib.suppress(TooLong):

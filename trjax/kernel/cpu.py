@@ -22,12 +22,12 @@ _MOST_SCRATCH = 2**29  # bytes for each thread, of which a branch that is not ta
 class CPU(Target):
     processor: machine.Processor | None = None  # by default, the host's
     keeps_subnormals = False  # as in XLA
+    has_vectors = True
 
     def source(self, translation: Translation) -> Source:
         processor = self.processor or machine.host()
-        is_batch = any(any(each.owned) for each in translation.inputs)
-        width = max(processor.vector_bytes, 32) // translation.widest_float if is_batch else 1
-        source = vector_driver.source(translation, width, processor.attributes)
+        lanes = max(processor.vector_bytes, 32) // translation.widest_float
+        source = vector_driver.source(translation, lanes, processor.attributes)
         if source.scratch > _MOST_SCRATCH:
             megabytes = source.scratch >> 20
             raise Unsupported(f"its arrays need {megabytes:,} MB a thread, too large to gain")

@@ -21,7 +21,7 @@ from .kinds import DTYPES, INDEX
 from .node import Node, Region
 
 LONGEST_SUM = 128  # terms; a longer one is compensated, or its rounding errors would add up
-_WEIGHTS = {"call": 30, "fold": 100, "div": 6, "sqrt": 6}
+WEIGHTS = {"call": 30, "fold": 100, "div": 6, "sqrt": 6}
 _FUSIBLE = frozenset(("add", "sub", "mul"))
 
 # The sums and products in an array's entries, for each index at which they have been computed.
@@ -39,6 +39,7 @@ class Limits(NamedTuple):
     square: int = 0  # the order of a square matrix, whatever its entries
     speculates: bool = True  # that some carries stay zero
     keeps_subnormals: bool = False  # the target does not take them for zero
+    in_strips: bool = False  # a vector will hold successive iterations of a sweep
 
 
 class TooLong(Exception):
@@ -116,7 +117,7 @@ class Graph:
         node.graph, node.op, node.kind, node.operands = self, op, kind, operands
         node.value, node.size, node.number, node.level = None, size, self.count, level
         node.detail, node.region, node.free = detail, region, free
-        node.weight = min(weight + _WEIGHTS.get(op, kind != INDEX), 1000) if free else 0
+        node.weight = min(weight + WEIGHTS.get(op, kind != INDEX), 1000) if free else 0
         if type(detail) is Sweep and detail.counters:
             node.free &= detail.counters[0].free - 1
             node.level += 1

@@ -13,6 +13,7 @@ class Target(abc.ABC):
     """Equal targets get equal kernels."""
 
     keeps_subnormals: bool
+    has_vectors = False
 
     @abc.abstractmethod
     def source(self, translation: Translation) -> Source:

@@ -16,9 +16,10 @@ from ..options import LARGEST_DENSE_DEFAULT, default_platform, is_traced, usual_
 from ..sparse.colouring import Hessian, Jacobian
 from ..sparse.dependence import TooDense
 from ..sparse.detection import Detector
+from ..sparse.factoriser import Budget, choose_factoriser
 from ..sparse.matrix import Pattern, Sparse, Symmetric
 from ..sparse.squares import Squares, square_of
-from ..sparse.system import Budget, SparseCurvature, System, choose_factoriser
+from ..sparse.system import SparseCurvature, System
 from ..tracing.fingerprint import value_key
 from ..tracing.packing import Static
 from ..variables.layout import Layout
@@ -181,7 +182,8 @@ def _found(
     jax.eval_shape(lambda *inputs: seen.append(flatten(*inputs)), data.value, x)
     objective, rows = seen[0].objective, seen[0].rows
     has_host &= not may_be_dense and (rows is None or size + len(rows) > _MEDIUM_PROGRAM)
-    budget = Budget(has_host * _MOST_WORK, _PRODUCTS if kind == "cheap objective" else np.inf)
+    products = _PRODUCTS if kind == "cheap objective" else np.inf
+    budget = Budget(has_host * _MOST_WORK, products, kind == "program with slacks")
     if rows is not None and size + len(rows) <= SMALL_PROGRAM:
         return None, False
     needed = [objective.first.forward if kind == "fit" else objective.second.forward]

@@ -13,7 +13,7 @@ from ..problem.problem import FlatProblem
 from ..problem.structure import OfFit
 from ..solvers.common.noise import rounding_error
 from ..solvers.state import Outcome
-from ..sparse.system import if_available
+from ..sparse.factoriser import if_available
 from ..steps import CG
 from ..steps.base import Request
 

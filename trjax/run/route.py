@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..hints import SUITS_KERNEL
 from ..kernel import (
     CPU,
     CUDA,
@@ -22,16 +23,16 @@ from ..kernel import (
     failure_of,
     return_free_memory,
 )
-from ..sparse.banded import SEQUENTIAL
 from ..sparse.host import HOST_CALL
-from ..tracing.closures import has_name, has_operation, largest_array, programs_in
+from ..tracing.closures import has_name, has_operation, largest_array, largest_product, programs_in
 from ..tracing.narrowing import warn
 from .plan import Plan
 from .ticker import Reading, watched_while
 
 # The entries of one problem's largest array. Beyond them XLA is faster, as it spreads an array
-# over the vector's lanes and the cores; a kernel has only other problems to put there.
-_LARGEST_ALONE, _LARGEST_IN_BATCH = 2**13, 2**21
+# over the cores; a kernel has only other problems to put there.
+_LARGEST_ALONE, _LARGEST_IN_BATCH = 2**19, 2**21
+_LARGEST_PRODUCT_ALONE = 2**23  # multiplications, beyond which BLAS repays XLA's time to compile
 # On a GPU, by estimate and not by measurement: the instructions that a thread runs in the time of
 # one launch, the operations that XLA fuses into one, and the threads that keep up with its kernels.
 _LAUNCH, _FUSED, _ENOUGH_THREADS = 1000, 40, 4096
@@ -67,7 +68,7 @@ def choose_kernel(platform: str, plan: Plan, batch: Batch, operands: Sequence[An
         return "a trjax.blackbox calls back to Python"
     if any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes):
         return "XLA spreads its inputs over devices; trjax.batch gives each device a kernel"
-    if has_operation(plan.program, (HOST_CALL,)):
+    if has_operation(plan.program, (HOST_CALL,)) and not has_name(plan.program, SUITS_KERNEL):
         return "its factorisations call back to Python"
     if plan.read is not None and not batch.sizes:
         return "progress=True calls back to Python between steps"
@@ -90,9 +91,12 @@ def _trial(target: CUDA) -> str | None:
 def _compile(target: Target, plan: Plan, batch: Batch) -> Kernel | str:
     is_alone = not batch.sizes and isinstance(target, CPU)
     most = _LARGEST_ALONE if is_alone else _LARGEST_IN_BATCH
-    if (entries := largest_array(plan.program)) > most and not has_name(plan.program, SEQUENTIAL):
+    entries = largest_array(plan.program)
+    if entries > most and not has_name(plan.program, SUITS_KERNEL):
         where = "outside a batch" if is_alone else "in one problem"
         return f"an array of {entries:,} entries is too large to gain (over {most:,} {where})"
+    if is_alone and (terms := largest_product(plan.program)) > _LARGEST_PRODUCT_ALONE:
+        return f"a product of {terms:,} terms is too large to gain outside a batch"
     is_short = plan.is_flat and bool(batch.sizes)  # for one problem, compiling takes the time
     passes = plan.passes * math.prod(batch.sizes)
     try:

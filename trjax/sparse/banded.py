@@ -9,13 +9,12 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from ..hints import SUITS_KERNEL
 from ..linalg.arithmetic import Vector
 from .matrix import Pattern, Symmetric, take
 from .ordering import Band
 
-# By this name a route finds long loops of small steps, on which XLA is slow.
-SEQUENTIAL = "trjax: sequential"
-_SHORT = 64
+_SHORT = 64  # columns; XLA is slow at a longer loop of small steps
 
 # A column holds its diagonal entry, those in the band below it, and those in the border.
 Columns = Float[Array, "places segments entries"]
@@ -56,7 +55,7 @@ class Banded:
         one = jnp.ones_like(matrix.diagonal, shape=1)
         entries = jnp.concatenate([matrix.diagonal, one, matrix.below.values])
         columns = take(entries, self._columns)
-        columns = checkpoint_name(columns, SEQUENTIAL) if len(columns) > _SHORT else columns
+        columns = checkpoint_name(columns, SUITS_KERNEL) if len(columns) > _SHORT else columns
         columns, update = _factorise(columns, self.band.width)
         if not (extra := len(self.band.border)):
             return (columns,)

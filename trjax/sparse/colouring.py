@@ -40,6 +40,17 @@ def _without(matrix: Any, rows: np.ndarray) -> Any:
     return scipy.sparse.diags_array(~rows, dtype=bool) @ matrix
 
 
+def _both_ways(matrix: Any, is_pulled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The colours of the columns; and those of the rows, or -1 unless a row `is_pulled`."""
+    ranks = np.full(len(is_pulled), -1, np.int32)
+    ranks[is_pulled] = colour(matrix[is_pulled].T, 2 * WIDEST)
+    return colour(_without(matrix, is_pulled)), ranks
+
+
+def _count(*colourings: np.ndarray) -> int:
+    return sum(int(each.max(initial=-1)) + 1 for each in colourings)
+
+
 def _colour_count(colours: np.ndarray, rows: int, more: int = 0) -> int:
     count = int(colours.max(initial=0)) + 1
     if count + more > min(2 * WIDEST, len(colours) / 2) or count * rows > _MOST_ENTRIES:
@@ -57,23 +68,28 @@ def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -
 
 
 class Jacobian:
-    """Dense rows would give every column its own colour, so they come from the transpose."""
+    """Long rows need as many colours as they have entries, so they may come from the transpose."""
 
     def __init__(self, matrix: Any) -> None:
         self.pattern = pattern = Pattern.of(matrix)
-        self.is_full, (count, size) = hubs(np.diff(matrix.indptr)), pattern.shape
-        self._colours = colour(_without(matrix, self.is_full))
-        self._ranks = np.where(self.is_full, np.cumsum(self.is_full) - 1, -1).astype(np.int32)
-        full, rows, columns = int(self.is_full.sum()), pattern.rows, pattern.columns
-        forward = _colour_count(self._colours, count, full)
-        self.passes = forward + full
-        reverse = forward * count + self._ranks[rows] * size + columns
-        self.sources = np.where(self.is_full[rows], reverse, self._colours[columns] * count + rows)
+        lengths, (count, size) = np.diff(matrix.indptr), pattern.shape
+        self.is_full, rows, columns = hubs(lengths), pattern.rows, pattern.columns
+        self._colours, self._ranks = _both_ways(matrix, self.is_full)
+        if self.is_full.any() and lengths.max() < min(_count(self._colours, self._ranks), WIDEST):
+            forward = _both_ways(matrix, np.zeros(count, bool))
+            options = forward, (self._colours, self._ranks)
+            self._colours, self._ranks = min(options, key=lambda each: _count(*each))
+        self.passes = _count(self._colours, self._ranks)
+        forward_count = _colour_count(self._colours, count, _count(self._ranks))
+        reverse = forward_count * count + self._ranks[rows] * size + columns
+        self.sources = np.where(
+            self._ranks[rows] < 0, self._colours[columns] * count + rows, reverse
+        )
 
     def products(self, push: Operator, pull: Operator, x: Vector) -> Array:
         """The array from which `sources` picks the entries."""
         forward = _products(push, self._colours, x, self.pattern.shape[0])
-        if not self.is_full.any():
+        if not _count(self._ranks):
             return forward
         return jnp.concatenate([forward, _products(pull, self._ranks, x, len(x))])
 

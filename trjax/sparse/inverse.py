@@ -8,8 +8,9 @@ from jaxtyping import Array
 
 from ..control import reversible, when
 from ..linalg.arithmetic import all_finite, divide, epsilon, norm, root, select
+from .factoriser import Factoriser
 from .matrix import Symmetric, take
-from .system import Factoriser, SparseCurvature
+from .system import SparseCurvature
 
 _LEAST_EIGENVALUE = 100  # in units of the precision, with ones on the diagonal
 

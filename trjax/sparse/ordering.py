@@ -1,5 +1,6 @@
 """Orders of elimination, from the graph of a symmetric matrix alone."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ class Band(NamedTuple):
     def reach(self) -> int:
         """The entries below the diagonal in a column of the factor."""
         return self.width + len(self.border)
+
+    def order(self, size: int) -> np.ndarray:
+        return np.r_[self.nodes.T[size > self.nodes.T], self.border]
 
 
 def graph_of(pattern: Pattern) -> Any:
@@ -82,33 +86,43 @@ class Elimination(NamedTuple):
     counts: np.ndarray  # of its entries there
 
 
-def eliminate(pattern: Pattern, most_work: float) -> Elimination | None:
-    """In an order of minimum degree, unless finding L is more work than this."""
+def filled_columns(above: Any) -> Iterator[set[int]]:
+    """The rows of each column of L below its diagonal, from the matrix's upper triangle in CSR.
+    A set changes once the next is asked for."""
+    pending: dict[int, set[int]] = {}
+    indices, starts = above.indices, above.indptr.tolist()
+    for node in range(above.shape[0]):
+        below = pending.pop(node, set())
+        below.update(indices[starts[node] : starts[node + 1]].tolist())
+        below.discard(node)
+        yield below
+        if below:
+            parent = min(below)
+            smaller, larger = sorted((below, pending.get(parent, set())), key=len)
+            larger |= smaller
+            pending[parent] = larger
+
+
+def eliminate(pattern: Pattern, order: np.ndarray, most_work: float) -> Elimination | None:
+    """Unless finding L is more work than this."""
+    above = scipy.sparse.triu(graph_of(pattern)[order][:, order], 1, "csr")
+    parents, counts, work = [], [], 0
+    for below in filled_columns(above):
+        if (work := work + len(below) ** 2) > most_work:
+            return None
+        counts.append(len(below))
+        parents.append(min(below, default=-1))
+    return Elimination(order, np.array(parents), np.array(counts))
+
+
+def by_minimum_degree(pattern: Pattern) -> np.ndarray:
     from scipy.sparse.linalg import spilu
 
     graph = graph_of(pattern).astype(float)
     is_dense = hubs(np.diff(graph.indptr)) & (np.diff(graph.indptr) > 10 * graph.shape[0] ** 0.5)
-    graph, border = graph[~is_dense][:, ~is_dense], int(is_dense.sum())
+    graph = graph[~is_dense][:, ~is_dense]
     # With everything dropped, SuperLU does little but order the matrix.
     dominant = (graph + scipy.sparse.diags_array(100 * graph.sum(axis=1) + 1)).tocsc()
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c)
-    above = scipy.sparse.triu(graph[order][:, order], 1, "csr")
-    pending: dict[int, set[int]] = {}
-    parents, counts, work = [], [], 0
-    for node in range(len(order)):
-        below = pending.pop(node, set())
-        below.update(above.indices[above.indptr[node] : above.indptr[node + 1]].tolist())
-        below.discard(node)
-        counts.append(len(below) + border)
-        parents.append(min(below, default=len(order)))
-        if (work := work + counts[-1] ** 2) > most_work:
-            return None
-        if below:
-            smaller, larger = sorted((below, pending.get(parents[-1], set())), key=len)
-            larger |= smaller
-            pending[parents[-1]] = larger
-    order = np.r_[np.flatnonzero(~is_dense)[order], np.flatnonzero(is_dense)]
-    links = np.r_[parents, np.arange(len(parents), len(order)) + 1].astype(int)
-    links[links == len(order)] = -1
-    return Elimination(order, links, np.r_[counts, np.arange(border)[::-1]].astype(int))
+    return np.r_[np.flatnonzero(~is_dense)[order], np.flatnonzero(is_dense)]

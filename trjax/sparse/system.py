@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -18,47 +18,13 @@ from ..linalg.curvature import Explicit
 from ..linalg.gram import rounding_floor
 from ..linalg.residuals import Effort, conjugate_residuals
 from ..linalg.saddle_point import Factoring
-from .banded import Banded
-from .dependence import TooDense
-from .host import OnHost, has_host
+from .factoriser import Budget, Factoriser, choose_factoriser, if_available, is_narrow
 from .matrix import Pattern, Sparse, Symmetric, add_at, row_maxima, scaled
-from .ordering import eliminate, find_band
+from .ordering import find_band
 from .squares import Squares, square_of
 
-Factoriser = Banded | OnHost
-
-_WIDEST_BAND = 64  # with its border
-_WIDEST_ORDERED = 4000  # a graph with a wider band, unless it is nearly a tree, is slow to order
 _MOST_REFINEMENTS = 12
 _LEAST_GAIN = 0.3  # a refinement that gains less is chasing the part that has no solution
-
-
-class Budget(NamedTuple):
-    """The multiplications that one factorisation may take."""
-
-    on_host: float
-    for_each_entry: float = np.inf  # of the matrix
-
-
-def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser:
-    """For a matrix of `size` variables, and then constraints."""
-    band, nodes = find_band(pattern, size), pattern.shape[0]
-    most_work = budget.for_each_entry * (nodes + len(pattern))
-    if band.reach <= min(_WIDEST_BAND, nodes / 4, (most_work / nodes) ** 0.5):
-        return Banded(pattern, band)
-    if not (most_work := min(most_work, budget.on_host)):
-        raise TooDense("its pattern is no narrow band")
-    is_tangled = band.width > _WIDEST_ORDERED and len(pattern) > 1.5 * nodes
-    if is_tangled or (tree := eliminate(pattern, most_work)) is None:
-        raise TooDense("the factor of its pattern would cost too much")
-    return OnHost(pattern, band, tree, size == nodes)
-
-
-def if_available(
-    factoriser: Factoriser, use: Callable[[], Tree], otherwise: Callable[[], Tree]
-) -> Tree:
-    """`use()`, unless the factoriser needs a host that the compiled program lacks."""
-    return use() if factoriser.is_portable else lax.cond(has_host(), use, otherwise)
 
 
 def _factorised(factoriser: Factoriser, matrix: Symmetric, size: int) -> Any:
@@ -192,6 +158,13 @@ class System:
     def __init__(
         self, hessian: Pattern, rows: Pattern, is_full: np.ndarray, budget: Budget
     ) -> None:
+        self._arrange(hessian, rows, is_full)
+        is_band = is_narrow(find_band(self._pattern, self.size), self._pattern.shape[0])
+        if not (is_band or budget.is_stored):  # the square would fill the factor many times over
+            self._arrange(hessian, rows, np.ones_like(is_full))
+        self.factoriser = choose_factoriser(self._pattern, self.size, budget)
+
+    def _arrange(self, hessian: Pattern, rows: Pattern, is_full: np.ndarray) -> None:
         (count, size), short = rows.shape, ~is_full[rows.rows]
         self.size, self.rows, self.is_full, shape = size, rows, is_full, (size + count,) * 2
         self.hessian = Pattern(hessian.rows, hessian.columns, (size, size))
@@ -202,13 +175,12 @@ class System:
         self._coupling = Pattern(size + rows.rows, rows.columns, shape)
         places = np.r_[block.rows, size + rows.rows], np.r_[block.columns, rows.columns]
         self._pattern = Pattern(*places, shape)
-        self.factoriser = choose_factoriser(self._pattern, size, budget)
 
     def __hash__(self) -> int:
         return hash(self.rows)
 
     def __eq__(self, other: object) -> bool:
-        key = lambda system: (system.rows, system.hessian, system.factoriser.is_portable)
+        key = lambda system: (system.rows, system.hessian, system.factoriser.describe())
         return isinstance(other, System) and key(self) == key(other)
 
     def over_slacks(self, hessian: Symmetric) -> Symmetric:

@@ -38,9 +38,8 @@ def forms_of(state: State) -> Iterator[State]:
         composite, structure = SQP(reference=Nonmonotone()), flat.structure
         if structure is not None:
             with contextlib.suppress(TooDense):
-                slacks = OfProgram(
-                    structure.hessian, structure.jacobian, flat.ranges, structure.budget
-                )
+                budget = structure.budget._replace(is_stored=True)
+                slacks = OfProgram(structure.hessian, structure.jacobian, flat.ranges, budget)
                 yield _of_solver(composite, False, state, slacks)
         yield _of_solver(composite, False, state)
         yield from (_of_solver(AugmentedLagrangian(), is_fit, state) for is_fit in (False, True))

@@ -88,3 +88,17 @@ def largest_array(programs: Any) -> int:
     """The most entries of an array that the jaxprs compute."""
     avals = (each.aval for equation in _equations(programs) for each in equation.outvars)
     return max((math.prod(getattr(each, "shape", ())) for each in avals), default=1)
+
+
+def largest_product(programs: Any) -> int:
+    """The most multiplications in one product of matrices, or in one factorisation."""
+
+    def work(equation: Any) -> int:
+        name, options = equation.primitive.name, equation.params
+        if name not in ("dot_general", "cholesky", "triangular_solve"):
+            return 0
+        matrix, result = equation.invars[0].aval.shape, equation.outvars[0].aval.size
+        summed = options["dimension_numbers"][0][0] if name == "dot_general" else (-1,)
+        return result * math.prod(matrix[axis] for axis in summed)
+
+    return max(map(work, _equations(programs)), default=0)

@@ -41,3 +41,9 @@ def interpret(
             outputs = rule(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def is_constant(operator: Callable[[Any, Any], Any], x: Any) -> bool:
+    """Whether the program of `operator(x, vector)` shows that it does not depend on x."""
+    rule = lambda equation, marks: [any(marks)] * len(equation.outvars)
+    return not any(interpret(jax.make_jaxpr(operator)(x, x), [True, False], rule, lambda _: False))

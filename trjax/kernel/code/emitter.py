@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from ..node import Node
+from . import strips
 from .analysis import Analysis, is_sweep
 from .instructions import instruction, operation, safe_divisor
 from .memory import Address, Memory, Storage
@@ -70,8 +71,11 @@ class Emitter:
         self.names: dict[Any, Any] = {}  # of what is known here; a buffer has a Storage
         self.nest: tuple[Node, ...] = ()  # the counters of the sweeps around this point
         self.repeats = 0  # how many counted loops are around it
+        self.strip: strips.Strip | None = None  # of a sweep around this point
 
     def lanes(self, node: Node) -> int:
+        if self.strip is not None:
+            return self.strip.lanes * self.strip.varies(node)
         return self.width if node in self.analysis.varying else 0
 
     def has(self, node: Node) -> bool:
@@ -79,12 +83,13 @@ class Emitter:
 
     def kept(self, node: Node) -> Any:
         """How to read a costly node that an earlier sweep over the same range has computed."""
-        return self.names.get((node, self.nest)) if node.free else None
+        is_in_order = self.strip is None or self.strip.counter is self.nest[-1]
+        return self.names.get((node, self.nest)) if node.free and is_in_order else None
 
     def value(self, node: Node, lanes: int) -> str:
         if node.value is not None:
             return literal(node.value, node.kind, lanes)
-        if not lanes or node in self.analysis.varying:
+        if not lanes or self.lanes(node):
             return self.names[node]
         if (node, "splat") not in self.names:
             self.names[node, "splat"] = self.memory.splat(self.names[node], node.kind, lanes)
@@ -169,6 +174,8 @@ class Emitter:
 
     def _plain(self, node: Node) -> Any:
         op, lanes = node.op, self.lanes(node)
+        if op == "load" and self.strip is not None and lanes:
+            return strips.load(self, self.names[node.operands[0]], node.operands[1])
         if op == "load":
             return self.memory.load(self.names[node.operands[0]], self.address(node.operands[1]))
         if op == "table":
@@ -184,7 +191,7 @@ class Emitter:
             choices = (f"{type_of(node.kind, lanes)} {self.value(x, lanes)}" for x in (yes, no))
             return self.function.value(f"select i1 {flag}, {', '.join(choices)}")
         if node in self.analysis.fusions:
-            return self.fused(node)
+            return self.fused(node, lanes)
         operands = [self.value(each, lanes) for each in node.operands]
         if op in _READS_MEMORY:
             operands[-1] = self._from_memory(node.operands[-1], lanes)
@@ -196,9 +203,9 @@ class Emitter:
             return self.function.value(self.module.call(node, lanes, operands, inline))
         return self.function.value(instruction(node, lanes, operands))
 
-    def fused(self, node: Node, total: str | None = None) -> str:
+    def fused(self, node: Node, lanes: int, total: str | None = None) -> str:
         """A sum with its product. That of a fold adds to `total`."""
-        fusion, lanes = self.analysis.fusions[node], self.lanes(node)
+        fusion = self.analysis.fusions[node]
         apply = lambda op, *values: self.function.value(operation(op, node.kind, lanes, values))
         first, second = self.value(fusion.factors[0], lanes), fusion.factors[1]
         addend = total or self._from_memory(fusion.addend[0], lanes)

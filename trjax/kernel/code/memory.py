@@ -34,6 +34,7 @@ class Address(NamedTuple):
     constant: int = 0
     lanes: int = 0
     type: str = "i32"
+    run: int = 0  # it stands for so many successive entries, as a vector
 
 
 class Memory:
@@ -114,7 +115,7 @@ class Memory:
 
     def load(self, storage: Storage, address: Address) -> str:
         """A vector if either differs by lane."""
-        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes
+        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes or address.run
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)
         if address.lanes:
             name = f"llvm.masked.gather.{suffix(kind, lanes)}.v{lanes}p0"
@@ -127,7 +128,7 @@ class Memory:
         return self.function.value(conversion(kind, "bool", lanes, value))
 
     def store(self, storage: Storage, address: Address, value: str) -> None:
-        kind, lanes = in_memory(storage.kind), storage.lanes
+        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes or address.run
         if kind != storage.kind:
             value = self.function.value(conversion("bool", kind, lanes, value))
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)
@@ -141,8 +142,12 @@ class Memory:
     def copy(self, target: Storage, source: Storage, mask: str | None = None) -> None:
         if target.pointer == source.pointer:
             return
-        with self.function.counting(target.size) as counter:
-            address = Address(counter, type="i64")
+        is_plain = mask is None and not target.lanes and target.spacing == source.spacing == 1
+        done = self._copy_lines(target, source) if is_plain and self.spacing == 1 else 0
+        if done == target.size:
+            return
+        with self.function.counting(target.size - done) as counter:
+            address = Address(counter, done, type="i64")
             value = self.load(source, address)
             if target.lanes and not source.lanes:
                 value = self.splat(value, source.kind, target.lanes)
@@ -150,6 +155,17 @@ class Memory:
                 old = self.load(target, address)
                 value = self.function.value(selection(target.kind, target.lanes, mask, value, old))
             self.store(target, address, value)
+
+    def _copy_lines(self, target: Storage, source: Storage) -> int:
+        """As many entries as fill whole cache lines, and their count."""
+        function, size = self.function, bits_of(target.kind) // 8
+        lines, type = target.size * size // _LINE, f"<{_LINE} x i8>"
+        if lines:
+            with function.counting(lines) as counter:
+                old, new = (function.offset(type, x.pointer, counter) for x in (source, target))
+                line = function.value(f"load {type}, ptr {old}, align 1")
+                function.do(f"store {type} {line}, ptr {new}, align 1")
+        return lines * _LINE // size
 
 
 def _alignment(storage: Storage) -> str:

@@ -59,6 +59,7 @@ class Module:
 
     memory: type[Memory] = Memory
     worth_keeping = 12  # the weight from which a later sweep loads a value, and does not compute it
+    strip = 0  # the iterations of a sweep that one vector may hold
     for_polls = ""  # the last parameters of each routine
 
     def __init__(self, width: int, attributes: str) -> None:
@@ -99,6 +100,7 @@ class Module:
         arguments = {graph.new("input", node.kind): f"%x{k}" for k in range(len(node.operands))}
         result = node.detail(*arguments)
         emitter = Emitter(self, Analysis([result], arguments if lanes else (), False), COMPOSITE)
+        emitter.width = lanes or self.width
         emitter.names.update(arguments)
         emitter.compute([result])
         emitter.function.do(f"ret {type} {emitter.value(result, lanes)}")

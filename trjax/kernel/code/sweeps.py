@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ..graph import LONGEST_SUM
 from ..kinds import neutral
 from ..node import Node
+from . import strips
 from .emitter import Block, Emitter
 from .instructions import operation, selection
 from .memory import Address, Storage
@@ -19,8 +20,8 @@ _BLOCK = 32  # terms of a long sum between two compensations
 class _Accumulator:
     """A fold's running value. A long sum is compensated after each block of terms."""
 
-    def __init__(self, emitter: Emitter, node: Node, trips: int) -> None:
-        self.emitter, self.node, self.lanes = emitter, node, emitter.lanes(node)
+    def __init__(self, emitter: Emitter, node: Node, trips: int, strip: int) -> None:
+        self.emitter, self.node, self.lanes = emitter, node, strip or emitter.lanes(node)
         self.type, function = type_of(node.kind, self.lanes), emitter.function
         self.identity = literal(neutral(node.detail.combine, node.kind), node.kind, self.lanes)
         self.recent = function.variable(self.type, self.identity)
@@ -33,13 +34,15 @@ class _Accumulator:
     def _load(self, variable: str) -> str:
         return self.emitter.function.load(self.type, variable)
 
-    def add(self) -> None:
-        emitter, node, total = self.emitter, self.node, self._load(self.recent)
+    def add(self, is_new: str | None) -> None:
+        emitter, node, before = self.emitter, self.node, self._load(self.recent)
         if node in emitter.analysis.fusions:
-            total = emitter.fused(node, total)
+            total = emitter.fused(node, self.lanes, before)
         else:
             term = emitter.value(node.operands[0], self.lanes)
-            total = self._apply(node.detail.combine, total, term)
+            total = self._apply(node.detail.combine, before, term)
+        if is_new is not None:
+            total = emitter.function.value(selection(node.kind, self.lanes, is_new, total, before))
         emitter.function.store(self.type, total, self.recent)
 
     def read(self) -> str:
@@ -63,18 +66,21 @@ class _Accumulator:
 def sweep(emitter: Emitter, node: Node, block: Block) -> None:
     group, counters = block.groups.get(node, [node]), node.detail.counters
     trips = math.prod(each.detail[1] for each in counters)
-    totals = {each: _Accumulator(emitter, each, trips) for each in group if each.op == "fold"}
-    targets = {each: _target(emitter, each, block) for each in group if each.op == "write"}
     roots = [operand for each in group for operand in emitter.analysis.operands(each)]
+    nest, outer, emitter.nest = emitter.nest, emitter.strip, emitter.nest + counters
+    strip = emitter.module.strip * strips.pays(emitter, group, roots)
+    emitter.nest, trips = nest, trips // (strip or 1)
+    totals = {x: _Accumulator(emitter, x, trips, strip) for x in group if x.op == "fold"}
+    targets = {each: _target(emitter, each, block) for each in group if each.op == "write"}
     done, kept = emitter.function.variable("i64", "0") if trips > LONGEST_SUM else None, {}
     with contextlib.ExitStack() as loops:
         for counter in counters:
             emitter.compute(emitter.analysis.before_sweep(roots, counter))
-            _open(emitter, counter, loops)
+            _open(emitter, counter, loops, strip * (counter is counters[-1]))
         before = len(emitter.names)
         emitter.compute(roots if counters else [])
         for total in totals.values():
-            total.add()
+            total.add(emitter.strip.is_new if strip and emitter.strip else None)
         for write, storage in targets.items():
             _store(emitter, write, storage)
         if counters and len(counters) == len(emitter.nest):
@@ -82,17 +88,23 @@ def sweep(emitter: Emitter, node: Node, block: Block) -> None:
             kept = _reloads(emitter, computed)
         if done is not None and any(total.earlier for total in totals.values()):
             _close_blocks(emitter, list(totals.values()), done)
-    emitter.nest = emitter.nest[: len(emitter.nest) - len(counters)]
+    emitter.nest, emitter.strip = nest, outer
     for key, read in kept.items():
         emitter.names.setdefault(key, read)
-    emitter.names.update({each: total.read() for each, total in totals.items()} | targets)
+    emitter.names.update(targets)
+    for fold, total in totals.items():
+        value = total.read()
+        emitter.names[fold] = strips.joined(emitter, fold, value, strip) if strip else value
 
 
-def _open(emitter: Emitter, counter: Node, loops: contextlib.ExitStack) -> None:
-    wide = loops.enter_context(emitter.function.counting(counter.detail[1]))
+def _open(emitter: Emitter, counter: Node, loops: contextlib.ExitStack, strip: int) -> None:
+    wide = loops.enter_context(emitter.function.counting(-(-counter.detail[1] // (strip or 1))))
     loops.enter_context(emitter.scope())
-    emitter.names[counter] = emitter.function.value(f"trunc nuw nsw i64 {wide} to i32")
-    emitter.names[counter, "wide"] = wide
+    if strip:
+        emitter.strip = strips.begin(emitter, counter, wide)
+    else:
+        emitter.names[counter] = emitter.function.value(f"trunc nuw nsw i64 {wide} to i32")
+        emitter.names[counter, "wide"] = wide
     emitter.nest += (counter,)
 
 
@@ -117,7 +129,10 @@ def _store(emitter: Emitter, write: Node, storage: Storage) -> None:
     for place, node in zip(stores[::2], stores[1::2], strict=True):
         if (write, place.value) in emitter.names:
             continue
-        address, value = emitter.address(place), emitter.value(node, storage.lanes)
+        address = (
+            emitter.address(place) if emitter.strip is None else strips.address(emitter, place)
+        )
+        value = emitter.value(node, storage.lanes or address.lanes or address.run)
         if combine is not None:
             operands = [emitter.memory.load(storage, address), value]
             value = emitter.function.value(operation(combine, write.kind, storage.lanes, operands))
@@ -140,7 +155,7 @@ def _iteration(emitter: Emitter) -> Address:
     for counter in emitter.nest[1:]:
         scaled = function.value(f"mul i64 {place}, {counter.detail[1]}")
         place = function.value(f"add i64 {scaled}, {emitter.names[counter, 'wide']}")
-    return Address(place, type="i64")
+    return Address(place, type="i64", run=0 if emitter.strip is None else emitter.strip.lanes)
 
 
 def _reloads(emitter: Emitter, computed: list[Node]) -> dict:
@@ -151,7 +166,8 @@ def _reloads(emitter: Emitter, computed: list[Node]) -> dict:
 
     @functools.cache
     def keep(node: Node, name: str) -> Storage:
-        storage = emitter.memory.allocate(node.kind, size, emitter.lanes(node), lasts=True)
+        lanes = emitter.width * (node in emitter.analysis.varying)
+        storage = emitter.memory.allocate(node.kind, size, lanes, lasts=True)
         lines, function.lines = function.lines, deferred
         emitter.memory.store(storage, here, name)
         function.lines = lines

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..kinds import bits_of
@@ -102,6 +102,21 @@ class Function:
         self.jump_unless(flag, end)
         yield
         self.begin(end)
+
+    @contextlib.contextmanager
+    def cases(self, number: str) -> Iterator[Callable[[int | None], Any]]:
+        """It gives a context for each value of the 32-bit `number`, and last for any other."""
+        end = self.name("b")
+
+        @contextlib.contextmanager
+        def case(value: int | None) -> Iterator[None]:
+            flag = "true" if value is None else self.value(f"icmp eq i32 {number}, {value}")
+            self.jump_unless(flag, following := self.name("b"))
+            yield
+            self.do(f"br label %{end}\n{following}:")
+
+        yield case
+        self.do(f"unreachable\n{end}:")
 
     @contextlib.contextmanager
     def forever(self) -> Iterator[str]:

@@ -51,9 +51,12 @@ class _VectorModule(Module):
             function.jump_unless(function.value("call i1 %may_go_on(ptr %worker)"), "leave")
 
 
-def source(translation: Translation, width: int, attributes: str) -> Source:
-    module = _VectorModule(width, attributes)
+def source(translation: Translation, lanes: int, attributes: str) -> Source:
+    """The `lanes` of a vector hold a batch's problems, or else the iterations of sweeps."""
     varying = [each.buffer for each in translation.inputs if any(each.owned)]
+    width = lanes if varying else 1
+    module = _VectorModule(width, attributes)
+    module.strip = 0 if varying else lanes
     driver = _VectorDriver(module, translation, varying)
     driver.run()
     function, scratch = driver.function, driver.emitter.memory.close()

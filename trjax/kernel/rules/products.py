@@ -11,7 +11,7 @@ from ..node import Node
 from .reductions import contract, merger, others, product, refuse_large
 from .registry import rule
 
-_TILE, _STRIP = (3, 4), 8  # the sides of a tile, for two long axes and for one
+_TILE, _ROW = (3, 4), 8  # the sides of a tile, for two long axes and for one
 _DEPTHS = range(48, 15, -1)  # of a block of the summed axis, which stays in the cache for all tiles
 
 
@@ -49,12 +49,16 @@ def _sides(graph: Graph, type: Type, extents: tuple[int, ...], dense: bool) -> l
     *outer, inner = counters_for(graph, (*type.shape, *extents), dense)
     looped = [axis for axis, each in enumerate(outer) if each is not None]
     sides = [extent if each is None else 1 for extent, each in zip(type.shape, outer, strict=True)]
-    if inner is None or not looped or (unrolled := math.prod(sides)) > _STRIP / 2:
+    if inner is None or not looped or (unrolled := math.prod(sides)) > _ROW / 2:
         return None
-    if len(looped) > 1 and unrolled == 1:
+    if graph.limits.in_strips:  # the last axis is left to the vector
+        if len(looped) == 1:
+            return None
+        sides[looped[-2]] = _ROW // unrolled
+    elif len(looped) > 1 and unrolled == 1:
         sides[looped[-2]], sides[looped[-1]] = _TILE
     else:
-        sides[looped[-1]] = _STRIP // unrolled
+        sides[looped[-1]] = _ROW // unrolled
     return list(map(min, sides, type.shape))
 
 
@@ -64,7 +68,7 @@ def _in_tiles(
     """Tiles that stick out repeat the last entry, into a margin."""
     counts = [-(-length // side) for length, side in zip(type.shape, sides, strict=True)]
     padded = tuple(count * side for count, side in zip(counts, sides, strict=True))
-    is_matrix = sum(count > 1 for count in counts) > 1
+    is_matrix = sum(count > 1 for count in counts) > 1 and not graph.limits.in_strips
     depth = next((each for each in _DEPTHS if extent % each == 0 and is_matrix), extent)
     levels = itertools.count()
     block, *tile, step = (

@@ -24,6 +24,7 @@ from .registry import RULES, rule
 SEED = "trjax: seed"
 SYMMETRIC = "trjax: symmetric"  # of a small matrix with this name, only one triangle is read
 PLATFORM = "trjax_kernel"  # names a branch of `lax.platform_dependent` for unrolled code
+ANY_KERNEL = "trjax_any_kernel"  # and one for any code
 _SHORT_BRANCHES = 40  # operations, up to which computing both sides costs less than a jump
 
 
@@ -217,7 +218,7 @@ def _named(graph: Graph, type: Type, operand: Array, *, name: str) -> Array:
 
 @rule("platform_index")
 def _platform(graph: Graph, type: Type, *, platforms: Any) -> Array:
-    own = {PLATFORM, "cpu"} if graph.limits.axis == WIDEST_AXIS else {"cpu"}
+    own = {ANY_KERNEL, "cpu", *[PLATFORM] * (graph.limits.axis == WIDEST_AXIS)}
     fitting = (k for k, names in enumerate(platforms) if not names or own & {*names})
     if (choice := next(fitting, None)) is None:
         raise Unsupported("a platform_dependent branch has no form for a CPU")

@@ -6,6 +6,7 @@ A jump is a trial that is no step: it begins a phase, or leaves a saddle.
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ....control import evaluate_guarded, when
@@ -22,15 +23,17 @@ from ....linalg.arithmetic import (
 from ....linalg.probing import irregular
 from ....models.base import Move
 from ....models.evaluators import Evaluator, Local
+from ....problem.problem import FlatProblem
 from ....sparse.matrix import scaled
 from ....status import Status
+from ....tracing.equations import is_constant
 from ...state import Evaluation, Verdict
 from .. import stopping, units
 from ..barrier import Barrier
 from ..constants import NEARLY_MET, UNCUT
 from ..iterate import Assessed
 from ..optimality import Assessment, assess
-from ..program import Program
+from ..program import Program, Sample
 from ..scaling import Units, measure_units
 from . import constants, funnel, phases, proposals
 from .mehrotra import predict_and_correct
@@ -40,8 +43,16 @@ from .state import PrimalDualState
 
 def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Evaluation:
     """It finds the state at the trial, and the model's curvature there."""
-    sample_at = lambda problem, x: Program(problem, x).sample(x)
-    found = evaluate_guarded(sample_at, program.problem, state.trial)
+    is_linear, is_quadratic = _constant_matrices(model, program.problem, state.trial)
+
+    def sample_at(problem: FlatProblem, x: Vector, last: Any) -> Sample:
+        found = Program(problem, x).sample(x)
+        if not is_linear:
+            return found
+        first = lambda: program.matrices.values_and_jacobian(problem.rows, x)[1]
+        return found._replace(jacobian=when(state.fresh, first, last))
+
+    found = evaluate_guarded(sample_at, program.problem, state.trial, state.sample.jacobian)
     finite = all_finite(found)
     sample, barrier = select(finite, found, state.sample), Barrier(program.limits)
     scales = when(state.cold, lambda: measure_units(program, sample, lambda x: x), state.units)
@@ -56,8 +67,22 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
     hessian = None
     if model.is_exact:
         lagrangian = program.lagrangian(trial.unknowns.multipliers, state.weight)
-        hessian = model.evaluate(lagrangian, sample.point.x, None, state.cold)[2]
+        anew = lambda: model.evaluate(lagrangian, sample.point.x, None, state.cold)[2]
+        # The objective's weight changes only with a jump.
+        hessian = (
+            when(state.fresh | state.proposal.jump, anew, state.memory) if is_quadratic else anew()
+        )
     return Evaluation(found.point, finite, (sample, trial.unknowns, scales, hessian))
+
+
+def _constant_matrices(model: Evaluator, problem: Any, x: Vector) -> tuple[bool, bool]:
+    """Whether the Jacobian is the same everywhere, and whether the Hessian is too."""
+    objective, rows = problem.objective, problem.rows
+    if problem.charts is not None or problem.black_boxes or not rows.first.forward:
+        return False, False
+    is_linear = is_constant(lambda x, vector: jax.jvp(rows.function, (x,), (vector,))[1], x)
+    product = lambda x, vector: model.model.curvature(objective, x, None)(vector)
+    return is_linear, is_linear and model.is_exact and is_constant(product, x)
 
 
 def _local(model: Evaluator, program: Program, state: PrimalDualState) -> Local:
