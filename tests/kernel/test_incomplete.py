@@ -96,7 +96,7 @@ def test_a_fraction_that_does_not_converge_gives_nan():
 @pytest.mark.thorough
 def test_outside_a_batch():
     a, x = np.array([[0.05, 3, 3, 500], [0.2, 1, 20, 510]])
-    assert_same(in_scalar_kernel(gammas, a, x), in_kernel(gammas, a, x))
+    assert_same(in_scalar_kernel(gammas, a, x), in_kernel(gammas, a, x), 4)  # sums differ in order
 
 
 @pytest.mark.parametrize("points", [3, pytest.param(50, marks=pytest.mark.thorough)])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from trjax.sparse import tiles
 from trjax.sparse.banded import Banded
 from trjax.sparse.colouring import Hessian, Jacobian
 from trjax.sparse.dependence import TooDense
@@ -16,6 +17,7 @@ from trjax.sparse.ordering import by_minimum_degree, eliminate, find_band
 from trjax.sparse.squares import Squares, square_of
 
 from ..helpers import close
+from ..kernel.compare import in_kernel, in_scalar_kernel
 
 SIZE, RANDOM = 120, np.random.default_rng(0)
 ROWS, COLUMNS = np.indices((SIZE, SIZE))
@@ -80,6 +82,36 @@ def test_solves_and_inertia(name, reach, on_host):
     found, positive = jax.jit(jax.vmap(solve))(np.array([1.0, 3.0]), right)
     close(found, np.linalg.solve(matrix, right.T).T)
     np.testing.assert_array_equal(positive, np.sum(np.linalg.eigvalsh(matrix) > 0))
+
+
+@pytest.mark.parametrize(("name", "side"), [("ring", 2), ("arrow", 3), ("random", 4)])
+def test_tiles_in_the_kernel(name, side, monkeypatch):
+    monkeypatch.setattr(tiles, "_SIDES", (side,))
+    matrix, right = (
+        filled(MASKS.get(name, RANDOM.random((SIZE, SIZE)) < 0.04)),
+        RANDOM.normal(size=(2, SIZE)),
+    )
+    pattern = Pattern(*np.nonzero(np.tril(matrix, -1)), matrix.shape)
+    factoriser = tiles.in_tiles(pattern, tree_of(pattern))
+
+    def solve(scale, right):
+        below = Sparse(scale * matrix[pattern.rows, pattern.columns], pattern)
+        factor = factoriser.factorise(Symmetric(scale * np.diag(matrix), below))
+        return scale * factoriser.solve(factor, right), factoriser.pivots(factor) / scale
+
+    for run in (in_kernel, in_scalar_kernel):
+        found, pivots = run(solve, np.array([1.0, 3.0]), right)
+        close(found, np.linalg.solve(matrix, right.T).T)
+        close(np.log(abs(pivots)).sum(1), np.linalg.slogdet(matrix)[1])
+        np.testing.assert_array_equal((pivots > 0).sum(1), np.sum(np.linalg.eigvalsh(matrix) > 0))
+
+
+def test_long_rows_that_do_not_overlap_share_a_pass():
+    mask = np.r_[np.kron(np.eye(10), np.ones(40)), np.eye(400)] > 0
+    matrix, jacobian = mask * RANDOM.normal(size=mask.shape), Jacobian(scipy.sparse.csr_array(mask))
+    found = jacobian(lambda v: matrix @ v, lambda v: v @ matrix, jnp.zeros(400))
+    close(found.pattern.marked(np.asarray(found.values)).toarray(), matrix)
+    assert jacobian.passes == 2
 
 
 def test_a_factor_that_would_be_too_large_is_refused():

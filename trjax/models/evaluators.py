@@ -147,7 +147,9 @@ class StoredSparse(StoredMatrix):
 
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         quadratic = Quadratic(gradient, self.structure.curvature(memory))
-        return exact_local(quadratic, jnp.abs(memory.diagonal), abs(memory).times, "evened")
+        # A fit's shared parameter needs an axis that shrinks with the data, whatever its size.
+        axes: Axes = "evened" if self.is_fit else self.axes
+        return exact_local(quadratic, jnp.abs(memory.diagonal), abs(memory).times, axes)
 
 
 class _Fit(NamedTuple):

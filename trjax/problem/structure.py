@@ -35,6 +35,7 @@ _MOST_VARIABLES = 500_000
 # and the host.
 SMALL_PROGRAM, _MEDIUM_PROGRAM = 128, 400
 _MOST_WORK = 2e10
+_WIDEST_IN_PROGRAM = 1000  # entries of a row; without a pattern, a program fares far worse
 _EQUATIONS_FOR_EACH = 200  # variable, that are worth reading where dense steps would serve too
 # Conjugate gradients do poorly on fits and constraints. On an objective over a grid they are ten
 # times as fast as a factor, so that gets one only if it costs no more than this many products.
@@ -198,7 +199,8 @@ def _found(
         else:
             jacobian = pattern(lambda problem, x, v: jax.jvp(problem.rows.function, (x,), (v,))[1])
             slacks = rows.ranges if kind == "program with slacks" else 0
-            found = OfProgram(Hessian(pattern(_push_gradient)), Jacobian(jacobian), slacks, budget)
+            hessian = Hessian(pattern(_push_gradient), _WIDEST_IN_PROGRAM)
+            found = OfProgram(hessian, Jacobian(jacobian, _WIDEST_IN_PROGRAM), slacks, budget)
     except TooDense as error:
         return str(error) or "its pattern is dense", detector.met_unknown_indices
     return found, detector.met_unknown_indices

@@ -40,20 +40,20 @@ def _without(matrix: Any, rows: np.ndarray) -> Any:
     return scipy.sparse.diags_array(~rows, dtype=bool) @ matrix
 
 
-def _both_ways(matrix: Any, is_pulled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _both_ways(matrix: Any, is_pulled: np.ndarray, widest: int) -> tuple[np.ndarray, np.ndarray]:
     """The colours of the columns; and those of the rows, or -1 unless a row `is_pulled`."""
     ranks = np.full(len(is_pulled), -1, np.int32)
-    ranks[is_pulled] = colour(matrix[is_pulled].T, 2 * WIDEST)
-    return colour(_without(matrix, is_pulled)), ranks
+    ranks[is_pulled] = colour(matrix[is_pulled].T, 2 * widest)
+    return colour(_without(matrix, is_pulled), widest), ranks
 
 
 def _count(*colourings: np.ndarray) -> int:
     return sum(int(each.max(initial=-1)) + 1 for each in colourings)
 
 
-def _colour_count(colours: np.ndarray, rows: int, more: int = 0) -> int:
+def _colour_count(colours: np.ndarray, rows: int, widest: int, more: int = 0) -> int:
     count = int(colours.max(initial=0)) + 1
-    if count + more > min(2 * WIDEST, len(colours) / 2) or count * rows > _MOST_ENTRIES:
+    if count + more > min(2 * widest, len(colours) / 2) or count * rows > _MOST_ENTRIES:
         raise TooDense
     return count
 
@@ -70,17 +70,17 @@ def _products(product: Operator, colours: np.ndarray, like: Vector, rows: int) -
 class Jacobian:
     """Long rows need as many colours as they have entries, so they may come from the transpose."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, widest: int = WIDEST) -> None:
         self.pattern = pattern = Pattern.of(matrix)
         lengths, (count, size) = np.diff(matrix.indptr), pattern.shape
         self.is_full, rows, columns = hubs(lengths), pattern.rows, pattern.columns
-        self._colours, self._ranks = _both_ways(matrix, self.is_full)
-        if self.is_full.any() and lengths.max() < min(_count(self._colours, self._ranks), WIDEST):
-            forward = _both_ways(matrix, np.zeros(count, bool))
+        self._colours, self._ranks = _both_ways(matrix, self.is_full, widest)
+        if self.is_full.any() and lengths.max() < min(_count(self._colours, self._ranks), widest):
+            forward = _both_ways(matrix, np.zeros(count, bool), widest)
             options = forward, (self._colours, self._ranks)
             self._colours, self._ranks = min(options, key=lambda each: _count(*each))
         self.passes = _count(self._colours, self._ranks)
-        forward_count = _colour_count(self._colours, count, _count(self._ranks))
+        forward_count = _colour_count(self._colours, count, widest, _count(self._ranks))
         reverse = forward_count * count + self._ranks[rows] * size + columns
         self.sources = np.where(
             self._ranks[rows] < 0, self._colours[columns] * count + rows, reverse
@@ -100,14 +100,14 @@ class Jacobian:
 class Hessian:
     """A dense row is read from its column, which has a colour to itself."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, widest: int = WIDEST) -> None:
         matrix = (matrix + matrix.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).tocsr()
         self.pattern = pattern = Pattern.of(scipy.sparse.tril(matrix, -1))
         is_full, size = hubs(np.diff(matrix.indptr)), matrix.shape[0]
-        shared = colour(_without(_without(matrix, is_full).T, is_full))
+        shared = colour(_without(_without(matrix, is_full).T, is_full), widest)
         own = shared.max() + np.cumsum(is_full)
         self._colours = np.where(is_full, own, shared).astype(np.int32)
-        self.passes = _colour_count(self._colours, size)
+        self.passes = _colour_count(self._colours, size, widest)
         source = lambda rows, columns: self._colours[columns] * size + rows
         rows, columns = pattern.rows, pattern.columns
         self._below = np.where(is_full[rows], source(columns, rows), source(rows, columns))

@@ -4,6 +4,7 @@ Each tile of the factor is a sum over a list of pairs of earlier tiles, which is
 In the kernel that sum stays in registers. XLA is far too slow at such loops, and never runs them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,9 +53,9 @@ class _Lists(NamedTuple):
         return cls(starts, np.pad(pairs, [(0, 1), (0, 0)]))  # an empty array cannot be indexed
 
     def subtract(self, number: Array, term: Callable[[Array, Array], Array], total: Array) -> Array:
-        subtract = lambda place, total: total - term(*entry(self.pairs, place))
-        bounds = (entry(self.starts, each) for each in (number, number + 1))
-        return lax.fori_loop(*bounds, subtract, total)
+        starts, pairs = map(jnp.asarray, self)
+        subtract = lambda place, total: total - term(*entry(pairs, place))
+        return lax.fori_loop(entry(starts, number), entry(starts, number + 1), subtract, total)
 
 
 def in_tiles(pattern: Pattern, tree: Elimination) -> "Tiles | None":
@@ -74,11 +75,11 @@ def _shape(pattern: Pattern, tree: Elimination, side: int) -> _Shape | None:
             tops[column], members[parent] = parent, members[parent] + members[column]
     for column in reversed(range(size)):
         tops[column] = tops[tops[column]]
-    order, members = tree.order[np.argsort(tops, kind="stable")], np.unique_counts(tops).counts
-    places = np.flatnonzero(np.arange(side) < members[:, None])[np.argsort(order)]
+    order, sizes = tree.order[np.argsort(tops, kind="stable")], np.unique_counts(tops).counts
+    places = np.flatnonzero(np.arange(side) < sizes[:, None])[np.argsort(order)]
 
     ends = np.sort(places[[pattern.rows, pattern.columns]] // side, axis=0)
-    above = scipy.sparse.csr_array((np.ones(len(pattern)), tuple(ends)), 2 * members.shape)
+    above = scipy.sparse.csr_array((np.ones(len(pattern)), tuple(ends)), 2 * sizes.shape)
     rows, heights, pairs = [], [], 0
     for column, below in enumerate(filled_columns(above)):
         if (pairs := pairs + len(below) * (len(below) + 1) // 2) > _MOST_PAIRS:
@@ -166,8 +167,8 @@ class Tiles:
             return _put(known, number, jnp.stack(rest))
 
         known = take(right, self._order).reshape(count, side)
-        known = _each(count, lambda *inputs: substitute(*inputs, backward=False), known)
-        known = _each(count, lambda *inputs: substitute(*inputs, backward=True), known)
+        for backward in (False, True):
+            known = _each(count, functools.partial(substitute, backward=backward), known)
         return take(known.ravel(), self._places)
 
 

@@ -38,10 +38,14 @@ def pays(emitter: Any, group: Sequence[Node], roots: Sequence[Node]) -> bool:
         return False
     stored = [x for each in writes for x in each.operands[each.detail.based :: 2]]
     loaded = [x.operands[1] for x in inner if x.op == "load" and not emitter.kept(x)]
-    scattered = sum(_path(each, counter, ("add",)) is None for each in stored)
-    scattered += sum(_path(each, counter, _MONOTONE) is None for each in loaded)
+    scattered = [each for each in stored if _path(each, counter, ("add",)) is None]
+    scattered += [each for each in loaded if _path(each, counter, _MONOTONE) is None]
+    # A sum inside it that would gather all its terms does better in strips of its own.
+    is_gathered = any(each.free >= 2 * counter.free for each in scattered)
+    if is_gathered and sum(each.op == "fold" for each in inner) == 1:
+        return False
     work = sum(WEIGHTS.get(each.op, 1) for each in inner if each.op != "fold")
-    return _SCATTERED * scattered <= work + len(stored)
+    return _SCATTERED * len(scattered) <= work + len(stored)
 
 
 def _inner_nodes(emitter: Any, roots: Sequence[Node], counter: Node) -> Iterator[Node]:
@@ -119,11 +123,15 @@ def _follow(emitter: Any, path: list[tuple[str, Node]], value: str) -> str:
 
 
 def joined(emitter: Any, fold: Node, partial: str, lanes: int) -> str:
-    """The fold's value, from a vector of partial ones."""
+    """The fold's value, from a vector of partial ones. The vector halves at each stage: LLVM can
+    miscompile a sum of rotations of which only one lane is read."""
     function, type = emitter.function, type_of(fold.kind, lanes)
-    for half in (lanes >> k for k in range(1, lanes.bit_length())):
-        order = ", ".join(f"i32 {(lane + half) % lanes}" for lane in range(lanes))
-        shuffle = f"shufflevector {type} {partial}, {type} poison, <{lanes} x i32> <{order}>"
-        pair = partial, function.value(shuffle)
-        partial = function.value(operation(fold.detail.combine, fold.kind, lanes, pair))
-    return function.value(f"extractelement {type} {partial}, i32 0")
+    if lanes == 2:
+        pair = [function.value(f"extractelement {type} {partial}, i32 {k}") for k in (0, 1)]
+        return function.value(operation(fold.detail.combine, fold.kind, 0, pair))
+    half = lanes // 2
+    orders = (", ".join(f"i32 {first + k}" for k in range(half)) for first in (0, half))
+    shuffle = f"shufflevector {type} {partial}, {type} poison, <{half} x i32>"
+    pair = [function.value(f"{shuffle} <{order}>") for order in orders]
+    halved = function.value(operation(fold.detail.combine, fold.kind, half, pair))
+    return joined(emitter, fold, halved, half)

@@ -152,9 +152,10 @@ def _concatenate(graph: Graph, type: Type, *arrays: Array, dimension: int) -> Ar
         return node
 
     dense = any(each.is_dense for each in pieces)
-    if len(pieces) <= 3 or not looped_axes(type.shape, dense, graph.limits)[axis]:
+    is_few = len(pieces) <= 3 and not graph.limits.in_strips
+    if is_few or not looped_axes(type.shape, dense, graph.limits)[axis]:
         return view(type, entry, *pieces)
-    # Choosing among many pieces for each entry would take quadratic time.
+    # Choosing among many pieces for each entry would take quadratic time, and in a strip a branch.
     buffer, inner = graph.empty(type.kind, math.prod(type.shape)), math.prod(type.shape[axis + 1 :])
     for piece, start in zip(pieces, starts, strict=False):
         buffer = piece.written(buffer, start * inner, type.shape)
