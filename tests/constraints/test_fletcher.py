@@ -12,6 +12,8 @@ from trjax import SQP, Equality, Nonmonotone, Status, models
 
 from ..helpers import close
 
+pytestmark = pytest.mark.thorough
+
 
 def objective(x, bend):
     return 2 * (x @ x - 1) - x[0] + bend * jnp.sin(3 * x[0] + x[1])
@@ -34,7 +36,6 @@ def with_options(weight, radius):
     return SQP(reference=Nonmonotone(5, weight), radius=trjax.radius.Classic(initial=radius))
 
 
-@pytest.mark.thorough
 def test_the_maratos_example_takes_its_full_steps():
     states = states_of(with_options(0.0, 1.0), 0.0, (np.cos(0.5), np.sin(0.5)))
     assert states[1].value > states[0].value and abs(circle(states[1].x, 0)) > 0.1

@@ -94,6 +94,7 @@ def test_infeasible_returns_the_least_violation(entry, data, least):
     ("data", "status"),
     [
         (program("ray", (0, 1), [(0, 0)]), Status.UNBOUNDED),
+        (program("ring", (3, 4), [(1, INF)]), Status.UNBOUNDED),
         (program("log", (-1, 1), [(0, INF)]), Status.NONFINITE),
         (program("lines", (0, 1), [(2, 1), (0, 0)]), Status.INVALID),
     ],

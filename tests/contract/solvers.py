@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     leaves_saddles: bool = False
     constraints: Any = ()
     separable: bool = False
-    interior: bool = False  # its barrier centres the variables that nothing else decides
+    interior: bool = False  # its barrier moves the variables that nothing else decides
     # The form of its planted problems. Those in OTHER_FORMS set them.
     equalities: bool = False
     fits: bool = False
@@ -69,6 +69,7 @@ ENTRIES = [
 # The menu's problems have none of these forms, so these entries solve only planted ones.
 OTHER_FORMS = [
     Entry("sqp_equalities", SQP(), equalities=True, blocks=2),
+    Entry("composite", SQP(reference=Nonmonotone()), equalities=True, blocks=2),
     Entry("sqp_unbounded", SQP(), equalities=True, bounded=False, blocks=2),
     Entry("augmented_equalities", AugmentedLagrangian(), equalities=True, blocks=2),
     Entry("fit", TrustRegion(), fits=True),

@@ -37,8 +37,10 @@ ANSWERS = {
 @pytest.mark.parametrize("name", ANSWERS)
 def test_finds_the_answer(entry, name):
     data, answer = ANSWERS[name]
-    answer = (1, 0) if entry.interior and name == "linear" else answer
     solution = solve(entry, data)
+    if entry.interior and name == "linear":  # every feasible second variable is an answer
+        assert data["lower"][1] < solution.x[1] < data["upper"][1]
+        answer = (1, solution.x[1])
     assert solution.status == Status.CONVERGED and solution.success
     close(solution.x, answer, 1e-6)
     assert solution.violation == 0

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..models import BFGS, SR1, GaussNewton
 from ..models.evaluators import StoredFit, StoredMatrix
 from ..models.reserve import Reserve
 from ..problem.constraints import Equality, Inequality
@@ -42,6 +43,8 @@ def forms_of(state: State) -> Iterator[State]:
                 slacks = OfProgram(structure.hessian, structure.jacobian, flat.ranges, budget)
                 yield _of_solver(composite, False, state, slacks)
         yield _of_solver(composite, False, state)
+        for model in (BFGS(), SR1(), GaussNewton()):
+            yield _of_solver(SQP(model, Nonmonotone()), isinstance(model, GaussNewton), state)
         yield from (_of_solver(AugmentedLagrangian(), is_fit, state) for is_fit in (False, True))
     elif isinstance(getattr(flat, "memory", None), Reserve):
         fits = [StoredFit(None, factors, True) for factors in (True, False)]
@@ -74,7 +77,7 @@ def _dense(state: Any) -> State:
 
 
 def _of_solver(solver: Method, is_fit: bool, state: Any, structure: Any = None) -> State:
-    """That of a solver which was once the default for a large program."""
+    """That of a solver which was once the default for a program."""
     flat, value = state._flat, state._flat.point.value
     size, count = flat.point.x.shape[-1], flat.sample.values.shape[-1]
 

@@ -73,12 +73,18 @@ class Barrier:
         return pushes[0] - pushes[1]
 
     def value(self, gaps: Sides, unit: Vector) -> Scalar:
-        damping = jnp.where(self.one_sided, DAMPING * gaps / unit, 0)
-        return jnp.sum(damping - jnp.log(jnp.where(self.present, gaps / unit, 1)))
+        """One side alone would push a variable that nothing holds to infinity, so far away it
+        pulls back. That is only logarithmic, and so hides no unbounded objective."""
+        damped = 1 + jnp.where(self.one_sided, DAMPING * gaps / unit, 0)
+        return -jnp.sum(jnp.log(jnp.where(self.present, gaps / unit / damped / damped, 1)))
+
+    def damping(self, gaps: Sides, unit: Vector) -> Sides:
+        """The slope of that pull."""
+        return jnp.where(self.one_sided, 2 * DAMPING / (unit + DAMPING * gaps), 0)
 
     def gradient(self, gaps: Sides, unit: Vector, widths: Vector) -> Vector:
         """With respect to z / widths."""
-        return self.net(widths * (jnp.where(self.one_sided, DAMPING / unit, 0) - 1 / gaps))
+        return self.net(widths * (self.damping(gaps, unit) - 1 / gaps))
 
     def curvature(self, gaps: Sides, widths: Vector, force: Vector, parameter: Scalar) -> Vector:
         """The primal-dual diagonal, with the Lagrangian's gradient `force` for the duals."""

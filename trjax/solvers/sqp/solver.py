@@ -46,8 +46,8 @@ class SQP(ProgramMethod, AbstractSolver):
 
     With only `Equality` constraints it is the nonmonotone method of Wu and Zhou, on Fletcher's
     merit function. Inequalities, bounds and sets add slacks and a barrier to the same step (Byrd,
-    Hribar and Nocedal 1999). A large program, or one with many inequalities, gets a [primal-dual
-    step](methods.md#large-programs) instead, unless any option but `model` is given.
+    Hribar and Nocedal 1999). Without sets, `SQP()` takes a [primal-dual
+    step](methods.md#the-primal-dual-step) instead, as does a large program with a built-in `model`.
 
     Args:
         model: of the Lagrangian: `Newton` by default, or any other that has a matrix.
@@ -82,6 +82,7 @@ class SQP(ProgramMethod, AbstractSolver):
                 "trjax.AugmentedLagrangian(inner=trjax.TrustRegion(model=trjax.models.LBFGS()))."
             )
         self._is_composite = textbook or any(x is not None for x in (reference, radius, accept))
+        self._is_composite |= model is not None and model._is_users
         reference = check_part(reference, Nonmonotone, "reference", "trjax.Nonmonotone()")
         radius = check_part(radius, AbstractRadius, "radius", "trjax.radius.Classic()")
         self._reference = reference or Nonmonotone()
@@ -107,6 +108,7 @@ class SQP(ProgramMethod, AbstractSolver):
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Method:
         is_primal_dual = suits_primal_dual(problem, x) and not self._is_composite
+        is_primal_dual &= _is_large(problem, x) or _has_exact_hessian(self._model, problem)
         if problem.structure is not None:
             model = self._model or Newton()
             model._check(problem.objective)
@@ -216,8 +218,21 @@ def suits_primal_dual(problem: FlatProblem, x: Vector) -> bool:
     if problem.rows is None or problem.is_coupled:
         return False
     size, count = len(x), len(problem.rows)
-    is_large = size + count > SMALL_PROGRAM or problem.rows.ranges > size + MANY_INEQUALITIES
     fits = (
         size * count <= MOST_JACOBIAN_ENTRIES and size + count - problem.rows.ranges <= DENSE_LIMIT
     )
-    return problem.structure is not None or (is_large and fits)
+    return problem.structure is not None or fits
+
+
+def _is_large(problem: FlatProblem, x: Vector) -> bool:
+    size, rows = len(x), problem.rows
+    if rows is None:
+        return False
+    return size + len(rows) > SMALL_PROGRAM or rows.ranges > size + MANY_INEQUALITIES
+
+
+def _has_exact_hessian(model: AbstractModel | None, problem: FlatProblem) -> bool:
+    """The primal-dual step leans on it more than the composite one does."""
+    if model is None:
+        return problem.rows is not None and any(problem.objective.second.meet(problem.rows.second))
+    return type(model) is Newton

@@ -25,6 +25,12 @@ def with_lower_unit(units: Units, point: Point, diagonal: Vector) -> Units:
     return units._replace(objective=jnp.minimum(units.objective, change))
 
 
+def with_higher_unit(units: Units, point: Point) -> Units:
+    """It also follows the gradient up, from a start at which the objective is flat."""
+    slope = largest(units.of_variables(point.x) * point.gradient)
+    return units._replace(objective=jnp.maximum(units.objective, slope / WIDEST))
+
+
 def with_better_sizes(
     units: Units, point: Point, diagonal: Vector, extent: Vector, is_nearly_met: Flag
 ) -> Units:

@@ -43,10 +43,17 @@ def _merit(state: PrimalDualState, parts: Any) -> Any:
     return jnp.where(is_on, squares, value) + state.barrier_parameter * barrier
 
 
+def begun(program: Program, state: PrimalDualState) -> PrimalDualState:
+    parts = _parts(program, state)
+    earlier = jnp.broadcast_to(parts, state.earlier.shape)
+    return replace(state, funnel=constants.FUNNEL * jnp.maximum(parts[2], 1), earlier=earlier)
+
+
 def judge(
     program: Program, state: PrimalDualState, trial: PrimalDualState, finite: Flag
-) -> PrimalDualState:
-    """The state at the `trial` if that is accepted, with what the verdict changes."""
+) -> tuple[PrimalDualState, Flag]:
+    """The state at the `trial` if that is accepted, with what the verdict changes; and whether the
+    step did well. One that promised more than noise, and changed nothing, did not."""
     proposal, precision, unit = state.proposal, program.problem.precision, state.units.objective
     here, there, is_restoring = (
         _parts(program, state),
@@ -54,9 +61,12 @@ def judge(
         state.restoration.is_on,
     )
     before, after, violation, reached = _merit(state, here), _merit(state, there), here[2], there[2]
-    if state.measurement is not None:  # within the measured noise, gradients give the change
-        error = unexplained(*compare(program, state, trial.sample)[:2])
-        after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
+    # Within the measured noise, gradients give the change.
+    error = unexplained(*compare(program, state, trial.sample)[:2])
+    after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
+    # Against the Maratos effect, no rise counts that a return to the constraints would undo.
+    bend = (trial.residual - (1 - proposal.share) * state.residual) * state.units.rows
+    after += state.weight * jnp.minimum(dot(trial.unknowns.multipliers, bend), 0)
     highest = jnp.maximum(jnp.max(_merit(state, state.earlier)), before)
     reference = before + constants.MEMORY_WEIGHT * (highest - before)
     forces = jnp.abs(state.unknowns.multipliers) * state.units.rows
@@ -75,8 +85,10 @@ def judge(
     accepted = finite & (proposal.jump | jnp.where(is_restoring, is_lower, passes))
 
     funnel = jnp.where(accepted & ~is_lower, (state.funnel + reached) / 2, state.funnel)
-    least = jnp.where(state.steps == 1, constants.FUNNEL * jnp.maximum(reached, 1), 2 * reached)
-    funnel = jnp.where(proposal.jump | is_restoring, jnp.maximum(state.funnel, least), funnel)
+    # On the way to a distant answer, the limit grows with the constraints' terms.
+    growth = jnp.maximum((1 + norm(trial.terms)) / (1 + norm(state.terms)), 1)
+    funnel = jnp.where(accepted & is_lower, growth * funnel, funnel)
+    funnel = jnp.where(proposal.jump | is_restoring, jnp.maximum(state.funnel, 2 * reached), funnel)
 
     # A step that trades value for violation gains too.
     traded = proposal.share * dot(forces, jnp.abs(state.residual)) * state.weight
@@ -85,7 +97,7 @@ def judge(
     window = jnp.where(accepted, pushed(here, state.earlier), state.earlier)
     ratios = pushed(reduction_ratio(before - after, proposal.decrease, finite), state.ratios)
     moved = select(accepted, trial, state)
-    return replace(
+    judged = replace(
         moved,
         point=moved.sample.point,
         accepted=accepted,
@@ -95,6 +107,8 @@ def judge(
         funnel=jnp.maximum(funnel, precision**constants.LEAST_FUNNEL),
         earlier=jnp.where(proposal.jump, there, window),
     )
+    level = noise + state.measured_noise
+    return judged, accepted & ((change > level) | (proposal.decrease <= 2 * level))
 
 
 def compare(program: Program, state: PrimalDualState, sample: Sample) -> Comparison:

@@ -23,7 +23,6 @@ from ....linalg.arithmetic import (
 from ....linalg.probing import irregular
 from ....models.base import Move
 from ....models.evaluators import Evaluator, Local
-from ....problem.problem import FlatProblem
 from ....sparse.matrix import scaled
 from ....status import Status
 from ....tracing.equations import is_constant
@@ -45,7 +44,7 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
     """It finds the state at the trial, and the model's curvature there."""
     is_linear, is_quadratic = _constant_matrices(model, program.problem, state.trial)
 
-    def sample_at(problem: FlatProblem, x: Vector, last: Any) -> Sample:
+    def sample_at(problem: Any, x: Vector, last: Any) -> Sample:
         found = Program(problem, x).sample(x)
         if not is_linear:
             return found
@@ -57,8 +56,9 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
     sample, barrier = select(finite, found, state.sample), Barrier(program.limits)
     scales = when(state.cold, lambda: measure_units(program, sample, lambda x: x), state.units)
     place, z = state.proposal.unknowns.place, jnp.concatenate([sample.point.x, sample.values])
-    # A slack takes its row's value where that is further inside.
-    place = barrier.reset(place, jnp.concatenate([place.z[: program.size], sample.values]), 0 * z)
+    # A slack takes its row's value where that is further inside, or is still far inside.
+    price = jnp.pad(1 / scales.rows, (program.size, 0))
+    place = barrier.reset(place, jnp.concatenate([place.z[: program.size], sample.values]), price)
     place = select(state.fresh, barrier.place(z, scales.size(sample.point.x)), place)
     unknowns = state.proposal.unknowns._replace(place=place)
     trial = phases.with_restoring_multipliers(
@@ -107,11 +107,11 @@ def judge(
 ) -> PrimalDualState:
     (sample, unknowns, _, hessian), proposal = found.found, state.proposal
     trial = replace(state, sample=sample, unknowns=unknowns)
-    judged = funnel.judge(program, state, trial, found.finite)
+    judged, did_well = funnel.judge(program, state, trial, found.finite)
 
     grown = jnp.maximum(state.scaled_radius, constants.GROWTH * proposal.length)
     grown = jnp.where(state.progress.rejections > 0, 2 * proposal.length, grown)
-    radius = jnp.where(judged.accepted, grown, constants.SHRINK * proposal.length)
+    radius = jnp.where(did_well, grown, constants.SHRINK * proposal.length)
     is_short, short = (proposal.share < constants.SHORT) & ~proposal.jump, state.restoration.short
     short = jnp.where(is_short, short + 1, ~judged.accepted * short)
     judged = replace(
@@ -145,6 +145,7 @@ def _with_new_units(model: Evaluator, program: Program, state: PrimalDualState) 
     point, diagonal = state.point, _local(model, program, state).diagonal
     follows = (largest(point.gradient) > 0) & ~state.proposal.jump & ~state.restoration.is_on
     scales = units.with_lower_unit(_better_sizes(model, state, diagonal), point, diagonal)
+    scales = units.with_higher_unit(scales, point)
     return replace(state, units=select(follows, scales, state.units))
 
 
@@ -155,7 +156,7 @@ def propose(
     errors = _assess(model, program, state, local)
     last = replace(state, progress=state.progress.with_error(_error(state, errors)))
     state, begins, estimates = phases.next_phase(program, last, errors)
-    newton = Newton(program, state, local, state.unknowns, estimates)
+    newton = Newton(program, state, local, estimates)
 
     # At a stationary point whose Hessian needed a shift, a small move shows whether it is a saddle.
     is_least = phases.is_least_violation(program, last, errors)
@@ -197,7 +198,7 @@ def propose(
         radius=jnp.maximum(longest, norm(trial - x)),
         optimality=errors.candidate.outcome.optimality,
         barrier_parameter=parameter * state.units.objective,
-        shift=jnp.where(newton.is_indefinite, newton.shift, state.shift),
+        shift=jnp.where(newton.is_indefinite & ~begins, newton.shift, state.shift),
         damping=jnp.where(
             proposal.jump, 0, proposals.next_damping(state, newton, direction, proposal)
         ),

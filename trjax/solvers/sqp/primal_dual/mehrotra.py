@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ....control import loop
-from ....linalg.arithmetic import Flag, Scalar, Vector, divide, largest
+from ....linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm
 from ..constants import LEAST_BARRIER
 from ..program import Program
 from . import constants
@@ -36,6 +36,18 @@ def predict_and_correct(
     mean, inward = newton.mean_product(newton.gaps, newton.duals), newton.barrier.inward
     least = min(newton.precision**LEAST_BARRIER, constants.SMALL_BARRIER)
     is_met = largest(newton.unmet) <= newton.precision**0.25
+    behind = constants.BEHIND_ERROR * newton.error * jnp.minimum(newton.error, 1)
+    behind *= last > newton.precision**constants.NEGLIGIBLE_BARRIER
+    # Short steps towards the constraints show that the point is too near its limits.
+    is_blocked = (state.proposal.share < constants.BLOCKED) & ~state.proposal.jump & ~is_met
+    floor = jnp.where(is_blocked, constants.RECENTRING * last, jnp.minimum(behind, last))
+    # In restoration no objective holds the point, so the barrier must not outweigh the violation.
+    limits = jnp.maximum(jnp.sum(newton.barrier.present, dtype=last.dtype), 1)
+    most = jnp.where(
+        state.restoration.is_on,
+        norm(state.residual) / limits,
+        constants.MOST_BARRIER / program.crowding,
+    )
 
     def solve(earlier: _Round) -> _Round:
         number, parameter, before, _ = earlier
@@ -44,12 +56,7 @@ def predict_and_correct(
         primal, dual = jnp.minimum(found.primal, 1), jnp.minimum(found.dual, 1)
         after = newton.gaps + primal * inward * found.z, newton.duals + dual * found.duals
         wanted = mean * jnp.minimum(divide(newton.mean_product(*after), mean), 4) ** 3
-        wanted = jnp.maximum(wanted, jnp.minimum(constants.BEHIND_ERROR * newton.error, last))
-        wanted = jnp.clip(
-            wanted,
-            least,
-            constants.MOST_BARRIER / program.crowding,
-        )
+        wanted = jnp.maximum(jnp.minimum(jnp.maximum(wanted, floor), most), least)
         way = jnp.minimum(jnp.minimum(before.primal, before.dual), 1)
         harms = jnp.minimum(primal, dual) < constants.CORRECTED * way
         harms |= is_met & (newton.merit_slope(state, found.z, parameter) > 0)

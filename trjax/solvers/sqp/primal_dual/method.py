@@ -21,7 +21,7 @@ from .state import PrimalDualState, Proposal, Restoration, Unknowns
 
 
 class PrimalDual(ProgramMethod):
-    """What `SQP` is once it has been prepared for a large program."""
+    """What `SQP` is once it has been prepared for a program that suits this method."""
 
     _model: Any
 

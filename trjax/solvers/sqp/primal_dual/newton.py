@@ -18,10 +18,10 @@ from ....models.evaluators import Local
 from ....sparse.matrix import mapped, scaled
 from ...common.constants import RECOMPUTED
 from ..barrier import Barrier, Sides
-from ..constants import DAMPING, LARGE_MULTIPLIERS
+from ..constants import LARGE_MULTIPLIERS
 from ..program import Program
 from . import constants
-from .state import PrimalDualState, Unknowns
+from .state import PrimalDualState
 
 
 class Direction(NamedTuple):
@@ -33,7 +33,7 @@ class Direction(NamedTuple):
 
 
 class Newton:
-    """At the `unknowns`. If it only `estimates` multipliers, the identity stands for the Hessian,
+    """If it only `estimates` multipliers, the identity stands for the Hessian,
     and the rows count as met."""
 
     def __init__(
@@ -41,14 +41,13 @@ class Newton:
         program: Program,
         state: PrimalDualState,
         local: Local,
-        unknowns: Unknowns,
         estimates: Flag,
     ) -> None:
-        (place, multipliers, duals), units, count = unknowns, state.units, program.size
+        (place, multipliers, duals), units, count = state.unknowns, state.units, program.size
         self.barrier, self.precision = Barrier(program.limits), program.problem.precision
         self.sizes, unit = units.size(state.point.x), units.objective
         self.gaps, self.duals = place.gaps / self.sizes, duals * (self.sizes / unit)
-        self.damping = jnp.where(self.barrier.one_sided, DAMPING * self.sizes / units.start, 0)
+        self.damping = self.sizes * self.barrier.damping(place.gaps, units.start)
         self.multipliers = multipliers * (units.rows / unit)
         self.free = ~self.barrier.fixed[:count]
         widths = self.free * self.sizes[:count]
@@ -66,7 +65,7 @@ class Newton:
         self.unmet = jnp.where(restoring, 0, self.residual)
         self.error = _beyond(jnp.maximum(error, largest(self.unmet)), self.precision**0.75)
         stiffness = jnp.sum(self.duals / self.gaps, axis=0)
-        softest = huge(violation) ** 0.25
+        softest = huge(violation) ** 0.4
         self.compliance = ~self.barrier.fixed[count:] / jnp.maximum(stiffness[count:], 1 / softest)
         corner = self.compliance + jnp.where(restoring, state.restoration.mark, elasticity)
 

@@ -25,14 +25,14 @@ from ..barrier import Barrier
 from ..constants import FIRST_BARRIER, LEAST_WARM_BARRIER, MARGIN, MARGIN_FALL
 from ..optimality import Assessment
 from ..program import Program
-from . import constants
+from . import constants, funnel
 from .state import PrimalDualState, Restoration, Unknowns
 
 
 def next_phase(
     program: Program, state: PrimalDualState, errors: Assessment
 ) -> tuple[PrimalDualState, Flag, Flag]:
-    """The state in the phase that is due; whether that begins here; and whether it needs an
+    """The state in the phase that is due; whether a jump begins it; and whether it needs an
     estimate of the multipliers."""
     last, violation, loose = state.restoration, norm(state.residual), program.problem.precision**0.5
     pushes = state.fresh | state.failed_to_jump
@@ -64,12 +64,17 @@ def next_phase(
         margin=margin,
         shift=0 * margin,
         damping=0 * margin,
-        scaled_radius=jnp.full_like(margin, constants.FIRST_RADIUS),
+        scaled_radius=jnp.full_like(margin, constants.FIRST_RADIUS * program.size_ratio**0.5),
         escaped=jnp.full_like(margin, huge(margin)),
         restoration=Restoration(is_on, jnp.where(leaves, violation, last.mark), count),
         progress=state.progress._replace(idle=count, rejections=count),
     )
-    return select(begins, begun, state), begins, begins & ~is_warm & ~is_on
+    begun = select(state.fresh, funnel.begun(program, begun), begun)
+    # A start that is far enough inside needs no jump.
+    jumps = begins & ~(
+        state.fresh & jnp.all(begun.unknowns.place.z[: program.size] == state.point.x)
+    )
+    return select(begins, begun, state), jumps, jumps & ~is_warm & ~is_on
 
 
 def _inside(
@@ -81,6 +86,8 @@ def _inside(
     place = barrier.place(jnp.concatenate([state.point.x, state.sample.values]), size)
     held = jnp.where(is_warm, jnp.sum(last.duals, axis=0) * size / unit, 0)
     margins = margin / jnp.maximum(held / margin, 1)
+    # A slack that hugs the limit which its row is far from would block every step.
+    margins = jnp.maximum(margins, state.cold * jnp.pad(jnp.abs(state.residual), (program.size, 0)))
     place = barrier.pushed(place, margins, jnp.maximum(size, jnp.abs(place.z)))
     central = parameter * unit / place.gaps
     duals = jnp.where(state.cold, unit / program.crowding / jnp.maximum(size, place.gaps), central)

@@ -6,7 +6,6 @@ from ....linalg.arithmetic import (
     Flag,
     Scalar,
     divide,
-    huge,
     largest,
 )
 from ....models.evaluators import Local
@@ -36,12 +35,16 @@ def along(
     precision, length = newton.precision, largest(direction.z[: program.size])
     kept = jnp.clip(parameter, RECOMPUTED * precision, constants.KEPT_GAP)
     within = divide(jnp.where(escapes, constants.ESCAPE, state.scaled_radius), length, 1.0)
+    # A shift shortens no slack's move, so only this ends a run of rejections.
+    most = jnp.minimum(2 * constants.SHRINK ** state.progress.rejections.astype(length.dtype), 1)
     share = jnp.minimum(
-        (1 - kept) * direction.primal, jnp.where(escapes, within, jnp.minimum(within, 1))
+        (1 - kept) * direction.primal, jnp.where(escapes, within, jnp.minimum(within, most))
     )
     place = barrier.move(place, share * newton.sizes * direction.z, kept / 2)
-    multipliers += ~escapes * share * direction.multipliers * (unit / state.units.rows)
     dual_share = ~escapes * jnp.minimum((1 - kept) * direction.dual, 1)
+    # An inequality's multiplier keeps pace with its slack's duals, which it must balance.
+    shares = jnp.where(barrier.fixed[program.size :], ~escapes * share, dual_share)
+    multipliers += shares * direction.multipliers * (unit / state.units.rows)
     duals = jnp.maximum(
         duals + dual_share * direction.duals * (unit / newton.sizes), kept / 2 * duals
     )
@@ -61,10 +64,8 @@ def jump(
     found = direction.multipliers * (state.units.objective / state.units.rows)
     usable = estimates & (largest(direction.multipliers) <= constants.MOST_FIRST_MULTIPLIER)
     multipliers = jnp.where(usable, found, state.unknowns.multipliers)
-    unknowns, far = state.unknowns._replace(multipliers=multipliers), huge(found) ** 0.5
-    return usual._replace(
-        unknowns=unknowns, jump=jnp.ones_like(usual.jump), decrease=0 * usual.decrease + far
-    )
+    unknowns = state.unknowns._replace(multipliers=multipliers)
+    return usual._replace(unknowns=unknowns, jump=jnp.ones_like(usual.jump))
 
 
 def next_damping(
