@@ -14,8 +14,10 @@ from .common import compile_timed, print_machine, print_table, time_in_turns
 
 CART, LENGTH, GRAVITY, TRACK = 1.0, 0.5, 9.81, 2.0
 GOAL = np.array([1, np.pi, 0, 0])
-# The pole's mass, the duration and the most force. The third has too little force.
-CASES = [(0.3, 2.0, 20.0), (0.3, 2.0, 10.0), (0.5, 3.0, 6.0), (0.1, 1.5, 30.0), (1.0, 2.5, 15.0)]
+# The pole's mass, the duration and the most force. The last has too little force.
+CASES = [(0.3, 2.0, 20.0), (0.3, 2.0, 10.0), (0.1, 1.5, 30.0), (1.0, 2.5, 15.0), (0.2, 3.0, 8.0)]
+CASES += [(0.6, 2.0, 25.0), (0.05, 1.0, 60.0), (1.5, 4.0, 12.0), (0.4, 5.0, 6.0), (0.8, 1.8, 40.0)]
+CASES += [(0.5, 3.0, 6.0)]
 IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
 
@@ -78,10 +80,11 @@ def alone(intervals):
             {k: functools.partial(x, *case) for k, x in solvers.items()}, 3
         )
         cells = [f"{x:.5g} in {y}" + (not z) * ", failed" for _, x, y, z in results.values()]
-        times = *seconds.values(), seconds["trjax"] / seconds["IPOPT"]
-        rows.append((case, *cells, *(f"{each:.3g}" for each in times)))
-    print_table(["mass, duration, force", "cost and steps", "IPOPT's", "s", "its s", "ratio"], rows)
-    print(f"{intervals} intervals; compiling took {compiling:.1f} s.\n")
+        times = seconds["trjax"], seconds["trjax"] / seconds["IPOPT"]
+        rows.append(("{:g}, {:g}, {:g}".format(*case), *cells, *(f"{each:.2g}" for each in times)))
+    seconds = f"Seconds, after {compiling:.1f} of compiling"
+    header = "Mass, duration, force", "Cost and steps", "IPOPT's", seconds, "Time over IPOPT's"
+    print_table(header, rows)
 
 
 def batch(intervals, lanes):
@@ -100,8 +103,10 @@ def batch(intervals, lanes):
         )
         for name, (_, costs, steps, solved) in results.items()
     ]
-    print_table([f"{lanes} of {intervals} intervals", "solved", "mean cost", "steps", "s"], rows)
-    print(f"Compiling took {compiling:.1f} s.")
+    seconds = f"Seconds, after {compiling:.1f} of compiling"
+    print_table(
+        [f"{lanes} of {intervals} intervals", "Solved", "Mean cost", "Steps", seconds], rows
+    )
 
 
 def main():

@@ -83,8 +83,8 @@ def main():
         for name, (x, steps, solved) in results.items():
             error = np.max(np.abs(x - exact_joints(links)))
             rows.append((start, name, solved, steps, f"{error:.0e}", f"{seconds[name]:.3f}"))
-    print_table(["start", "solver", "success", "steps", "error of x", "s"], rows)
-    print(f"Compiling took {compiling:.1f} s.")
+    seconds = f"Seconds, after {compiling:.1f} of compiling"
+    print_table(["Start", "Solver", "Success", "Steps", "Error of x", seconds], rows)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
 import os
 import platform
+import re
 import resource
 import time
 import unittest.mock
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,8 +17,14 @@ ENOUGH_SECONDS = 5  # a run that has taken this long in all is not repeated
 
 
 def print_machine():
-    device = jax.devices()[0].device_kind
-    print(f"device: {device}; jax {jax.__version__}; Python {platform.python_version()}\n")
+    device, details = jax.devices()[0].device_kind, Path("/proc/cpuinfo")
+    if device == "cpu" and details.exists():
+        text, cores = details.read_text(), len(os.sched_getaffinity(0))
+        name = re.search(r"model name\s*: (.+)|$", text)[1] or platform.machine()
+        device = f"{cores} core{'s' * (cores > 1)} of {name}" + " with AVX-512" * (
+            "avx512f" in text
+        )
+    print(f"device: {device}, jax {jax.__version__}\n")
 
 
 def print_table(header, rows):

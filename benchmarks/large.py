@@ -82,7 +82,7 @@ def compare(side, over_obstacle, rounds, patience):
     print_table(
         (title, "steps", "gradient over the first", "seconds"),
         [
-            (label, steps, f"{measure(x) / tol * 1e-6:.1e}", f"{seconds[label]:.1f}")
+            (label, steps, f"{measure(x) / tol * 1e-6:.0e}", f"{seconds[label]:.1f}")
             for label, (x, steps) in results.items()
         ],
     )

@@ -115,9 +115,9 @@ def main():
         results, seconds = time_in_turns(runs, 3)
         solution, (cost, steps) = results.values()
         ours = f"{solution.value:.6g}", solution.steps, trjax.Status(int(solution.status)).name
-        times = *seconds.values(), seconds["trjax"] / seconds["GTSAM"], compiling
-        rows.append((name, *ours, f"{cost:.6g}", steps, *(f"{each:.3g}" for each in times)))
-    header = "graph, cost, steps, status, GTSAM's cost, its steps, s, its s, ratio, compile s"
+        times = seconds["trjax"], seconds["trjax"] / seconds["GTSAM"], compiling
+        rows.append((name, *ours, f"{cost:.6g}", steps, *(f"{each:.2g}" for each in times)))
+    header = "Graph, Cost, Steps, Status, GTSAM's cost, Its steps, s, Time over its, Compile s"
     print_table(header.split(", "), rows)
 
 

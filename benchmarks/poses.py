@@ -86,7 +86,7 @@ def main():
     for name in options.graphs:
         rows += compare(name, time.process_time if options.cpu_time else time.perf_counter)
     header = (
-        "graph, stops, cost, steps, status, GTSAM's cost, its steps, s, its s, ratio, compile s"
+        "Graph, Stops, Cost, Steps, Status, GTSAM's cost, Its steps, s, Time over its, Compile s"
     )
     print_table(header.split(", "), rows)
 
@@ -113,8 +113,8 @@ def compare(name, clock):
     for label in runs:
         solution = results[label]
         ours = f"{solution.value:.9g}", solution.steps, trjax.Status(int(solution.status)).name
-        times = seconds[label], seconds["GTSAM"], seconds[label] / seconds["GTSAM"], compiling
-        yield name, label, *ours, f"{cost:.9g}", steps, *(f"{each:.3g}" for each in times)
+        times = seconds[label], seconds[label] / seconds["GTSAM"], compiling
+        yield name, label, *ours, f"{cost:.9g}", steps, *(f"{each:.2g}" for each in times)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ SOLVERS = {
     "default": trjax.TrustRegion(),
     "large": trjax.TrustRegion(step=trjax.steps.CG()),
     "bfgs": trjax.TrustRegion(model=trjax.models.BFGS()),
-    "sqp": trjax.SQP(),
+    "sqp": trjax.SQP(reference=trjax.Nonmonotone()),  # the composite step
 }
 
 

@@ -11,6 +11,8 @@ import trjax
 
 from .helpers import close, rosenbrock
 
+pytestmark = pytest.mark.thorough
+
 matplotlib.use("agg")
 PROBLEM = trjax.Problem(rosenbrock, upper=[0.5, None])
 

@@ -18,6 +18,8 @@ from trjax.sets.views import view_from
 
 from ..helpers import close, generators, random_symmetric
 
+pytestmark = pytest.mark.thorough
+
 SEARCHES = {
     "armijo": cauchy.Armijo(),
     "paper's armijo": cauchy.Armijo(initial=1.0),

@@ -7,6 +7,8 @@ import pytest
 
 import trjax
 
+pytestmark = pytest.mark.thorough
+
 T = np.array([0, 0.5, 1, 2, 4, 8])
 with np.errstate(divide="ignore"):
     LOGS = np.log(T)

@@ -12,6 +12,8 @@ from trjax.steps import Quadratic
 
 from ..helpers import close, generators, random_symmetric
 
+pytestmark = pytest.mark.thorough
+
 MODELS = {"bfgs": models.BFGS(), "sr1": models.SR1(), "lbfgs": models.LBFGS(3)}
 
 

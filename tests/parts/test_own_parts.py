@@ -12,6 +12,8 @@ from trjax import SQP, Status, TrustRegion, cauchy, models, radius, sets, steps
 from ..helpers import close
 from .own import Broyden, Halving, Shifted, Steepest
 
+pytestmark = pytest.mark.thorough
+
 STARTS = np.random.default_rng(0).uniform(-1, 1, (8, 2))
 
 
@@ -216,7 +218,6 @@ def test_a_step_can_be_called_by_itself(step):
         step([1, -2], matrix, 10)
 
 
-@pytest.mark.thorough
 def test_a_part_can_build_on_a_built_in_one():
     class Half(steps.Exact):
         def solve(self, quadratic, radius):
@@ -231,7 +232,6 @@ def test_a_part_can_build_on_a_built_in_one():
     close(solver.step(problem, solver.init(problem, [2, 4])).x, (1, 2))
 
 
-@pytest.mark.thorough
 def test_a_step_that_is_nan_at_the_answer_can_be_unrolled():
     options = {"solver": TrustRegion(step=Steepest()), "diff": "unrolled", "max_steps": 8}
     solve = lambda a: trjax.minimize(lambda x: (x - a) ** 2, 0.0, tol=1e-9, **options).x

@@ -10,6 +10,8 @@ from trjax import Elements, Separable, Status, StructuredTrustRegion, TrustRegio
 
 from ..helpers import close, equations_of
 
+pytestmark = pytest.mark.thorough
+
 
 def spring(pair, rest, stiffness):
     return stiffness * (pair[1] - pair[0] - rest) ** 2 / 2

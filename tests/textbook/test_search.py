@@ -8,6 +8,8 @@ import trjax
 from ..helpers import close
 from .tools import states_of
 
+pytestmark = pytest.mark.thorough
+
 ROWS, LIMITS = np.array([[1.0, 1], [1, -2], [-2, 1]]), np.array([-1, 1.5, 1.5])
 NORMALS, OFFSETS = ROWS / np.hypot(*ROWS.T)[:, None], LIMITS / np.hypot(*ROWS.T)
 

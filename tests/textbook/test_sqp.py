@@ -9,6 +9,8 @@ import trjax
 from ..helpers import close
 from .tools import derivatives, in_ball, states_of
 
+pytestmark = pytest.mark.thorough
+
 
 def objective(x):
     """Problem 77 of Hock and Schittkowski (1981)."""

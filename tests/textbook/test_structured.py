@@ -10,6 +10,8 @@ import trjax
 from ..helpers import close, rosenbrock
 from .tools import derivatives, states_of
 
+pytestmark = pytest.mark.thorough
+
 PAIRS = np.arange(5)[:, None] + [0, 1]
 CHAIN = trjax.Separable(trjax.Elements(rosenbrock, PAIRS))
 VALUE, GRADIENT, HESSIAN = derivatives(rosenbrock)

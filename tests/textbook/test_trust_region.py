@@ -12,6 +12,8 @@ from trjax import TrustRegion, models, radius
 from ..helpers import close, rosenbrock
 from .tools import bfgs, derivatives, in_ball, states_of
 
+pytestmark = pytest.mark.thorough
+
 VALUE, GRADIENT, HESSIAN = derivatives(rosenbrock)
 STARTS = [(-1.2, 1, 0.3), (2, -2, 1.5), (0.1, 0.9, -0.8)]
 
