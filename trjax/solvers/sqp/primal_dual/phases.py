@@ -70,10 +70,10 @@ def next_phase(
         progress=state.progress._replace(idle=count, rejections=count),
     )
     begun = select(state.fresh, funnel.begun(program, begun), begun)
-    # A start that is far enough inside needs no jump.
-    jumps = begins & ~(
-        state.fresh & jnp.all(begun.unknowns.place.z[: program.size] == state.point.x)
-    )
+    # A start that is far enough inside needs no jump. But in a large program the estimate of the
+    # multipliers is worth one: without their curvature, a fine mesh's first step is very rough.
+    stays = state.fresh & jnp.all(begun.unknowns.place.z[: program.size] == state.point.x)
+    jumps = begins & ~(stays & (program.size_ratio == 1))
     return select(begins, begun, state), jumps, jumps & ~is_warm & ~is_on
 
 
