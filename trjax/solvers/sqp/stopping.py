@@ -79,8 +79,10 @@ def _report(
 
     size = jnp.abs(x) + precision ** (1 / 5) * state.units.variables
     short = jnp.all(jnp.abs(step) <= slope_limits(problem)[1] * size) & is_whole
-    # Its steps are accepted within the noise, so a few idle ones tell as much as many.
-    idle = (progress.idle >= FEW_IDLE) | progress.is_stuck
+    # Its steps are accepted within the noise, so a few idle ones tell as much as many. But a shift
+    # can hold them back for longer from an error that is more than noise.
+    is_fine = jnp.all(errors.shares <= slope_limits(problem)[1] + errors.noise)
+    idle = ((progress.idle >= FEW_IDLE) & is_fine) | progress.is_stuck
     slowed = state.fresh | (not exact)
     next_step = NextStep(short & exact, False, slowed, cut_short=False, idle=idle, stuck=idle)
     error = Error(errors.shares, small, levelled, errors.relative_violation)
