@@ -45,11 +45,10 @@ def projected_step(x, multipliers, data, sizes=1):
 @both_dtypes
 def test_the_planted_answer_is_found(entry, dtype):
     random, digits = np.random.default_rng(0), np.finfo(dtype).eps ** 0.5
-    # In float32, about one long chain in 300 fails if its units are further apart.
-    failures, spread = [], 2 if (entry.name, dtype) == ("sparse_equalities", "float32") else 8
+    failures = []
     for number in range(200 if any(entry is each for each in ENTRIES) else 50):
         rank = 1 + number % SIZE
-        data = plant(random, entry, dtype, rank, spread)
+        data = plant(random, entry, dtype, rank)
         solution = solve(entry, data)
         assert solution.x.dtype == dtype
         failures += [] if solution.success else [(number, Status(int(solution.status)))]

@@ -25,7 +25,7 @@ class Reserve(NamedTuple):
 
 class WithReserve(Evaluator):
     """The model `at` a point is the `dense` one, formed anew, or else the `cheap` one. The two
-    share a memory and the shape of their region, so that a lane can turn from one to the other."""
+    share a memory, so that a lane can turn from one to the other."""
 
     def __init__(self, cheap: MatrixFree, dense: StoredMatrix, is_dense: bool) -> None:
         super().__init__(dense.model)
@@ -55,10 +55,10 @@ class WithReserve(Evaluator):
     def at(self, problem: FlatProblem, x: Vector, gradient: Vector, memory: Any) -> Local:
         if not self.is_dense:
             local = self.cheap.at(problem, x, gradient, memory)
-            if problem.structure is None:  # axes that follow the variables' sizes would slow CG
+            if problem.structure is None:
                 return local
             damped = Quadratic(gradient, local.quadratic.curvature.plus(memory.damping))
-            return Local(damped, local.diagonal + memory.damping, local.terms, self.dense.axes)
+            return local._replace(quadratic=damped, diagonal=local.diagonal + memory.damping)
         formed = self.dense.expansion(problem.objective, x, memory.damping)[2]
         return self.dense.at(problem, x, gradient, formed)
 

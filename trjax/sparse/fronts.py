@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.linalg import blas, lapack
 
 from .matrix import Pattern
-from .ordering import Elimination
+from .ordering import Elimination, resolved
 
 # Costs, in multiplications of a sparse factorisation:
 _FRONT = 60_000  # the calls for one front, in a factorisation and a few solves
@@ -69,9 +69,7 @@ def merge_columns(tree: Elimination) -> np.ndarray | None:
                 tops[column] = parent
                 continue
         total += alone
-    for column in reversed(range(len(tops))):
-        tops[column] = tops[tops[column]]
-    return tops if _MARGIN * total < np.sum(tree.counts.astype(float) ** 2) else None
+    return resolved(tops) if _MARGIN * total < np.sum(tree.counts.astype(float) ** 2) else None
 
 
 class Fronts:

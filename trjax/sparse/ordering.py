@@ -126,3 +126,10 @@ def by_minimum_degree(pattern: Pattern) -> np.ndarray:
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c)
     return np.r_[np.flatnonzero(~is_dense)[order], np.flatnonzero(is_dense)]
+
+
+def resolved(links: np.ndarray) -> np.ndarray:
+    """For each entry, the end of its chain of `links`, which links to itself."""
+    while not np.array_equal(further := links[links], links):
+        links = further
+    return links

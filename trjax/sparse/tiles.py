@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..linalg.arithmetic import Vector, entry
 from .matrix import Pattern, Symmetric, add_at, take
-from .ordering import Elimination, filled_columns
+from .ordering import Elimination, filled_columns, resolved
 
 _SIDES = 4, 3, 2  # a larger tile does not fit in the registers
 _MOST_PAIRS = 4 * 10**6  # beyond which listing them takes seconds
@@ -66,15 +66,31 @@ def in_tiles(pattern: Pattern, tree: Elimination) -> "Tiles | None":
     return Tiles(pattern, min(shapes, key=lambda shape: shape.cycles)) if shapes else None
 
 
+def _tops(tree: Elimination, side: int) -> np.ndarray:
+    """For each column, the last one of its tile. It shares its parent's if there is room, or else
+    that of a sibling with much the same rows. Neither changes a pivot."""
+    parents, counts = tree.parents.tolist(), tree.counts.tolist()
+    tops, members = np.arange(len(parents)), [1] * len(parents)
+
+    def join(column: int, later: int) -> None:
+        if members[column] + members[later] <= side:
+            tops[column], members[later] = later, members[later] + members[column]
+
+    # From the root down, so that a separator's columns stay together, and no leaf parts them.
+    for column in reversed(range(len(parents))):
+        if parents[column] >= 0:
+            join(column, tops[parents[column]])
+    above, waiting = tops[parents].tolist(), {}
+    for column in np.flatnonzero(tops == np.arange(len(tops))).tolist():
+        if (parent := parents[column]) >= 0 and 2 * counts[column] > counts[parent]:
+            if above[column] in waiting:
+                join(waiting[above[column]], column)
+            waiting[above[column]] = column
+    return resolved(tops)
+
+
 def _shape(pattern: Pattern, tree: Elimination, side: int) -> _Shape | None:
-    """A column shares its parent's tile if there is room. That changes no pivot."""
-    size = len(tree.order)
-    tops, members = list(range(size)), [1] * size
-    for column, parent in enumerate(tree.parents.tolist()):
-        if parent >= 0 and members[parent] + members[column] <= side:
-            tops[column], members[parent] = parent, members[parent] + members[column]
-    for column in reversed(range(size)):
-        tops[column] = tops[tops[column]]
+    tops = _tops(tree, side)
     order, sizes = tree.order[np.argsort(tops, kind="stable")], np.unique_counts(tops).counts
     places = np.flatnonzero(np.arange(side) < sizes[:, None])[np.argsort(order)]
 

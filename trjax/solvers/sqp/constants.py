@@ -48,6 +48,7 @@ GAUSS_NEWTON_STEPS = 200  # after which it adds the constraints' curvature
 SLOW_GAIN, SLOW_REJECTIONS = 1e-4, 3  # or after a promise of this share, or that many rejections
 
 # Stopping
+NEGLIGIBLE = 0.75  # an error, or a barrier parameter, as a power of the precision
 FLAT_GAIN = 1e3  # near the answer, a gain within this many times the noise is none
 ACTIVE_GAP = 0.1  # the largest gap to a limit that can be active
 LEAST_SHARE = 1e-3  # of a width or a unit, below which it no longer scales a test

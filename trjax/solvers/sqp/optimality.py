@@ -11,7 +11,7 @@ from ...sparse.matrix import row_maxima, scaled
 from ..common.convergence import shares_of, slope_noise
 from ..state import Outcome, Point
 from .barrier import Barrier
-from .constants import ACTIVE_GAP, LEAST_SHARE, NEARLY_OPTIMAL
+from .constants import ACTIVE_GAP, LEAST_SHARE, NEARLY_OPTIMAL, NEGLIGIBLE
 from .iterate import Assessed
 from .program import Program, Sample
 from .scaling import Units
@@ -88,6 +88,9 @@ def assess(
         slope = gradient + times(sample.jacobian[program.from_sets :].T, general)
     outcome = Outcome(Point(x, value, slope), optimality, side, jnp.ones_like(x), general)
     reached = barrier.nearest(place.gaps) <= precision**0.5 * size
+    # At a degenerate vertex the barrier leaves a slope on variables that nothing else acts on.
+    noise = slope_noise(state, diagonal, program.problem)
+    noise += precision**NEGLIGIBLE * units.objective / size[:count]
     faint = jnp.abs(forces) * size <= precision**0.5 * units.objective
     return Assessment(
         Candidate(
@@ -99,7 +102,7 @@ def assess(
         # A tiny variable under a huge slope has far smaller terms than its unit suggests.
         jnp.maximum(infeasibility, largest(beyond[count:] / (units.rows * (1 + at.terms)))),
         shares,
-        jnp.pad(divide(slope_noise(state, diagonal, program.problem), terms), (0, 1)),
+        jnp.pad(divide(noise, terms), (0, 1)),
         slope_left,
         jnp.any(reached & faint),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ....control import loop
 from ....linalg.arithmetic import Flag, Scalar, Vector, divide, largest, norm
-from ..constants import LEAST_BARRIER
+from ..constants import LEAST_BARRIER, NEGLIGIBLE
 from ..program import Program
 from . import constants
 from .newton import Direction, Newton
@@ -37,7 +37,7 @@ def predict_and_correct(
     least = min(newton.precision**LEAST_BARRIER, constants.SMALL_BARRIER)
     is_met = largest(newton.unmet) <= newton.precision**0.25
     behind = constants.BEHIND_ERROR * newton.error * jnp.minimum(newton.error, 1)
-    behind *= last > newton.precision**constants.NEGLIGIBLE_BARRIER
+    behind *= last > newton.precision**NEGLIGIBLE
     # Short steps towards the constraints show that the point is too near its limits.
     is_blocked = (state.proposal.share < constants.BLOCKED) & ~state.proposal.jump & ~is_met
     floor = jnp.where(is_blocked, constants.RECENTRING * last, jnp.minimum(behind, last))

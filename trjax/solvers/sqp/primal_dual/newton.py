@@ -18,7 +18,7 @@ from ....models.evaluators import Local
 from ....sparse.matrix import mapped, scaled
 from ...common.constants import RECOMPUTED
 from ..barrier import Barrier, Sides
-from ..constants import LARGE_MULTIPLIERS
+from ..constants import LARGE_MULTIPLIERS, NEGLIGIBLE
 from ..program import Program
 from . import constants
 from .state import PrimalDualState
@@ -63,7 +63,7 @@ class Newton:
         elasticity = constants.ELASTICITY * jnp.minimum(violation, 1)
         elasticity /= jnp.maximum(1, largest(self.multipliers) / LARGE_MULTIPLIERS)
         self.unmet = jnp.where(restoring, 0, self.residual)
-        self.error = _beyond(jnp.maximum(error, largest(self.unmet)), self.precision**0.75)
+        self.error = _beyond(jnp.maximum(error, largest(self.unmet)), self.precision**NEGLIGIBLE)
         stiffness = jnp.sum(self.duals / self.gaps, axis=0)
         softest = huge(violation) ** 0.4
         self.compliance = ~self.barrier.fixed[count:] / jnp.maximum(stiffness[count:], 1 / softest)

@@ -33,7 +33,7 @@ def along(
         newton.barrier,
     )
     precision, length = newton.precision, largest(direction.z[: program.size])
-    kept = jnp.clip(parameter, RECOMPUTED * precision, constants.KEPT_GAP)
+    kept = jnp.clip(jnp.maximum(parameter * program.crowding, newton.error), RECOMPUTED * precision, constants.KEPT_GAP)
     within = divide(jnp.where(escapes, constants.ESCAPE, state.scaled_radius), length, 1.0)
     # A shift shortens no slack's move, so only this ends a run of rejections.
     most = jnp.minimum(2 * constants.SHRINK ** state.progress.rejections.astype(length.dtype), 1)
