@@ -30,7 +30,6 @@ class Barrier:
         self.present = jnp.isfinite(both) & ~self.fixed
         self.values = jnp.where(self.present, both, 0)
         self.inward = np.array([[1], [-1]], both.dtype)
-        self.one_sided = self.present & (self.present[0] != self.present[1])
 
     def gaps_at(self, z: Vector) -> Sides:
         return jnp.where(self.present, self.inward * (z - self.values), 1)
@@ -73,14 +72,14 @@ class Barrier:
         return pushes[0] - pushes[1]
 
     def value(self, gaps: Sides, unit: Vector) -> Scalar:
-        """One side alone would push a variable that nothing holds to infinity, so far away it
-        pulls back. That is only logarithmic, and so hides no unbounded objective."""
-        damped = 1 + jnp.where(self.one_sided, DAMPING * gaps / unit, 0)
+        """A limit would push a variable that nothing holds to infinity, or halfway to a bound of
+        1e20, so far away it pulls back. That is logarithmic, and hides no unbounded objective."""
+        damped = 1 + jnp.where(self.present, DAMPING * gaps / unit, 0)
         return -jnp.sum(jnp.log(jnp.where(self.present, gaps / unit / damped / damped, 1)))
 
     def damping(self, gaps: Sides, unit: Vector) -> Sides:
         """The slope of that pull."""
-        return jnp.where(self.one_sided, 2 * DAMPING / (unit + DAMPING * gaps), 0)
+        return jnp.where(self.present, 2 * DAMPING / (unit + DAMPING * gaps), 0)
 
     def gradient(self, gaps: Sides, unit: Vector, widths: Vector) -> Vector:
         """With respect to z / widths."""

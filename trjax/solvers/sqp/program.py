@@ -4,13 +4,17 @@ Every row has a slack, which for an equality is fixed. Sets become rows too. So 
 every evaluation, the functions are evaluated at the projection of x and continued linearly.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from ...linalg.arithmetic import Matrix, Scalar, Vector, times
+from ...control import when
+from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector, times
 from ...linalg.row_space import RowSpace, row_space
 from ...linalg.saddle_point import Factoring, condensed
+from ...models import Newton
 from ...problem.autodiff import Directions
 from ...problem.constraints import Rows
 from ...problem.lagrangian import Sum, Weighted
@@ -19,6 +23,7 @@ from ...problem.problem import FlatProblem
 from ...sets.bounds import Bounds
 from ...sets.intersection import Group
 from ...tracing.closures import Closed
+from ...tracing.equations import is_constant
 from ..state import Point
 from .constants import MANY_VARIABLES
 
@@ -57,9 +62,12 @@ class _DenseMatrices(NamedTuple):
         return condensed(hessian, rows, corner)
 
 
+Form = Literal["general", "linear rows", "quadratic"]  # the last has linear rows too
+
+
 class Program:
-    def __init__(self, problem: FlatProblem, x: Vector) -> None:
-        self.problem, self.size = problem, len(x)
+    def __init__(self, problem: FlatProblem, x: Vector, form: Form = "general") -> None:
+        self.problem, self.size, self.form = problem, len(x), form
         self.rows = _with_sets(problem, x) if problem.is_coupled else problem.rows
         self.row_limits = Bounds.absent(x[:0]) if self.rows is None else self.rows.limits
         self.bounds = Bounds.absent(x) if problem.region is None else problem.region.bounds
@@ -74,11 +82,16 @@ class Program:
         self.matrices = problem.structure or _DenseMatrices(self.count, self.columns - self.size)
         self.has_barrier = problem.region is not None or self.columns > self.size
 
-    def sample(self, x: Vector) -> Sample:
+    def sample(self, x: Vector, last: Any = None, is_first: Flag | bool = True) -> Sample:
+        """Linear rows keep the `last` Jacobian."""
         gradient, value = self.problem.objective.gradient_and_value(x)
         if self.rows is None:
             return Sample(Point(x, value, gradient), x[:0], self.matrices.blank_jacobian(x))
-        return Sample(Point(x, value, gradient), *self.matrices.values_and_jacobian(self.rows, x))
+        both = functools.partial(self.matrices.values_and_jacobian, self.rows, x)
+        if self.form == "general":
+            return Sample(Point(x, value, gradient), *both())
+        jacobian = when(is_first, lambda: both()[1], last)
+        return Sample(Point(x, value, gradient), self.rows.function(x), jacobian)
 
     def lagrangian(self, multipliers: Vector, weight: Scalar | float) -> Objective:
         if self.rows is None:
@@ -88,6 +101,17 @@ class Program:
     def padded(self, step: Vector) -> Vector:
         """With zeros for the entries of z that it lacks."""
         return jnp.pad(step, (0, self.size + self.count - len(step)))
+
+
+def form_of(problem: Any, model: Any, x: Vector) -> Form:
+    """Which of its matrices are the same everywhere, as far as its traced program shows."""
+    objective, rows = problem.objective, problem.rows
+    if problem.charts is not None or problem.black_boxes or not rows.first.forward:
+        return "general"
+    if not is_constant(lambda x, vector: jax.jvp(rows.function, (x,), (vector,))[1], x):
+        return "general"
+    product = lambda x, vector: model.curvature(objective, x, None)(vector)
+    return "quadratic" if isinstance(model, Newton) and is_constant(product, x) else "linear rows"
 
 
 def has_rows(problem: FlatProblem, x: Vector) -> bool:

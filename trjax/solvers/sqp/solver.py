@@ -35,7 +35,7 @@ from .constants import (
 )
 from .iterate import Iterate
 from .primal_dual.method import PrimalDual
-from .program import Program, Sample, has_rows
+from .program import Program, Sample, form_of, has_rows
 from .safeguards import Safeguards, default_safeguards
 from .scaling import Linearisation, Units
 from .state import Candidate, Parts, Proposal, SQPState
@@ -107,12 +107,12 @@ class SQP(ProgramMethod, AbstractSolver):
         return with_fields(self, _is_composite=self._is_composite or isinstance(state, SQPState))
 
     def _prepare(self, problem: FlatProblem, posed: Any, layout: Any, x: Vector) -> Method:
-        is_primal_dual = suits_primal_dual(problem, x) and not self._is_composite
-        is_primal_dual &= _is_large(problem, x) or _has_exact_hessian(self._model, problem)
+        is_primal_dual = not self._is_composite and _takes_primal_dual(self._model, problem, x)
+        primal_dual = lambda model: PrimalDual(model, form_of(problem, model, x))
         if problem.structure is not None:
             model = self._model or Newton()
             model._check(problem.objective)
-            return PrimalDual(model) if is_primal_dual else with_fields(self, _model=model)
+            return primal_dual(model) if is_primal_dual else with_fields(self, _model=model)
         advice = "Use the matrix-free trjax.AugmentedLagrangian()."
         advice += f" It is not solved as sparse, as {problem.sparsity}." if problem.sparsity else ""
         count = 0 if problem.rows is None or is_primal_dual else len(problem.rows)
@@ -133,7 +133,7 @@ class SQP(ProgramMethod, AbstractSolver):
         model = self._model or (Newton() if any(lagrangian.second) else BFGS())
         model._check(lagrangian)
         if is_primal_dual:
-            return PrimalDual(model)
+            return primal_dual(model)
         return with_fields(self, _model=model._as_printed() if self._textbook else model)
 
     def _blank(self, problem: FlatProblem, x: Vector, tol: Scalar) -> SQPState:
@@ -224,15 +224,13 @@ def suits_primal_dual(problem: FlatProblem, x: Vector) -> bool:
     return problem.structure is not None or fits
 
 
-def _is_large(problem: FlatProblem, x: Vector) -> bool:
-    size, rows = len(x), problem.rows
-    if rows is None:
+def _takes_primal_dual(model: AbstractModel | None, problem: Any, x: Vector) -> bool:
+    """Without an exact Hessian, the composite step does better on a small program."""
+    if not suits_primal_dual(problem, x):
         return False
-    return size + len(rows) > SMALL_PROGRAM or rows.ranges > size + MANY_INEQUALITIES
-
-
-def _has_exact_hessian(model: AbstractModel | None, problem: FlatProblem) -> bool:
-    """The primal-dual step leans on it more than the composite one does."""
-    if model is None:
-        return problem.rows is not None and any(problem.objective.second.meet(problem.rows.second))
-    return type(model) is Newton
+    rows = problem.rows
+    has_hessian = (
+        type(model) is Newton if model else any(problem.objective.second.meet(rows.second))
+    )
+    is_large = len(x) + len(rows) > SMALL_PROGRAM or rows.ranges > len(x) + MANY_INEQUALITIES
+    return has_hessian or is_large

@@ -6,7 +6,6 @@ A jump is a trial that is no step: it begins a phase, or leaves a saddle.
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ....control import evaluate_guarded, when
@@ -25,14 +24,13 @@ from ....models.base import Move
 from ....models.evaluators import Evaluator, Local
 from ....sparse.matrix import scaled
 from ....status import Status
-from ....tracing.equations import is_constant
 from ...state import Evaluation, Verdict
 from .. import stopping, units
 from ..barrier import Barrier
 from ..constants import NEARLY_MET, UNCUT
 from ..iterate import Assessed
 from ..optimality import Assessment, assess
-from ..program import Program, Sample
+from ..program import Program
 from ..scaling import Units, measure_units
 from . import constants, funnel, phases, proposals
 from .mehrotra import predict_and_correct
@@ -42,16 +40,9 @@ from .state import PrimalDualState
 
 def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Evaluation:
     """It finds the state at the trial, and the model's curvature there."""
-    is_linear, is_quadratic = _constant_matrices(model, program.problem, state.trial)
-
-    def sample_at(problem: Any, x: Vector, last: Any) -> Sample:
-        found = Program(problem, x).sample(x)
-        if not is_linear:
-            return found
-        first = lambda: program.matrices.values_and_jacobian(problem.rows, x)[1]
-        return found._replace(jacobian=when(state.fresh, first, last))
-
-    found = evaluate_guarded(sample_at, program.problem, state.trial, state.sample.jacobian)
+    sample_at = lambda problem, x, *last: Program(problem, x, program.form).sample(x, *last)
+    last = state.sample.jacobian, state.fresh
+    found = evaluate_guarded(sample_at, program.problem, state.trial, *last)
     finite = all_finite(found)
     sample, barrier = select(finite, found, state.sample), Barrier(program.limits)
     scales = when(state.cold, lambda: measure_units(program, sample, lambda x: x), state.units)
@@ -69,20 +60,9 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
         lagrangian = program.lagrangian(trial.unknowns.multipliers, state.weight)
         anew = lambda: model.evaluate(lagrangian, sample.point.x, None, state.cold)[2]
         # The objective's weight changes only with a jump.
-        hessian = (
-            when(state.fresh | state.proposal.jump, anew, state.memory) if is_quadratic else anew()
-        )
+        is_new = state.fresh | state.proposal.jump
+        hessian = when(is_new, anew, state.memory) if program.form == "quadratic" else anew()
     return Evaluation(found.point, finite, (sample, trial.unknowns, scales, hessian))
-
-
-def _constant_matrices(model: Evaluator, problem: Any, x: Vector) -> tuple[bool, bool]:
-    """Whether the Jacobian is the same everywhere, and whether the Hessian is too."""
-    objective, rows = problem.objective, problem.rows
-    if problem.charts is not None or problem.black_boxes or not rows.first.forward:
-        return False, False
-    is_linear = is_constant(lambda x, vector: jax.jvp(rows.function, (x,), (vector,))[1], x)
-    product = lambda x, vector: model.model.curvature(objective, x, None)(vector)
-    return is_linear, is_linear and model.is_exact and is_constant(product, x)
 
 
 def _local(model: Evaluator, program: Program, state: PrimalDualState) -> Local:

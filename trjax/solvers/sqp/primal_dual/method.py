@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ....linalg.arithmetic import Flag, Scalar, Vector, norm
@@ -13,7 +14,7 @@ from ....problem.problem import FlatProblem
 from ...state import Comparison, Evaluation, Evidence, FlatState, Verdict
 from ..barrier import InteriorPoint
 from ..common import ProgramMethod, blank_candidate, evidence_of
-from ..program import Program, Sample
+from ..program import Form, Program, Sample
 from ..scaling import Units
 from ..state import Candidate
 from . import constants, funnel, iteration
@@ -24,6 +25,7 @@ class PrimalDual(ProgramMethod):
     """What `SQP` is once it has been prepared for a program that suits this method."""
 
     _model: Any
+    _form: Form = eqx.field(static=True)
 
     def _owner(self) -> str:
         return "SQP"
@@ -102,4 +104,4 @@ class PrimalDual(ProgramMethod):
         return candidate.outcome.point.value + price * candidate.violation
 
     def _bound(self, problem: FlatProblem, x: Vector) -> tuple[Evaluator, Program]:
-        return with_matrix(thawed(self._model), problem.structure), Program(problem, x)
+        return with_matrix(thawed(self._model), problem.structure), Program(problem, x, self._form)

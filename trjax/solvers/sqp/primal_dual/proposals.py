@@ -33,7 +33,11 @@ def along(
         newton.barrier,
     )
     precision, length = newton.precision, largest(direction.z[: program.size])
-    kept = jnp.clip(jnp.maximum(parameter * program.crowding, newton.error), RECOMPUTED * precision, constants.KEPT_GAP)
+    kept = jnp.clip(
+        jnp.maximum(parameter * program.crowding, newton.error),
+        RECOMPUTED * precision,
+        constants.KEPT_GAP,
+    )
     within = divide(jnp.where(escapes, constants.ESCAPE, state.scaled_radius), length, 1.0)
     # A shift shortens no slack's move, so only this ends a run of rejections.
     most = jnp.minimum(2 * constants.SHRINK ** state.progress.rejections.astype(length.dtype), 1)
@@ -43,7 +47,9 @@ def along(
     place = barrier.move(place, share * newton.sizes * direction.z, kept / 2)
     dual_share = ~escapes * jnp.minimum((1 - kept) * direction.dual, 1)
     # An inequality's multiplier keeps pace with its slack's duals, which it must balance.
-    shares = jnp.where(barrier.fixed[program.size :], ~escapes * share, dual_share)
+    # So may that of a linear equality, as it adds no curvature.
+    is_curved = barrier.fixed[program.size :] & (program.form == "general")
+    shares = jnp.where(is_curved, ~escapes * share, dual_share)
     multipliers += shares * direction.multipliers * (unit / state.units.rows)
     duals = jnp.maximum(
         duals + dual_share * direction.duals * (unit / newton.sizes), kept / 2 * duals
