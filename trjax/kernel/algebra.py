@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .kinds import DTYPES
+from .kinds import DTYPES, extremes
 from .node import Node
 
 COMMUTATIVE = frozenset(("add", "mul", "and", "or", "xor", "eq", "max", "min"))
@@ -48,6 +48,8 @@ def simplify(op: str, kind: str, operands: tuple[Node, ...]) -> Node | None:
     has_zero = first.op == "zero" or last.op == "zero"
     if has_zero and (found := _with_structural_zero(op, kind, first, last)) is not None:
         return found
+    if first.kind[0] in "iu" and (found := _from_ranges(op, first, last)) is not None:
+        return found
     if last.value is None:
         if first is last and op in ("and", "or", "max", "min"):
             return first
@@ -57,6 +59,30 @@ def simplify(op: str, kind: str, operands: tuple[Node, ...]) -> Node | None:
     if all(each.value is not None for each in operands):
         return _fold(op, kind, operands)
     return _with_constant(op, first, last) if len(operands) == 2 else None
+
+
+def _from_ranges(op: str, first: Node, last: Node) -> Node | None:
+    """An index from a table of constants needs no clamp, and no test of its range."""
+    if op not in ("lt", "le", "min", "max") or None in (ranges := (_range(first), _range(last))):
+        return None
+    (low, high), (least, most) = ranges
+    if op in ("min", "max"):
+        lower, upper = (first, last) if high <= least else (last, first)
+        return (lower if op == "min" else upper) if high <= least or most <= low else None
+    always, never = (high < least, most <= low) if op == "lt" else (high <= least, most < low)
+    return first.graph.constant(always, "bool") if always or never else None
+
+
+def _range(node: Node) -> Any:
+    """The least and greatest values of an integer, if they are known."""
+    if node.value is not None:
+        return node.value, node.value
+    if node.op == "load" and (table := node.operands[0]).op == "table":
+        return table.graph.range_of(table)
+    if node.op == "convert" and node.operands[0].kind[0] in "iu":
+        found, (least, most) = _range(node.operands[0]), extremes(node.kind)
+        return found if found and least <= found[0] and found[1] <= most else None
+    return None
 
 
 def _with_structural_zero(op: str, kind: str, first: Node, last: Node) -> Node | None:

@@ -92,6 +92,7 @@ class Graph:
         self.root = self._region = self._branch = Region(0)
         self._loops: list[int] = []  # the depths of those that are open
         self._known: dict[Any, Node] = {}
+        self._ranges: dict[Node, tuple[int, int]] = {}  # of tables of integers
         self._assumed: dict[Node, bool] = {}
         self.speculated: set[Node] = set()
         self.copies: list[Copies] = []
@@ -212,6 +213,12 @@ class Graph:
         if kind[0] == "c":
             return self.pair(*(self.table(x, "f" + kind[1:]) for x in (values.real, values.imag)))
         return self._leaf("table", kind, values.astype(DTYPES[kind]).tobytes(), values.size)
+
+    def range_of(self, table: Node) -> tuple[int, int]:
+        if table not in self._ranges:
+            values = np.frombuffer(table.detail, DTYPES[table.kind])
+            self._ranges[table] = int(values.min()), int(values.max())
+        return self._ranges[table]
 
     def tables(self, least_bytes: int) -> list[Node]:
         found = (node for node in self._known.values() if node.op == "table")
