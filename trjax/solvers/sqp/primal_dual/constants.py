@@ -3,6 +3,7 @@
 # The shift that makes the Hessian convex along the constraints (Wächter and Biegler 2006)
 FIRST_SHIFT, SHIFT_FALL = 1e-4, 1 / 3
 FIRST_SHIFT_GROWTH, SHIFT_GROWTH, MOST_SHIFTS = 100, 8, 24
+RUNAWAY = 1e6  # a larger shift resets the multipliers of curved equalities
 LEAST_SHIFT = 0.9  # of the diagonal, as a power of the precision
 FAINTEST = 1e-4  # a smaller diagonal entry no longer sets its variable's scale
 FORCE_SHARE = 0.01  # nor does one below this share of the forces on it

@@ -47,8 +47,9 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
     sample, barrier = select(finite, found, state.sample), Barrier(program.limits)
     scales = when(state.cold, lambda: measure_units(program, sample, lambda x: x), state.units)
     place, z = state.proposal.unknowns.place, jnp.concatenate([sample.point.x, sample.values])
-    # A slack takes its row's value where that is further inside, or is still far inside.
-    price = jnp.pad(1 / scales.rows, (program.size, 0))
+    # A slack takes its row's value where that is further inside, or is still far inside. But in
+    # restoration the residual is the multiplier that balances the slack's dual.
+    price = jnp.pad(state.weight / scales.rows, (program.size, 0))
     place = barrier.reset(place, jnp.concatenate([place.z[: program.size], sample.values]), price)
     place = select(state.fresh, barrier.place(z, scales.size(sample.point.x)), place)
     unknowns = state.proposal.unknowns._replace(place=place)

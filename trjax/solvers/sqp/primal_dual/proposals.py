@@ -51,6 +51,9 @@ def along(
     is_curved = barrier.fixed[program.size :] & (program.form == "general")
     shares = jnp.where(is_curved, ~escapes * share, dual_share)
     multipliers += shares * direction.multipliers * (unit / state.units.rows)
+    # A shift inflates the multipliers, whose curvature then needs a larger shift.
+    runs_away = newton.is_indefinite & (newton.shift > constants.RUNAWAY)
+    multipliers = jnp.where(is_curved & runs_away, 0, multipliers)
     duals = jnp.maximum(
         duals + dual_share * direction.duals * (unit / newton.sizes), kept / 2 * duals
     )
