@@ -27,14 +27,19 @@ def print_machine():
     print(f"device: {device}, jax {jax.__version__}\n")
 
 
-def print_table(header, rows):
+def print_table(header, rows, indent=""):
+    """`python -m benchmarks` puts it in the manual, unless it is indented."""
     rows = [[str(cell) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     for row in rows:
         cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-        print("| " + " | ".join(cells) + " |")
+        print(indent + "| " + " | ".join(cells) + " |")
     print(flush=True)
+
+
+def print_details(header, rows):
+    print_table(header, rows, "  ")
 
 
 def compile_timed(function, *args):

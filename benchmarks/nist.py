@@ -4,7 +4,6 @@ It runs from both official starts, and then beside peers from starts scattered a
 """
 
 import argparse
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,8 +12,8 @@ import scipy.optimize
 
 import trjax
 
-from .common import print_machine, print_table
-from .nist_problems import MODELS, digits, read
+from .common import print_details, print_machine, print_table
+from .nist_problems import MODELS, add_folder, digits, read
 
 
 def measure(regression):
@@ -58,12 +57,10 @@ def scattered(regression, random, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the folder of NIST's .dat files")
+    add_folder(parser)
     parser.add_argument("--draws", type=int, default=5, help="starts around each official one")
     options = parser.parse_args()
     folder, draws = options.folder, options.draws
-    if missing := [name for name in MODELS if not (folder / f"{name}.dat").is_file()]:
-        parser.error(f"{folder} lacks {missing[0]}.dat")
     print_machine()
     rows, counts, random = [], [], np.random.default_rng(0)
     for name in MODELS:
@@ -71,12 +68,17 @@ def main():
         counts.append(scattered(read(folder, name), random, draws))
         jax.clear_caches()
     header = ("problem", "start", "status", "steps", "digits", "digits of standard errors")
-    print_table(header, [(*row[:4], f"{row[4]:.1f}", f"{row[5]:.1f}") for row in rows])
-    print(f"6 digits in every parameter: {sum(row[4] >= 6 for row in rows)} of {len(rows)}")
-    print(f"4 digits in every standard error: {sum(row[5] >= 4 for row in rows)} of {len(rows)}\n")
+    print_details(header, [(*row[:4], f"{row[4]:.1f}", f"{row[5]:.1f}") for row in rows])
     table = [[name, *each.values()] for name, each in zip(MODELS, counts, strict=True)]
+    print_details(["scattered", *counts[0]], table)
+    values, errors = (sum(row[k] >= least for row in rows) for k, least in [(4, 6), (5, 4)])
     totals = [sum(each[name] for each in counts) for name in counts[0]]
-    print_table(["scattered", *counts[0]], [*table, [f"of {2 * draws * len(counts)}", *totals]])
+    summary = [
+        ("Official: parameters to 6 digits", len(rows), values, "", ""),
+        ("Official: standard errors to 4 digits", len(rows), errors, "", ""),
+        ("Moved: parameters to 6 digits", 2 * draws * len(counts), *totals),
+    ]
+    print_table(["Starts", "Of", *counts[0]], summary)
 
 
 if __name__ == "__main__":

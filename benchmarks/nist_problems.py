@@ -1,5 +1,7 @@
 """NIST's 27 certified nonlinear regressions: their models, and a reader for their files."""
 
+import argparse
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -78,6 +80,16 @@ class Regression(NamedTuple):
 
     def residuals(self, b):
         return MODELS[self.name](b, self.x) - self.y
+
+
+def add_folder(parser):
+    def checked(text):
+        if missing := [x for x in MODELS if not (Path(text) / f"{x}.dat").is_file()]:
+            raise argparse.ArgumentTypeError(f"{text!r} lacks {missing[0]}.dat; set NIST_FOLDER")
+        return Path(text)
+
+    usual, words = os.environ.get("NIST_FOLDER", "."), "of NIST's .dat files, or else $NIST_FOLDER"
+    parser.add_argument("folder", type=checked, nargs="?", default=usual, help=words)
 
 
 def read(folder, name):

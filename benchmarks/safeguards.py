@@ -9,7 +9,6 @@ import contextlib
 import functools
 import timeit
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -21,8 +20,8 @@ from trjax.linalg.arithmetic import select
 from trjax.models import damping
 from trjax.options import LARGEST_DENSE_DEFAULT
 from trjax.solvers.common import convergence, scaling
-from trjax.solvers.sqp import barrier, restoration
-from trjax.solvers.sqp import safeguards as sqp
+from trjax.solvers.sqp import barrier, units
+from trjax.solvers.sqp.primal_dual import funnel, phases, proposals
 from trjax.solvers.trust_region import safeguards
 
 from . import constrained, cutest, nist_problems
@@ -59,17 +58,23 @@ SAFEGUARDS = {
     "large": [(damping, "of_overshoots", keeping(1))],
     "bfgs": [(safeguards, "with_restart", lambda *arguments: arguments)],
     "sqp": [
-        (restoration, "is_needed", never),
+        (phases, "is_blocked", never),
         (barrier.Barrier, "reset", keeping(1)),
-        (sqp, "with_lower_unit", keeping(-1)),
+        (funnel, "rise_from_curvature", lambda state, _: 0 * state.funnel),
+        (proposals, "runs_away", never),
+        (proposals, "next_damping", lambda state, *_: 0 * state.damping),
+        (units, "with_lower_unit", keeping(0)),
+        (units, "with_higher_unit", keeping(0)),
+        (units, "with_better_sizes", keeping(0)),
     ],
 }
 SOLVERS = {
     "default": trjax.TrustRegion(),
     "large": trjax.TrustRegion(step=trjax.steps.CG()),
     "bfgs": trjax.TrustRegion(model=trjax.models.BFGS()),
-    "sqp": trjax.SQP(reference=trjax.Nonmonotone()),  # the composite step
+    "sqp": trjax.SQP(),
 }
+LABELS = {"default": "`TrustRegion`", "large": "`CG`", "bfgs": "`BFGS`", "sqp": "`SQP`"}
 
 
 @contextlib.contextmanager
@@ -145,7 +150,7 @@ def is_stationary(case, gradient, x):
 
 def on_nist(name, options):
     for problem in nist_problems.MODELS:
-        regression = nist_problems.read(options.nist, problem)
+        regression = nist_problems.read(options.folder, problem)
         starts = np.repeat(regression.starts, 2 * options.scattered, axis=0)
         starts *= np.exp(0.2 * np.random.default_rng(0).normal(size=starts.shape))
         solve = functools.partial(trjax.least_squares, regression.residuals, solver=SOLVERS[name])
@@ -153,22 +158,20 @@ def on_nist(name, options):
         yield run(SAFEGUARDS[name], solve, [*regression.starts, *starts], judge)
 
 
-def report(title, entries, results):
+def outcome(results):
+    """Its title, and a cell for each entry."""
     solved, steps = np.moveaxis(np.array(list(results), int), (-1, 1), (0, 1))
-    rows = []
-    for index, label in enumerate(["none", *(name for _, name, _ in entries)]):
-        lost, won = solved[0] > solved[index], solved[0] < solved[index]
-        both = (solved[0] & solved[index]) > 0
-        change = geometric_mean((1 + steps[index][both]) / (1 + steps[0][both]))
-        problems = np.any(lost, axis=1).sum()
-        rows.append((label, solved[index].sum(), lost.sum(), problems, won.sum(), f"{change:.2f}"))
-    header = (f"{title}: off", f"solved of {solved[0].size}", "lost", "in problems", "won", "steps")
-    print_table(header, rows)
+    cells = []
+    for without, its_steps in zip(solved[1:], steps[1:], strict=True):
+        both = (solved[0] & without) > 0
+        change = geometric_mean((1 + its_steps[both]) / (1 + steps[0][both]))
+        cells.append(f"{np.sum(solved[0] > without)}; {np.sum(solved[0] < without)}; {change:.2f}")
+    return f"{solved[0].sum()} of {solved[0].size} runs solved", cells
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("nist", type=Path, help="the folder of NIST's .dat files")
+    nist_problems.add_folder(parser)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     cutest.add_arguments(parser)
     parser.set_defaults(scattered=3)
@@ -177,10 +180,12 @@ def main():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         for name in options.solvers:
-            runs = on_large if name == "large" else on_cutest
-            report(f"{name}, CUTEst", SAFEGUARDS[name], runs(name, options))
-            if name == "default":
-                report(f"{name}, NIST", SAFEGUARDS[name], on_nist(name, options))
+            sets = {"Large CUTEst": on_large} if name == "large" else {"CUTEst": on_cutest}
+            sets |= {"NIST": on_nist} if name == "default" else {}
+            titles, columns = zip(*(outcome(x(name, options)) for x in sets.values()), strict=True)
+            header = f"Off, in {LABELS[name]}", *map("{}: {}".format, sets, titles)
+            functions = [f"`{function}`" for _, function, _ in SAFEGUARDS[name]]
+            print_table(header, zip(functions, *columns, strict=True))
 
 
 if __name__ == "__main__":

@@ -21,9 +21,6 @@ from .tiles import Tiles, in_tiles
 
 _WIDEST_BAND = 64  # with its border
 _WIDEST_IN_REGISTERS = 5  # the kernel is faster in tiles than along a wider band
-# A graph with a wider band is slow to order, unless it is nearly a tree. The first limit is for a
-# factor that is wanted only if it is cheap.
-_WIDEST_ORDERED = 1000, 10_000
 
 
 class Budget(NamedTuple):
@@ -32,6 +29,11 @@ class Budget(NamedTuple):
     on_host: float
     for_each_entry: float = np.inf  # of the matrix
     is_stored: bool = False  # a state holds the factor, so its form may not depend on the route
+
+    @property
+    def widest_ordered(self) -> int:
+        """A graph with a wider band is slow to order, unless it is nearly a tree."""
+        return 10_000 if np.isinf(self.for_each_entry) else 4000
 
 
 class ByRoute:
@@ -76,9 +78,11 @@ def is_narrow(band: Band, nodes: int) -> bool:
     return band.reach <= min(_WIDEST_BAND, nodes / 4)
 
 
-def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser:
+def choose_factoriser(
+    pattern: Pattern, size: int, budget: Budget, band: Band | None = None
+) -> Factoriser:
     """For a matrix of `size` variables, and then constraints."""
-    band, nodes = find_band(pattern, size), pattern.shape[0]
+    band, nodes = band or find_band(pattern, size), pattern.shape[0]
     most_work = budget.for_each_entry * (nodes + len(pattern))
     if is_narrow(band, nodes) and nodes * band.reach**2 <= most_work:
         found: Banded | OnHost = Banded(pattern, band)
@@ -87,8 +91,7 @@ def choose_factoriser(pattern: Pattern, size: int, budget: Budget) -> Factoriser
     else:
         if not (most_work := min(most_work, budget.on_host)):
             raise TooDense("its pattern is no narrow band")
-        widest = _WIDEST_ORDERED[np.isinf(budget.for_each_entry).item()]
-        is_tangled = band.width > widest and len(pattern) > 1.5 * nodes
+        is_tangled = band.width > budget.widest_ordered and len(pattern) > 1.5 * nodes
         if is_tangled or not (tree := eliminate(pattern, by_minimum_degree(pattern), most_work)):
             raise TooDense("the factor of its pattern would cost too much")
         found = OnHost(pattern, band, tree, size == nodes)

@@ -159,10 +159,11 @@ class System:
         self, hessian: Pattern, rows: Pattern, is_full: np.ndarray, budget: Budget
     ) -> None:
         self._arrange(hessian, rows, is_full)
-        is_band = is_narrow(find_band(self._pattern, self.size), self._pattern.shape[0])
-        if not (is_band or budget.is_stored):  # the square would fill the factor many times over
-            self._arrange(hessian, rows, np.ones_like(is_full))
-        self.factoriser = choose_factoriser(self._pattern, self.size, budget)
+        band = find_band(self._pattern, self.size)
+        if not (budget.is_stored or is_narrow(band, self._pattern.shape[0])):
+            self._arrange(hessian, rows, np.ones_like(is_full))  # the square would fill the factor
+            band = find_band(self._pattern, self.size)
+        self.factoriser = choose_factoriser(self._pattern, self.size, budget, band)
 
     def _arrange(self, hessian: Pattern, rows: Pattern, is_full: np.ndarray) -> None:
         (count, size), short = rows.shape, ~is_full[rows.rows]

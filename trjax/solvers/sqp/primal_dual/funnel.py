@@ -9,14 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ....linalg.arithmetic import (
-    Flag,
-    Vector,
-    divide,
-    dot,
-    norm,
-    select,
-)
+from ....linalg.arithmetic import Flag, Scalar, Vector, divide, dot, norm, select
 from ...common.measurement import unexplained
 from ...common.noise import rounding_error
 from ...common.ratio import pushed, reduction_ratio
@@ -64,9 +57,7 @@ def judge(
     # Within the measured noise, gradients give the change.
     error = unexplained(*compare(program, state, trial.sample)[:2])
     after -= jnp.where(jnp.abs(error) <= state.measured_noise, error, 0)
-    # Against the Maratos effect, no rise counts that a return to the constraints would undo.
-    bend = (trial.residual - (1 - proposal.share) * state.residual) * state.units.rows
-    after += state.weight * jnp.minimum(dot(trial.unknowns.multipliers, bend), 0)
+    after -= rise_from_curvature(state, trial)
     highest = jnp.maximum(jnp.max(_merit(state, state.earlier)), before)
     reference = before + constants.MEMORY_WEIGHT * (highest - before)
     forces = jnp.abs(state.unknowns.multipliers) * state.units.rows
@@ -109,6 +100,12 @@ def judge(
     )
     level = noise + state.measured_noise
     return judged, accepted & ((change > level) | (proposal.decrease <= 2 * level))
+
+
+def rise_from_curvature(state: PrimalDualState, trial: PrimalDualState) -> Scalar:
+    """What a return to the constraints would undo. To count it would cause the Maratos effect."""
+    bend = (trial.residual - (1 - state.proposal.share) * state.residual) * state.units.rows
+    return state.weight * jnp.maximum(-dot(trial.unknowns.multipliers, bend), 0)
 
 
 def compare(program: Program, state: PrimalDualState, sample: Sample) -> Comparison:

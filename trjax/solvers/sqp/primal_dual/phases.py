@@ -37,8 +37,7 @@ def next_phase(
     last, violation, loose = state.restoration, norm(state.residual), program.problem.precision**0.5
     pushes = state.fresh | state.failed_to_jump
     is_violated = jnp.any(jnp.abs(state.residual) > loose * (state.terms + loose))
-    is_blocked = (last.short >= constants.MOST_SHORT) | state.progress.is_stuck
-    leaves = ~last.is_on & ~pushes & is_violated & is_blocked
+    leaves = ~last.is_on & ~pushes & is_violated & is_blocked(state)
     is_restored = errors.candidate.violation <= constants.RESTORED * last.mark
     is_restored |= is_feasible(errors.relative_violation, True, program.problem)
     returns = last.is_on & ~pushes & ~state.proposal.jump & is_restored
@@ -75,6 +74,10 @@ def next_phase(
     stays = state.fresh & jnp.all(begun.unknowns.place.z[: program.size] == state.point.x)
     jumps = begins & ~(stays & (program.size_ratio == 1))
     return select(begins, begun, state), jumps, jumps & ~is_warm & ~is_on
+
+
+def is_blocked(state: PrimalDualState) -> Flag:
+    return (state.restoration.short >= constants.MOST_SHORT) | state.progress.is_stuck
 
 
 def _inside(

@@ -51,9 +51,7 @@ def along(
     is_curved = barrier.fixed[program.size :] & (program.form == "general")
     shares = jnp.where(is_curved, ~escapes * share, dual_share)
     multipliers += shares * direction.multipliers * (unit / state.units.rows)
-    # A shift inflates the multipliers, whose curvature then needs a larger shift.
-    runs_away = newton.is_indefinite & (newton.shift > constants.RUNAWAY)
-    multipliers = jnp.where(is_curved & runs_away, 0, multipliers)
+    multipliers = jnp.where(is_curved & runs_away(newton), 0, multipliers)
     duals = jnp.maximum(
         duals + dual_share * direction.duals * (unit / newton.sizes), kept / 2 * duals
     )
@@ -64,6 +62,11 @@ def along(
     noise = noise_at(point, jnp.abs(point.x), local.diagonal, state.progress, precision).cancelled
     unknowns = Unknowns(place, multipliers, duals)
     return Proposal(unknowns, escapes, share, share * length, decrease, state.weight * noise)
+
+
+def runs_away(newton: Newton) -> Flag:
+    """A shift inflates the multipliers, whose curvature then needs a larger shift."""
+    return newton.is_indefinite & (newton.shift > constants.RUNAWAY)
 
 
 def jump(
