@@ -18,7 +18,7 @@ from trjax.kernel import CUDA
 from trjax.run import route
 
 from . import batches, cuda_tools, throughput
-from .common import environment, print_table
+from .common import environment, print_machine, print_table
 
 WARP = 32
 PROBLEMS_A_THREAD = 32  # as for a million lanes, on a card that holds 32,768 such threads
@@ -98,8 +98,8 @@ def in_xla(batch, solve, shapes):
 
 HEADERS = {
     in_kernel: (
-        *("launches, loops", "with the gradient", "compile s, CPU", "GPU", "ptxas"),
-        *("registers", "local bytes", "scratch bytes", "warp at work"),
+        *("Launches, loops", "With the gradient", "Compile s: CPU", "GPU", "`ptxas`"),
+        *("Registers", "Local bytes", "Scratch bytes", "Warp at work"),
     ),
     in_xla: ("loops of unknown length", "of fixed length", "branches", "kernels", "compile s"),
 }
@@ -113,6 +113,7 @@ def main():
     options = parser.parse_args()
     cuda_tools.prepare()
     cuda_tools.stand_in_for_libraries()
+    print_machine()
     jax.config.update("jax_enable_x64", False)
     measure, rows = in_xla if options.xla else in_kernel, []
     widened = lambda each: jax.ShapeDtypeStruct((options.lanes, *each.shape[1:]), each.dtype)
@@ -120,9 +121,9 @@ def main():
         batch = batches.make(name, "float32", throughput.ALL)
         solve = jax.vmap(functools.partial(throughput.with_trjax, batch))
         shapes = jax.tree.map(widened, (batch.starts, batch.data))
-        rows.append((name, *measure(batch, solve, shapes)))
+        rows.append((f"`{name}`", *measure(batch, solve, shapes)))
         print(*rows[-1], flush=True)
-    print_table(("batch", *HEADERS[measure]), rows)
+    print_table(("Batch", *HEADERS[measure]), rows)
 
 
 if __name__ == "__main__":

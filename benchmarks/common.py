@@ -62,6 +62,11 @@ def time_in_turns(runs, rounds, clock=time.perf_counter):
     return results, {name: float(np.median(times)) for name, times in seconds.items()}
 
 
+def rounded(ratio):
+    """To two digits, as no ratio of times is surer than that."""
+    return f"{float(f'{ratio:.2g}'):,g}"
+
+
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
 

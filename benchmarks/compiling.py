@@ -88,7 +88,7 @@ def main():
     for name, (*functions, inputs) in in_a_notebook().items():
         ours, theirs = (least_seconds(options.rounds, each, *inputs) for each in functions)
         rows.append((name, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"))
-    print_table(("case; peer", "trjax", "peer", "ratio"), rows)
+    print_table(("Case; peer", "trjax", "The peer", "Ratio"), rows)
     peer = lambda *inputs: with_optimistix(optimistix.BFGS, optimistix.minimise, valley, *inputs)
     columns = []
     for size in options.sizes:
@@ -96,9 +96,9 @@ def main():
         for keywords in constraints(size).values():
             solve = lambda *inputs, keywords=keywords: trjax.minimize(valley, *inputs, **keywords).x
             taken = seconds(solve, size, options.rounds)
-            column.append(f"{taken:.1f} s, {taken / unit:.1f} times")
+            column.append(f"{taken:.1f} ({taken / unit:.1f})")
         columns.append(column)
-    header = ("constraints", *(f"n = {size}" for size in options.sizes))
+    header = ("Constraints", *(f"n = {size}" for size in options.sizes))
     print_table(header, zip(constraints(4), *columns, strict=True))
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ def ready(function, *inputs):
 
 def overheads(name):
     batch = batches.make(name)
-    inputs, tenfold = (batch.starts, batch.data), lambda leaf: jnp.concatenate([leaf] * 10)
+    inputs = batch.starts, batch.data
 
     def lane(start, data):
         solution = batch.solve(start, data, tol=TOL)
@@ -42,24 +41,24 @@ def overheads(name):
     runs = {
         "solve": ready(jax.vmap(lane), *inputs),
         "gradient": ready(jax.value_and_grad(total, 1), *inputs),
-        "tenfold": ready(jax.vmap(lane), *jax.tree.map(tenfold, inputs)),
-        "devices": ready(trjax.batch(lane), *inputs),
         "at once": ready(jax.vmap(evaluate), inputs),
         "in chunks": ready(lambda inputs: jax.lax.map(evaluate, inputs, batch_size=64), inputs),
     }
     results, seconds = time_in_turns(runs, 7)
     evaluations, solve = float(results["solve"][1].mean()), seconds["solve"]
     floor = evaluations * min(seconds["at once"], seconds["in chunks"])
-    lines = [runs[each].func.as_text().count("\n") for each in ("tenfold", "solve")]
-    ratios = (solve / floor, seconds["gradient"] / solve, seconds["tenfold"] / solve)
-    ratios += (lines[0] / lines[1], solve / seconds["devices"])
+    ratios = solve / floor, seconds["gradient"] / solve
     jax.clear_caches()
-    return name, f"{evaluations:.1f}", f"{1e3 * solve:.0f}", *(f"{each:.2f}" for each in ratios)
+    return (
+        f"`{name}`",
+        f"{evaluations:.1f}",
+        f"{1e3 * solve:.0f}",
+        *(f"{each:.2f}" for each in ratios),
+    )
 
 
 def batched():
-    header = ("batch", "evaluations", "ms", "over the floor", "with the gradient")
-    header += ("10 times the lanes", "their program", f"speed on {jax.device_count()} devices")
+    header = "Batch", "Evaluations", "ms", "Over the floor", "With the gradient"
     print_table(header, [overheads(name) for name in batches.BATCHES])
 
 
@@ -77,7 +76,7 @@ def uneven(lanes=20_000):
         steps, seconds = time_in_turns(runs, 9)
         even, other = (seconds[kind] / steps[kind].sum() for kind in limits)
         rows.append((route, steps["uneven"].min(), steps["uneven"].max(), f"{other / even:.2f}"))
-    print_table(("route", "fewest steps", "most", "time a step, over an even batch's"), rows)
+    print_table(("Route", "Fewest steps", "Most", "Time a step, over an even batch's"), rows)
 
 
 def scipy_solvers(batch):
@@ -117,8 +116,8 @@ def single(calls=50):
         time_in_turns(runs, 1)
         seconds = time_in_turns(runs, 7)[1]
         own, best = seconds.pop("trjax"), min(seconds, key=seconds.get)
-        rows.append((name, f"{1e3 * own / calls:.2f}", best, f"{seconds[best] / own:.2f}"))
-    print_table(("one call from Python", "ms", "SciPy's fastest", "speed over it"), rows)
+        rows.append((f"`{name}`", f"{1e3 * own / calls:.2f}", best, f"{seconds[best] / own:.2f}"))
+    print_table(("One call from Python", "ms", "SciPy's fastest", "Speed over it"), rows)
 
 
 def main():
@@ -126,7 +125,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     print_machine()
     for name in options.parts:
         parts[name]()

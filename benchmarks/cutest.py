@@ -174,19 +174,18 @@ def compare(kind, solvers, differentiate, judge, options):
             print(f"{case.name:11}", number, *cells, flush=True)
             (scattered if number else standard).append(records)
         jax.clear_caches()
-    for title, records in {kind: standard, f"{kind}, scattered": scattered}.items():
-        if records:
-            summarise(title, solvers, *np.moveaxis(np.array(records), -1, 0))
-
-
-def summarise(title, solvers, solved, false, evaluations):
-    by_all = np.all(solved, axis=1)
-    means = [f"{geometric_mean(column):.1f}" for column in evaluations[by_all].T]
-    header = (f"{title}, of {len(solved)}", "solved", "false successes", "evaluations")
+    columns = {f"{len(standard)} {kind}": solvers, **totals(standard)}
+    if scattered:
+        columns |= {f"Moved: {name.lower()}": each for name, each in totals(scattered).items()}
     print()
-    print_table(header, zip(solvers, solved.sum(0), false.sum(0), means, strict=True))
-    print(f"Evaluations are a geometric mean over the {by_all.sum()} runs that all solve.")
-    print(f"Some peer solves {np.any(solved[:, 1:], axis=1).sum()}.\n")
+    print_table(columns, zip(*columns.values(), strict=True))
+
+
+def totals(records):
+    """Evaluations are a geometric mean over the runs that all solve."""
+    solved, false, evaluations = np.moveaxis(np.array(records), -1, 0)
+    means = [f"{geometric_mean(column):.1f}" for column in evaluations[np.all(solved, axis=1)].T]
+    return {"Solved": solved.sum(0), "False": false.sum(0), "Evaluations": means}
 
 
 def add_arguments(parser):

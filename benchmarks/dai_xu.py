@@ -96,13 +96,15 @@ def main():
         moved = start * (1 + 1e-3 * random.normal(size=(draws, len(start))))
         steps = iterations(residuals, np.vstack([start, moved]))
         note = " (guessed)" if number in GUESSED else ""
-        labels.append(f"{number} {residuals.__name__}, n = {len(start)}{note}")
+        labels.append(
+            f"{residuals.__name__.replace('_', ' ').capitalize()}, n = {len(start)}{note}"
+        )
         table.append([*paper, *steps[:, 0], *steps[:, 1:].mean(1)])
         totals += steps[:, 1:]
     table.append(np.sum(table, axis=0))
-    columns = [f"{kind} {weight}" for kind in ("paper", "trjax", "moved") for weight in (1.0, 0.9)]
-    rows = zip([*labels, "total"], table, strict=True)
-    print_table(("problem", *columns), [(name, *(f"{n:.0f}" for n in row)) for name, row in rows])
+    columns = [f"{kind} {weight}" for kind in ("Paper", "trjax", "Moved") for weight in (1.0, 0.9)]
+    rows = zip([*labels, "Total"], table, strict=True)
+    print_table(("Problem", *columns), [(name, *(f"{n:.0f}" for n in row)) for name, row in rows])
     gains = totals[0] - totals[1]
     error = np.std(gains, ddof=1) / draws**0.5
     print(f"From moved starts, weight 0.9 saves {gains.mean():.1f} +- {error:.1f} steps in total.")

@@ -16,7 +16,7 @@ import scipy.optimize
 
 import trjax
 
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_details, print_machine, print_table, rounded, time_in_turns
 from .equation_problems import SYSTEMS, starts
 
 with warnings.catch_warnings():
@@ -72,8 +72,18 @@ def small_roots(name, tol, random):
     return chemistry, lambda data: jnp.zeros(5).at[:2].set(data[3:]), data, peers
 
 
+def beside_best(seconds, compiling):
+    """The fastest peer, trjax's speeds over its, and the seconds in which the two compile."""
+    best = min((label for label in seconds if "trjax" not in label), key=seconds.get)
+    gains = (rounded(seconds[best] / seconds[x]) for x in ("trjax", "trjax, tol=None"))
+    return best, *gains, f"{compiling['trjax']:.1f}; {compiling[best]:.1f}"
+
+
+BESIDE_BEST = "Best peer", "Speed over it", "With `tol=None`", "Compile s: trjax; the peer"
+
+
 def batches(clock, tol=1e-10):
-    rows = []
+    rows, summary = [], []
     for name in ("Kepler", "Chemistry"):
         fn, start, data, peers = small_roots(name, tol, np.random.default_rng(0))
         ours = {
@@ -91,7 +101,9 @@ def batches(clock, tol=1e-10):
             figures = 1e9 * seconds[label] / len(x), seconds[label] / seconds["trjax"]
             figures += 100 * solved.mean(), compiling[label]
             rows.append([name, label, *(f"{each:.1f}" for each in figures)])
-    print_table(["Batch", "Solver", "ns a root", "Over trjax", "Solved, %", "Compile s"], rows)
+        summary.append([f"{name}, {len(data):,} lanes", *beside_best(seconds, compiling)])
+    print_details(["Batch", "Solver", "ns a root", "Over trjax", "Solved, %", "Compile s"], rows)
+    print_table(["Roots", *BESIDE_BEST], summary)
 
 
 def systems(_):
@@ -125,7 +137,9 @@ def systems(_):
         "false",
         "trjax's endings, and steps",
     ]
-    print_table(header, [*rows, [f"All {3 * len(rows)} runs", "", *totals, ""]])
+    print_details(header, rows)
+    summary = [("trjax", *totals[:2]), ("MINPACK's `hybrj`", *totals[2:])]
+    print_table([f"{3 * len(rows)} runs", "Solved", "False successes"], summary)
 
 
 def layer(state, data):
@@ -136,7 +150,7 @@ def layer(state, data):
 @jax.enable_x64(False)
 def layers(clock, sizes=(32, 128, 1000), lanes=64, tol=1e-5):
     """The gradient of a loss by a layer's weights and inputs, in float32."""
-    rows, random = [], np.random.default_rng(0)
+    rows, summary, random = [], [], np.random.default_rng(0)
     for size in sizes:
         weights = jnp.float32(0.9 * random.normal(size=(size, size)) / size**0.5)
         drives, targets = jnp.float32(0.5 * random.normal(size=(2, lanes, size)))
@@ -175,7 +189,9 @@ def layers(clock, sizes=(32, 128, 1000), lanes=64, tol=1e-5):
             error = np.abs(found - truth).max() / np.abs(truth).max()
             times = 1e3 * seconds[label], seconds[label] / seconds["trjax"], compiling[label]
             rows.append([size, label, *(f"{each:.2f}" for each in times), f"{error:.0e}"])
-    print_table(["n", "Solver", "ms a step", "Over trjax", "Compile s", "Gradient's error"], rows)
+        summary.append([f"{size:,} variables", *beside_best(seconds, compiling)])
+    print_details(["n", "Solver", "ms a step", "Over trjax", "Compile s", "Gradient's error"], rows)
+    print_table(["A training step", *BESIDE_BEST], summary)
 
 
 def exact_gradient(weights, drives, targets):

@@ -11,7 +11,7 @@ import numpy as np
 
 import trjax
 
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_machine, print_table, rounded, time_in_turns
 
 
 class Curve(NamedTuple):
@@ -115,8 +115,8 @@ def measure(curve, lanes, looped, rounds, clock):
         f"{took['fit with errors'] / took['fit']:.2f}",
         f"{took['likelihood with errors'] / took['likelihood']:.2f}",
         f"{took['poisson'] / took['linear']:.2f}",
-        f"{seconds[0] / took['poisson'] * lanes:,.0f}",
-        f"{seconds[1] / took['intervals'] * lanes:,.0f}",
+        rounded(seconds[0] / took["poisson"] * lanes),
+        rounded(seconds[1] / took["intervals"] * lanes),
         f"{np.mean(success):.2%}; {np.mean(np.isfinite(ends)):.3%}",
         "; ".join(f"{np.max(gap / errors[:looped]):.2g}" for gap in gaps),
     ]
@@ -133,8 +133,18 @@ def main():
     print_machine()
     clock = time.process_time if options.cpu_time else time.perf_counter
     sizes = options.lanes, options.looped, options.rounds
-    header = ["Model", "Time with errors: fit", "likelihood", "Time of Poisson over least squares"]
-    header += ["Speed over iminuit", "over MINOS", "Solved; ends found", "Largest gap, in errors"]
+    header = [
+        "Model",
+        "Time with errors: a fit",
+        "A likelihood",
+        "Time of Poisson over least squares",
+    ]
+    header += [
+        "Speed over iminuit",
+        "Over MINOS",
+        "Solved; ends found",
+        "Largest gap: values; ends",
+    ]
     print_table(header, [[name, *measure(each, *sizes, clock)] for name, each in CURVES.items()])
 
 

@@ -12,7 +12,14 @@ from trjax.problem.problem import pose
 from trjax.problem.structure import find_structure
 from trjax.variables.layout import read_start
 
-from .common import compile_timed, peak_gigabytes, print_machine, print_table, time_in_turns
+from .common import (
+    compile_timed,
+    peak_gigabytes,
+    print_machine,
+    print_table,
+    rounded,
+    time_in_turns,
+)
 
 TIMES, RATES = np.linspace(0, 4, 20), np.array([0.5, 3.0])
 
@@ -52,9 +59,17 @@ def main():
         compiled, compiling = compile_timed(solve, start, data)
         results, seconds = time_in_turns({"": lambda: compiled(start, data)}, 3)  # noqa: B023
         x, steps, status = jax.device_get(results[""])
-        times = (f"{each:.3g}" for each in (seconds[""], analysis, compiling, peak_gigabytes()))
-        rows.append((curves, trjax.Status(status).name, steps, x["rates"].round(4), *times))
-    header = "curves", "status", "steps", "rates", "s", "analysis s", "compile s", "peak GB"
+        times = (rounded(each) for each in (seconds[""], analysis, compiling, peak_gigabytes()))
+        rows.append(
+            (
+                f"{curves:,}",
+                trjax.Status(status).name,
+                steps,
+                "{:.3f}, {:.3f}".format(*x["rates"]),
+                *times,
+            )
+        )
+    header = "Curves", "Status", "Steps", "Rates", "s", "Analysis s", "Compile s", "Peak GB"
     print_table(header, rows)
 
 

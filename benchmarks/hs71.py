@@ -8,7 +8,7 @@ import numpy as np
 
 import trjax
 
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_machine, print_table, rounded, time_in_turns
 from .constrained import Program, constraints_of, with_ipopt, with_slsqp
 from .cutest_problems import Case
 
@@ -61,10 +61,10 @@ def main():
     rows, fastest = [], min(seconds["SLSQP"], seconds["IPOPT"])
     for label, (points, evaluations) in results.items():
         solved = sum(map(is_solved, np.asarray(points), sides))
-        rates = (f"{len(sides) / seconds[label]:.0f}", f"{fastest / seconds[label]:.1f}")
+        rates = (rounded(each / seconds[label]) for each in (len(sides), fastest))
         compiling = f"{compile_seconds[label]:.1f}" if label in compile_seconds else ""
         rows.append((label, solved, f"{np.mean(evaluations):.1f}", *rates, compiling))
-    header = ("solved", "evaluations", "solves/s", "over the faster loop", "compile s")
+    header = ("Solved", "Evaluations", "Solves a second", "Over the faster loop", "Compile s")
     print_table((f"{len(sides)} lanes", *header), rows)
 
 

@@ -11,7 +11,7 @@ import scipy.optimize
 
 import trjax
 
-from .common import print_machine, print_table, time_in_turns
+from .common import print_machine, print_table, rounded, time_in_turns
 from .throughput import optax_lbfgs
 
 
@@ -79,13 +79,9 @@ def compare(side, over_obstacle, rounds, patience):
         )
     results, seconds = time_in_turns(runs, rounds)
     title = f"{side} x {side}, {'over an obstacle' if over_obstacle else 'free'}"
-    print_table(
-        (title, "steps", "gradient over the first", "seconds"),
-        [
-            (label, steps, f"{measure(x) / tol * 1e-6:.0e}", f"{seconds[label]:.1f}")
-            for label, (x, steps) in results.items()
-        ],
-    )
+    for label, (x, steps) in results.items():
+        times = map(rounded, (seconds[label], seconds[label] / seconds["trjax"]))
+        yield title, label, steps, f"{measure(x) / tol * 1e-6:.0e}", *times
 
 
 def memory(side=1000):
@@ -105,18 +101,19 @@ def memory(side=1000):
     for label, program in programs.items():
         analysis = jax.jit(program).lower(start, 1.0).compile().memory_analysis()
         rows.append((label, f"{analysis.temp_size_in_bytes / start.nbytes:.0f}"))
-    print_table((f"{side**2:,} variables", "working memory over x"), rows)
+    print_table((f"{side**2:,} variables", "Working memory over x"), rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=300, help="the limit on a SciPy run")
+    parser.add_argument("--seconds", type=float, default=60, help="the limit on a SciPy run")
     options = parser.parse_args()
     print_machine()
-    compare(options.side, False, options.rounds, options.seconds)
-    compare(options.side, True, options.rounds, options.seconds)
+    runs = (compare(options.side, x, options.rounds, options.seconds) for x in (False, True))
+    header = "Surface", "Solver", "Steps", "Gradient over the first", "Seconds", "Over trjax's"
+    print_table(header, [row for each in runs for row in each])
     memory()
 
 

@@ -19,7 +19,7 @@ from sklearn.linear_model import Lasso
 
 import trjax
 
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_details, print_machine, print_table, rounded, time_in_turns
 
 MOST_ITERATIONS = {True: 2000, False: 20_000}  # with a line search, which can stall, and without
 PEERS = {"JAXopt": (True, True), "1 / L": (False, True), "1 / L, unaccelerated": (False, False)}
@@ -101,10 +101,16 @@ def compare(case, accuracy, clock):
             if is_right or result[1][1].max() == MOST_ITERATIONS[options[0]]:
                 break
     results, seconds = time_in_turns(runs, 3, clock)
+    rows, gains = [], []
     for name, result in results.items():
         worst = (f"{each:.0e}" for each in errors(result, answers, slopes))
         times = f"{seconds[name]:.4f}", f"{seconds[name] / seconds['trjax']:.1f}"
-        yield *case, name, result[1][1].max(), *worst, *times, f"{built[name][1]:.1f}"
+        rows.append((name, result[1][1].max(), *worst, *times, f"{built[name][1]:.1f}"))
+        is_short = errors(result, answers, slopes)[0] > accuracy
+        gains.append(rounded(seconds[name] / seconds["trjax"]) + ", unfinished" * int(is_short))
+    header = case, "most steps", "error of x", "of the hypergradient", "s", "over trjax"
+    print_details((*header, "compile s"), rows)
+    return *case[:-1], *gains[1:]
 
 
 def main():
@@ -115,11 +121,8 @@ def main():
     options = parser.parse_args()
     print_machine()
     clock = time.process_time if options.cpu_time else time.perf_counter
-    rows = [row for k in options.cases for row in compare(CASES[k], options.accuracy, clock)]
-    header = "lanes", "rows", "variables", "correlation", "shared design", "solver", "most steps"
-    print_table(
-        (*header, "error of x", "of the hypergradient", "s", "over trjax", "compile s"), rows
-    )
+    header = "Lanes", "Rows", "Variables", "Correlation", *(f"Over {name}" for name in PEERS)
+    print_table(header, [compare(CASES[k], options.accuracy, clock) for k in options.cases])
 
 
 if __name__ == "__main__":

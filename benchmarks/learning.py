@@ -56,8 +56,8 @@ def learn(rounds, seed=0):
 def main():
     print_machine()
     losses = np.mean([learn(101, seed)[1] for seed in range(10)], axis=0)
-    rows = [[count, *(f"{each:.4f}" for each in losses[count])] for count in (0, 10, 30, 100)]
-    print_table(["rounds of Adam; mean of 10 splits", "validation loss", "test loss"], rows)
+    rows = [[count, *(f"{each:.3f}" for each in losses[count])] for count in (0, 10, 30, 100)]
+    print_table(["Rounds of Adam", "Validation loss", "Test loss"], rows)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ import optimistix
 import scipy.optimize
 
 from .batches import Batch
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_machine, print_table, rounded, time_in_turns
 
 TOL, MOST_STEPS = 1e-6, 100
 LOOPED = 2000  # the voxels that SciPy fits; its time is scaled up
@@ -96,8 +96,8 @@ def main():
         data = signals[some] if label == "SciPy" else signals
         share = np.mean(jax.vmap(batch.optimality)(x, data) <= TOL)
         whole = seconds[label] * len(signals) / len(x)
-        rows.append((label, f"{share:.2%}", f"{whole:.3f}", f"{compiling.get(label, 0):.1f}"))
-    print_table((f"{len(signals):,} voxels", "to a gradient of 1e-6", "seconds", "compile s"), rows)
+        rows.append((label, f"{share:.1%}", rounded(whole), f"{compiling.get(label, 0):.1f}"))
+    print_table((f"{len(signals):,} voxels", "To a gradient of 1e-6", "Seconds", "Compile s"), rows)
     if options.picture:
         draw(images, inside, np.asarray(answers["trjax"]), options.picture)
 

@@ -14,7 +14,7 @@ import scipy.optimize
 
 import trjax
 
-from .common import print_machine, print_table
+from .common import print_details, print_machine, print_table
 
 MOST_STEPS = 300
 TIMES, WAVELENGTHS = np.linspace(0, 10, 200), np.linspace(500, 700, 150)
@@ -140,9 +140,11 @@ def main():
         for name, each in FAMILIES.items()
         for row in measure(each, random, options.fits)
     ]
-    totals = (f"of {options.fits * len(rows)}", "", *np.sum([row[2:] for row in rows], axis=0))
-    header = ("model", "start", "in a box: trjax", "SciPy", "lower bounds only: trjax", "SciPy")
-    print_table(header, [*rows, totals])
+    header = "In a box: trjax", "SciPy's `trf`", "Lower bounds only: trjax", "`trf`"
+    print_details(("Model", "Start", *header), rows)
+    counts = {name: np.array([row[2:] for row in rows if row[0] == name]) for name in FAMILIES}
+    totals = [(name, options.fits * len(x), *x.sum(axis=0)) for name, x in counts.items()]
+    print_table(("Best fits found", "Of", *header), totals)
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def main():
             right = [np.mean(np.max(np.abs(a - b), axis=1) <= 1e-4) for a, b in pairs]
             shares = (f"{each:.1%}" for each in (np.mean(solved), *right))
             rows.append((spread, name, *shares, f"{seconds[name]:.3f}", f"{built[name][1]:.1f}"))
-    header = "spread of rows", "solver", "success", "x right", "gradient right", "s", "compile s"
+    header = "Spread of rows", "Solver", "Success", "x right", "Gradient right", "s", "Compile s"
     print_table(header, rows)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import trjax
 from trjax import cauchy, sets
 
-from .common import print_machine, print_table, time_in_turns
+from .common import print_details, print_machine, print_table, time_in_turns
 from .large import surface
 
 SEARCHES = (
@@ -74,9 +74,10 @@ def compare(name, function, starts, region, rounds):
             )
     solutions, seconds = time_in_turns(runs, rounds)
     for search, solution in solutions.items():
-        solved, count = f"{solution.success.sum()} of {len(starts)}", len(starts)
+        assert solution.success.all(), f"{search.__name__} fails on {name}"
+        count = len(starts)
         means = solution.steps.mean(), calls[search] / count, 1e3 * seconds[search] / count
-        yield name, search.__name__, solved, *(f"{mean:.1f}" for mean in means)
+        yield name, search.__name__, *(f"{mean:.0f}" for mean in means[:2]), f"{means[2]:.1f}"
 
 
 def main():
@@ -85,9 +86,11 @@ def main():
     rounds, random = parser.parse_args().rounds, np.random.default_rng(0)
     print_machine()
     rows = [row for problem in problems(random) for row in compare(*problem, rounds)]
-    print_table(("problem", "search", "solved", "steps", "calls", "ms"), rows)
-    print("Means for one solve. Calls are the search's projections and restrictions; for")
-    print("Breakpoints, the pieces of the path.")
+    print_details(("problem", "search", "steps", "calls", "ms"), rows)
+    cells = {row[:2]: f"{row[2]}; {row[3]}" for row in rows}
+    names, problems_run = [x.__name__ for x in SEARCHES], dict.fromkeys(row[0] for row in rows)
+    summary = [(x, *(cells.get((x, name), "") for name in names)) for x in problems_run]
+    print_table(("Steps; calls", *(f"`{name}`" for name in names)), summary)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import scipy.optimize
 
 import trjax.scipy
 
-from .common import print_machine, print_table, time_in_turns
+from .common import print_details, print_machine, print_table, time_in_turns
 
 FILES = {
     "least_squares": "test_least_squares.py",
@@ -86,11 +86,12 @@ def suite(parts):
             counts[name]["left out" if reason else "passed" if passed else "failed"] += 1
         if reason or not passed:
             rows.append((test, f"left out: {reason}" if reason else "FAILED"))
-    print_table(("test", "outcome"), rows)
+    print_details(("test", "outcome"), rows)
     kinds = ("passed", "failed", "left out")
     counts["all"] = counts.pop("all")
     print_table(
-        ("file", *kinds), [(name, *map(x.__getitem__, kinds)) for name, x in counts.items()]
+        ("File", *map(str.capitalize, kinds)),
+        [(name, *map(x.__getitem__, kinds)) for name, x in counts.items()],
     )
 
 
@@ -111,7 +112,7 @@ def loop(rounds):
         ours, theirs = time_in_turns(runs, rounds)[1].values()
         return name, f"{10 * ours:.2f}", f"{10 * theirs:.2f}", f"{ours / theirs:.1f}", f"{gap:.0e}"
 
-    header = ("model", "ms a fit", "SciPy", "ratio", "largest difference")
+    header = ("Model", "ms a fit", "SciPy's", "Ratio", "Largest difference")
     print_table(header, [row(name, *each) for name, each in models.items()])
 
 

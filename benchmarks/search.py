@@ -16,7 +16,7 @@ import scipy.optimize
 
 import trjax
 
-from .common import compile_timed, print_machine, print_table, time_in_turns
+from .common import compile_timed, print_machine, print_table, rounded, time_in_turns
 from .cutest_problems import load
 
 BUDGETS = (10, 25, 50, 100, 250, 500)  # times n
@@ -137,7 +137,7 @@ def robustness(names):
         print(f"{problem.name:12}", *(f"{name} {counts[name]:<6}" for name in shown), flush=True)
     solved = np.sum(np.array(needed)[:, :, None] <= BUDGETS, axis=0)
     print_table(
-        [f"solved, of {len(needed)}", *(f"{each} n" for each in BUDGETS), "infeasible calls"],
+        [f"Solved, of {len(needed)}", *(f"{each} n" for each in BUDGETS), "Infeasible calls"],
         [[name, *row, outside[name]] for name, row in zip(shown, solved, strict=True)],
     )
 
@@ -175,8 +175,8 @@ def speed(lanes=1024, looped=64):
         errors = np.max(np.abs(x - truth[: len(x)]), axis=1)
         ratio = rates[name] / rates["COBYQA"]
         spread = (f"{each:.0e}" for each in (np.median(errors), errors.max()))
-        rows.append([name, f"{rates[name]:.1f}", f"{ratio:.0f}", *spread])
-    print_table(["solver", "solves a second", "over COBYQA", "median error in x", "largest"], rows)
+        rows.append([name, rounded(rates[name]), rounded(ratio), *spread])
+    print_table(["Solver", "Solves a second", "Over COBYQA", "Median error in x", "Largest"], rows)
     print(f"Compiling took {compile_seconds:.1f} s.\n")
 
 
@@ -228,7 +228,7 @@ def theorem():
     for name, example in EXAMPLES.items():
         lengths, chi = failed_polls(*example).T
         rows.append([name, len(chi), f"{lengths.min():.0e}", f"{np.max(chi / lengths):.2g}"])
-    print_table(["problem", "failed polls", "last length", "largest chi / length"], rows)
+    print_table(["Problem", "Failed polls", "Last length", "Largest chi / length"], rows)
 
 
 def main():

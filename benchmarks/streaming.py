@@ -1,7 +1,6 @@
-"""Ten million small fits through `trjax.batch`, and the cost of a progress bar."""
+"""Ten million small fits through `trjax.batch`."""
 
 import argparse
-import functools
 import time
 
 import jax
@@ -10,8 +9,7 @@ import numpy as np
 
 import trjax
 
-from . import batches
-from .common import compile_timed, peak_gigabytes, print_machine, print_table, time_in_turns
+from .common import peak_gigabytes, print_machine, print_table, time_in_turns
 
 TIMES = np.linspace(0, 3, 8)
 
@@ -41,22 +39,15 @@ def stream(lanes, chunk_size):
     x, success = batched(data)
     rate, base = lanes / (time.perf_counter() - started), (before + reference()) / 2
     beyond = peak_gigabytes() - (data.nbytes + x.nbytes + success.nbytes) / 2**30
-    row = [lanes, np.sum(success), f"{rate:,.0f}", f"{rate / base:.2f}", f"{beyond:.2f}"]
-    header = ["fits", "solved", "a second, with compiling", "over 4096 lanes", "GB beyond the data"]
+    row = [
+        f"{lanes:,}",
+        f"{np.sum(success):,}",
+        f"{rate:,.0f}",
+        f"{rate / base:.2f}",
+        f"{beyond:.2f}",
+    ]
+    header = ["Fits", "Solved", "A second", "Over the rate of 4,096", "GB beyond the data"]
     print_table(header, [row])
-
-
-def progress():
-    rows = []
-    for name in batches.BATCHES:
-        batch, runs = batches.make(name), {}
-        for shown in (False, True):
-            lane = lambda x, data, batch=batch, shown=shown: batch.solve(x, data, progress=shown).x
-            compiled = compile_timed(jax.vmap(lane), batch.starts, batch.data)[0]
-            runs[shown] = functools.partial(compiled, batch.starts, batch.data)
-        seconds = time_in_turns(runs, 51)[1]
-        rows.append([name, f"{seconds[False]:.3f}", f"{seconds[True] / seconds[False]:.2f}"])
-    print_table(["batch", "seconds", "with progress=True, over that"], rows)
 
 
 def main():
@@ -66,7 +57,6 @@ def main():
     options = parser.parse_args()
     print_machine()
     stream(options.lanes, options.chunk_size)
-    progress()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from trjax import Elements, Separable, StructuredTrustRegion, TrustRegion
 from .common import (
     compile_timed,
     geometric_mean,
-    peak_gigabytes,
+    print_details,
     print_machine,
     print_table,
     time_in_turns,
@@ -59,9 +59,10 @@ def gain():
         for table in (steps, times)
         for each in np.swapaxes(table, 0, 1)
     ]
-    rows.append(("geometric mean", *(f"{each:.1f}" for each in means)))
-    print_table((f"first radii {RADII}", *variants, *(f"ms, {label}" for label in variants)), rows)
-    print(f"Structured takes {means[1] / means[0]:.2f} of one radius's steps.\n")
+    print_details((f"radii {RADII}", *variants, *(f"ms, {label}" for label in variants)), rows)
+    means = [f"{each:.1f}" for each in means]
+    header = f"{len(rows)} small problems, three first radii each", *map(str.capitalize, variants)
+    print_table(header, [("Steps", *means[:3]), ("Milliseconds", *means[3:])])
 
 
 def with_lbfgsb(case, tol):
@@ -82,7 +83,7 @@ def with_lbfgsb(case, tol):
     return run
 
 
-def compare(title, case, tol, truth=None, rounds=3):
+def compare(title, case, tol):
     runs, notes = {}, {}
     for solver in (StructuredTrustRegion(), TrustRegion()):
         # The data are arguments, or the compiler would spend its time folding them.
@@ -94,32 +95,24 @@ def compare(title, case, tol, truth=None, rounds=3):
         label, memory = type(solver).__name__, compiled.memory_analysis().temp_size_in_bytes
         runs[label] = functools.partial(compiled, arrays)
         jax.block_until_ready(runs[label]())
-        notes[label] = (f"{compiling:.1f}", f"{memory / 2**20:.0f}", f"{peak_gigabytes():.2f}")
+        notes[label] = (f"{compiling:.1f}", f"{memory / 2**20:.0f}")
     runs["L-BFGS-B"] = with_lbfgsb(case, tol)
-    results, seconds = time_in_turns(runs, rounds)
-    rows = []
+    results, seconds = time_in_turns(runs, 1)
     for label, (x, steps, *_) in results.items():
         value, gradient = jax.value_and_grad(case.objective)(x)
-        error = "" if truth is None else f"{np.median(np.linalg.norm(x - truth, axis=1)):.1e}"
-        quality = (f"{value:.8g}", f"{np.max(np.abs(gradient)):.0e}", error)
-        times = (f"{seconds[label]:.2f}", f"{1e3 * seconds[label] / steps:.1f}")
-        rows.append((label, steps, *quality, *times, *notes.get(label, ("",) * 3)))
-    header = ("steps", "value", "gradient", "median error", "seconds", "ms/step", "compile s")
-    print_table((title, *header, "working MB", "peak GB so far"), rows)
+        quality = f"{value:.8g}", f"{np.max(np.abs(gradient)):.0e}"
+        yield title, label, steps, *quality, f"{seconds[label]:.2f}", *notes.get(label, ("", ""))
 
 
 def scale():
-    for elements in (100_000, 1_000_000):
-        compare(f"{elements:,} elements", long_chain(elements), 1e-5)
-
-
-def network():
-    case, truth = sensors()
-    compare("2,000 sensors", case, 1e-2, truth, rounds=1)
+    rows = [*compare("A chain of 1,000,000", long_chain(1_000_000), 1e-5)]
+    rows += compare("2,000 sensors", sensors()[0], 1e-2)
+    header = "Problem", "Solver", "Steps", "Value", "Gradient", "Seconds", "Compile s"
+    print_table((*header, "Working MB"), rows)
 
 
 def main():
-    parts = {"scale": scale, "gain": gain, "sensors": network}
+    parts = {"gain": gain, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()

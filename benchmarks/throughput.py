@@ -4,6 +4,7 @@ import argparse
 import functools
 import time
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ from .common import (
     compile_timed,
     environment,
     geometric_mean,
+    print_details,
     print_machine,
     print_table,
+    rounded,
     time_in_turns,
 )
 
@@ -119,9 +122,21 @@ def peers_for(batch):
     return {label: each for label, each in peers.items() if jaxopt or "JAXopt" not in label}
 
 
+class Summary(NamedTuple):
+    gain: float  # over the best JAX peer
+    default_gain: float
+    compiling: float
+    peer_compiling: float
+    peer: str
+    over_minpack: str
+    counted: str
+
+    def cells(self):
+        return *map(rounded, self[:2]), *(f"{each:.1f}" for each in self[2:4]), *self[4:]
+
+
 def measure(name, dtype, rounds, clock):
-    """Print the batch's table. Return each trjax row's speed and compile time, over the best
-    peer's."""
+    """Print the batch's table, and return its summary."""
     batch = batches.make(name, dtype, ALL)
     inputs, runs, compile_seconds = (batch.starts, batch.data), {}, {}
     with jax.enable_x64(dtype == "float64"):  # or some peers would mix the two
@@ -145,7 +160,7 @@ def measure(name, dtype, rounds, clock):
     }
     rates = {label: counts[label] / seconds[label] for label in runs}
     best = max((label for label in rates if label not in OURS | in_c), key=rates.get)
-    print_table(
+    print_details(
         (f"{name}, {dtype}", "lanes that count", "solves/s", "over best JAX peer", "compile s"),
         [
             (
@@ -158,9 +173,10 @@ def measure(name, dtype, rounds, clock):
             for label in runs
         ],
     )
-    if in_c:
-        print(f"trjax over the best MINPACK: {rates['trjax'] / max(map(rates.get, in_c)):.1f}\n")
-    return {x: (rates[x] / rates[best], compile_seconds[x] / compile_seconds[best]) for x in OURS}
+    gains = (rates[label] / rates[best] for label in OURS)
+    over_c = rounded(rates["trjax"] / max(map(rates.get, in_c))) if in_c else ""
+    counted = f"{100 * min(map(counts.get, OURS)) / len(batch.starts):.4g}%"
+    return Summary(*gains, *map(compile_seconds.get, ("trjax", best)), best, over_c, counted)
 
 
 def cores_over_one(name, dtype):
@@ -179,18 +195,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batches", nargs="+", choices=[*SETS, *ALL], default=["small"])
     parser.add_argument("--cpu-time", action="store_true", help="of all threads, not by the clock")
-    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=TOLERANCES)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--dtypes", nargs="+", choices=TOLERANCES, default=["float64"])
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     names = [name for each in options.batches for name in SETS.get(each, [each])]
     clock = time.process_time if options.cpu_time else time.perf_counter
     print_machine()
     for dtype in options.dtypes:
-        ratios = [measure(name, dtype, options.rounds, clock) for name in names]
-        for label in OURS:
-            speeds, compiling = zip(*(each[label] for each in ratios), strict=True)
-            print(f"{label}, {dtype}: geometric mean {geometric_mean(speeds):.2f}", end=", ")
-            print(f"least {min(speeds):.2f}; compile time {geometric_mean(compiling):.2f}")
+        found = {f"`{name}`": measure(name, dtype, options.rounds, clock) for name in names}
+        means = (geometric_mean(each[k] for each in found.values()) for k in range(4))
+        found["Geometric mean"] = Summary(*means, "", "", "")
+        header = [f"Batch, in {dtype}", "Over the best JAX peer", "With `tol=None`", "Compile s"]
+        header += ["The peer's", "That peer", "Over MINPACK", "Lanes that count"]
+        rows = [header, *([name, *each.cells()] for name, each in found.items())]
+        header, *rows = zip(*(x for x in zip(*rows, strict=True) if any(x[1:])), strict=True)
+        print_table(header, rows)
         if jax.default_backend() != "cpu" or options.cpu_time:
             continue
         gains = [cores_over_one(name, dtype) for name in names]

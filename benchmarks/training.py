@@ -68,9 +68,9 @@ def main():
         runs = [train(name, 16, seconds, seed=seed) for seed in range(3)]
         losses = [[curve[curve[:, 0] <= mark, 1].min() for mark in marks] for curve, _ in runs]
         figures = [*np.median(losses, axis=0), np.median([error for _, error in runs])]
-        rows.append([name, *(f"{each:.1e}" for each in figures)])
+        rows.append([name, *(f"{each:.0e}" for each in figures)])
     print_table(
-        ["median of 3 seeds", *(f"loss by {mark:g} s" for mark in marks), "error in u"], rows
+        ["Median of 3 seeds", *(f"Loss by {x:g} s" for x in marks), "Error of the solution"], rows
     )
 
 

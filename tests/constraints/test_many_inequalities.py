@@ -95,3 +95,12 @@ def test_the_state_of_an_earlier_default_opens_and_goes_on(count, solver, tmp_pa
     state = trjax.load(tmp_path / "state", like)
     assert eqx.tree_equal(state, stored)
     assert trjax.solve(polygon(count), state, max_steps=1).steps == 3
+
+
+@pytest.mark.thorough
+def test_the_steps_do_not_creep_along_a_fine_polygon():
+    solve = jax.jit(lambda start: trjax.solve(polygon(30_000), start))
+    for start in np.array([[0.8, 0.5], [0.3, -0.2], [-2, 1], [5, 5]]):
+        solution = solve(start)
+        assert solution.success and solution.steps < 50
+        close(solution.value, -1, 1e-10)

@@ -8,7 +8,7 @@ from jax import lax
 
 from trjax.problem.autodiff import jacobian
 
-from .compare import check, kernel_of
+from .compare import check, kernel_of, listing_of
 
 RANDOM = np.random.default_rng(0)
 
@@ -83,3 +83,20 @@ def test_a_guarded_quotient_and_root():
     values = np.array([0, -2, 3, np.inf, np.nan])
     check(guarded, *map(np.ravel, np.meshgrid(values, values)), ulps=1)
     check(jax.grad(lambda a, b: guarded(a, b)[0], 1), np.ones(5), values, ulps=2)
+
+
+@pytest.mark.parametrize(
+    ("least", "most"), [(0, 299), (-1, 299), (0, 300), (300, 400), (-900, -400)]
+)
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+def test_indices_from_a_table_need_no_clamp_unless_one_is_out_of_range(least, most, dtype):
+    places = np.random.default_rng(0).integers(least, most, 500, dtype)
+    places[:2] = least, most
+
+    def function(x):
+        reads = [x.at[places].get(mode=mode, fill_value=7) for mode in ("clip", "fill")]
+        return reads, x.at[places].add(reads[0], mode="drop")
+
+    x = np.arange(600.0).reshape(2, 300)
+    check(function, x)
+    assert (least, most) != (0, 299) or "min" not in listing_of(function, x[0])

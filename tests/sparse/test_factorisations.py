@@ -159,3 +159,13 @@ def test_a_zero_pivot_leaves_nothing_of_an_earlier_matrix():
         singular.append(np.array(solve(np.array([1.0, 2, 1]))))
     np.testing.assert_array_equal(*singular)
     assert not singular[0][1].all()
+
+
+def test_leaves_do_not_part_the_columns_of_a_separator():
+    """Rows of every length over 48 variables, as condensed predictive control has."""
+    lengths = np.repeat(np.arange(1, 49), 4)
+    rows, columns = np.nonzero(np.arange(48) >= 48 - lengths[:, None])
+    pattern = Pattern(len(lengths) + columns, rows, (len(lengths) + 48,) * 2)
+    tree = eliminate(pattern, np.arange(pattern.shape[0]), np.inf)
+    found = tiles.in_tiles(pattern, tree)
+    assert found.count * found.side**2 < 1.5 * tree.counts.sum()

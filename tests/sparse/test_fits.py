@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import trjax
+from benchmarks import global_fit
 
 from ..helpers import close
 from .problems import SIDE, TIMES, anchored, curves, differences, grid_edges
@@ -145,3 +146,11 @@ def test_a_network_without_an_anchor_far_from_the_origin():
     solve = lambda start: trjax.least_squares(lambda p: (apart(p) - apart(points)) / 0.01, start)
     solution = jax.vmap(solve)(3e6 + points + moves)
     assert np.all(solution.success) and np.all(solution.value < 1e-12)
+
+
+@pytest.mark.thorough
+def test_a_small_global_fit_finds_the_rates_that_a_large_one_does():
+    start, data = global_fit.make(50)
+    lanes = data + 0.005 * RANDOM.normal(size=(8, *data.shape))
+    fits = jax.vmap(lambda data: trjax.least_squares(global_fit.residuals, start, data))(lanes)
+    assert fits.success.all() and np.all(np.abs(fits.x["rates"] - global_fit.RATES) < 0.15)

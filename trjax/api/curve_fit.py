@@ -94,7 +94,7 @@ def curve_fit(
     noise = Noise(np.ones(()) if absolute_sigma else None, count)
     errors = Errors(noise, names=names_in(model, start.layout.example()), is_dense=True)
     options = solver, tol, max_steps, diff, False, False, throw
-    solution = solve_from(problem, start, None, *options, errors=errors)
+    solution = solve_from(problem, start, *options, errors=errors)
     if y.ndim > 1 and 1 < math.prod(curve.shape) < y.size:
         warn(
             f"The model returns shape {curve.shape}, and y has shape {y.shape}, so this is one "

@@ -65,7 +65,7 @@ def multistart(
             if needs_entries(problem, first.layout, solver):
                 first, vectors = _given(read_start(starts, groups=False))
     options = solver, tol, max_steps, diff, False, progress, throw
-    return solve_from(problem, first, vectors, *options, errors=Errors.read(errors))
+    return solve_from(problem, first, *options, errors=Errors.read(errors), starts=vectors)
 
 
 def _given(stacked: Start) -> tuple[Start, Starts]:

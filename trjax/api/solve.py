@@ -71,13 +71,12 @@ def solve(
     The keywords are those of `trjax.minimize`.
     """
     options = solver, tol, max_steps, diff, history, progress, throw
-    return solve_from(problem, start, None, *options, errors=Errors.read(errors))
+    return solve_from(problem, start, *options, errors=Errors.read(errors))
 
 
 def solve_from(
     problem: Problem,
     start: PyTree | Start | State,
-    starts: Starts | None,
     solver: AbstractSolver | None,
     tol: ArrayLike | None,
     max_steps: ArrayLike | None,
@@ -85,7 +84,9 @@ def solve_from(
     history: Record,
     progress: bool,
     throw: bool,
+    *,
     errors: Errors | None = None,
+    starts: Starts | None = None,
 ) -> Solution:
     """With `starts`, which are flat vectors like `start`, it is the best solution from those."""
     if solver is not None and not isinstance(solver, AbstractSolver):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike
 
 from ..control import cut_derivatives
 from ..linalg.arithmetic import (
@@ -112,7 +112,7 @@ def _isolated(inputs: tuple[FlatProblem, Vector, Any, Noise]) -> Spread:
 
 
 def _dense(problem: FlatProblem, x: Vector, multipliers: Any, noise: Noise) -> Spread:
-    objective, free = problem.objective, _free(problem, x)
+    objective, free = problem.objective, problem.is_free(x)
     space = free, _normals(problem, x), problem.precision
     if not isinstance(objective, SumOfLosses):
         if problem.rows is not None and multipliers is not None:  # an equality may be curved
@@ -190,7 +190,7 @@ def _sandwich(
 
 
 def _of_sparse_fit(problem: Any, x: Vector, noise: Noise, places: np.ndarray) -> Spread:
-    residuals, free = problem.objective.residuals(x), _free(problem, x)
+    residuals, free = problem.objective.residuals(x), problem.is_free(x)
     matrix = problem.structure.matrix(problem.objective, x)
     blocks, undetermined, rank = inverse_blocks(problem.structure.factoriser, matrix, free, places)
     found = _scaled(blocks, residuals, rank, noise)
@@ -203,12 +203,6 @@ def _masked(problem: FlatProblem, matrix: Array, undetermined: Array, free: Arra
     either = lambda flags: flags[..., None] | flags[..., None, :]
     matrix = jnp.where(either(~free), 0, jnp.where(either(undetermined), jnp.inf, matrix))
     return jnp.where(problem.valid, matrix, jnp.nan)
-
-
-def _free(problem: FlatProblem, x: Vector) -> Bool[Array, " n"]:
-    if problem.region is None:
-        return jnp.ones(len(x), bool)
-    return problem.region.bounds.lower != problem.region.bounds.upper
 
 
 def _sets(problem: FlatProblem) -> tuple[Any, ...]:

@@ -241,6 +241,8 @@ def constant(graph: Graph, type: Type, value: Any) -> Array:
     values = np.asarray(value)
     if not values.ndim:
         return scalar(graph.constant(values.item(), type.kind))
+    if type.kind == "bool" and values.size and values.all() == values.any():  # as `places < 0` is
+        return filled(type, graph.constant(values.flat[0].item(), "bool"))
     # Known indices make gathers free. Known data only makes the code longer.
     if any(looped_axes(type.shape, type.kind[0] in "fc", graph.limits)):
         return stored(graph.table(values, type.kind), type.shape)

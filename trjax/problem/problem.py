@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from ..arrays import is_masked
 from ..linalg.arithmetic import Flag, Scalar, Vector, all_finite, largest
@@ -194,6 +194,12 @@ class FlatProblem(eqx.Module):
         if self.region is None:
             return jnp.asarray(True)
         return self.region.contains(x) | ~all_finite(x)
+
+    def is_free(self, x: Vector) -> Bool[Array, " n"]:
+        """For each variable, whether its bounds differ."""
+        if self.region is None:
+            return jnp.ones(len(x), bool)
+        return self.region.bounds.lower != self.region.bounds.upper
 
     def holds(self, x: Vector) -> Flag:
         """Whether `x` is within the bounds and sets."""

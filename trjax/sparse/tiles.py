@@ -80,7 +80,7 @@ def _tops(tree: Elimination, side: int) -> np.ndarray:
     for column in reversed(range(len(parents))):
         if parents[column] >= 0:
             join(column, tops[parents[column]])
-    above, waiting = tops[parents].tolist(), {}
+    above, waiting = tops[parents].tolist(), dict[int, int]()
     for column in np.flatnonzero(tops == np.arange(len(tops))).tolist():
         if (parent := parents[column]) >= 0 and 2 * counts[column] > counts[parent]:
             if above[column] in waiting:

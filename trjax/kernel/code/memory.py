@@ -36,6 +36,10 @@ class Address(NamedTuple):
     type: str = "i32"
     run: int = 0  # it stands for so many successive entries, as a vector
 
+    def lanes_in(self, storage: Storage) -> int:
+        """Of the value that is there."""
+        return storage.lanes or self.lanes or self.run
+
 
 class Memory:
     """A function's accesses to buffers, and its share of the thread's scratch memory.
@@ -115,7 +119,7 @@ class Memory:
 
     def load(self, storage: Storage, address: Address) -> str:
         """A vector if either differs by lane."""
-        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes or address.run
+        kind, lanes = in_memory(storage.kind), address.lanes_in(storage)
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)
         if address.lanes:
             name = f"llvm.masked.gather.{suffix(kind, lanes)}.v{lanes}p0"
@@ -128,7 +132,7 @@ class Memory:
         return self.function.value(conversion(kind, "bool", lanes, value))
 
     def store(self, storage: Storage, address: Address, value: str) -> None:
-        kind, lanes = in_memory(storage.kind), storage.lanes or address.lanes or address.run
+        kind, lanes = in_memory(storage.kind), address.lanes_in(storage)
         if kind != storage.kind:
             value = self.function.value(conversion("bool", kind, lanes, value))
         type, pointer = type_of(kind, lanes), self._pointer(storage, address)

@@ -132,7 +132,7 @@ def _store(emitter: Emitter, write: Node, storage: Storage) -> None:
         address = (
             emitter.address(place) if emitter.strip is None else strips.address(emitter, place)
         )
-        value = emitter.value(node, storage.lanes or address.lanes or address.run)
+        value = emitter.value(node, address.lanes_in(storage))
         if combine is not None:
             operands = [emitter.memory.load(storage, address), value]
             value = emitter.function.value(operation(combine, write.kind, storage.lanes, operands))

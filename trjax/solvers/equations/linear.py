@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
 
 from ...control import is_reversible
 from ...linalg.arithmetic import (
@@ -34,16 +33,10 @@ class Linear(NamedTuple):
     inverse: Vector  # of the scale
 
 
-def free_variables(problem: FlatProblem, x: Vector) -> Bool[Array, " n"]:
-    if problem.region is None:
-        return jnp.ones_like(x, bool)
-    return problem.region.bounds.lower != problem.region.bounds.upper
-
-
 def linearise(
     problem: FlatProblem, x: Vector, residuals: Vector, last: Newton, wanted: Flag
 ) -> Linear:
-    free = free_variables(problem, x)
+    free = problem.is_free(x)
     if (jacobian := last.local.jacobian) is not None:
         return _from_matrix(jnp.where(free, finite_part(jacobian), 0), residuals, last)
     objective: Any = problem.objective

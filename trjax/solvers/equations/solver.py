@@ -30,7 +30,6 @@ from ..base import AbstractSolver
 from ..state import Evaluation, Evidence, FlatState, Outcome, Point, Verdict
 from . import newton, quick
 from .constants import EXACT, ITERATED
-from .linear import free_variables
 from .roots import find_terms, has_faded, is_running_off, is_within
 from .state import EquationState, Found, Local, Reasons
 
@@ -146,7 +145,7 @@ class EquationSolver(AbstractSolver):
         back &= state.newton.anchor.value <= candidate.value
         point = select(back, state.newton.anchor, candidate)
         x = point.x
-        side = jnp.where(free_variables(problem, x), 0, -jnp.ones_like(x))
+        side = jnp.where(problem.is_free(x), 0, -jnp.ones_like(x))
         sizes = jnp.maximum(jnp.abs(x), state.newton.sizes)
         return Outcome(point, largest(point.gradient), side, 1 / jnp.maximum(sizes, 1 / huge(x)))
 

@@ -3,6 +3,7 @@
 Arrays of two rows hold the lower side and then the upper one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,10 @@ class InteriorPoint(NamedTuple):
     # The distances to the limits, or one where there is none. They are carried, and not found by
     # subtraction, so that they stay positive when z has reached a limit to rounding.
     gaps: Sides
+
+    def relabelled(self, relabel: Callable[[Vector], Vector], size: int) -> "InteriorPoint":
+        """With other coordinates for its `size` variables."""
+        return self._replace(z=jnp.concatenate([relabel(self.z[:size]), self.z[size:]]))
 
 
 class Barrier:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from ...linalg.arithmetic import Scalar, Vector, times
+from ...linalg.arithmetic import Scalar, Vector
 from ...models.base import Move
-from ...models.evaluators import Local
+from ...models.evaluators import Evaluator, Local
 from .program import Program, Sample
 from .state import Parts, SQPState
 
@@ -14,10 +14,6 @@ def _weights(parts: Parts, program: Program, state: SQPState) -> tuple[Vector, S
     """Of the rows, and of the objective."""
     multipliers = parts.mode.model(program, state).multipliers
     return multipliers / state.units.rows, parts.mode.has_objective.astype(multipliers.dtype)
-
-
-def _gradient(sample: Sample, multipliers: Vector, weight: Scalar) -> Vector:
-    return weight * sample.point.gradient + times(sample.jacobian.T, multipliers)
 
 
 def evaluate(parts: Parts, program: Program, state: SQPState) -> Any:
@@ -30,18 +26,29 @@ def evaluate(parts: Parts, program: Program, state: SQPState) -> Any:
 def local_model(parts: Parts, program: Program, state: SQPState) -> Local:
     sample, weights = state.iterate.sample, _weights(parts, program, state)
     problem = replace(program.problem, objective=program.lagrangian(*weights))
-    return parts.model.at(problem, sample.point.x, _gradient(sample, *weights), state.memory)
+    return parts.model.at(problem, sample.point.x, sample.slope(*weights), state.memory)
 
 
 def updated(parts: Parts, program: Program, state: SQPState, former: Sample, found: Any) -> Any:
-    """The model's memory, after a step from `former`."""
-    sample, jumped = state.iterate.sample, state.proposal.jump
-    weights = _weights(parts, program, state)
-    (x, _, gradient), learns = sample.point, parts.mode.has_objective
-    change = _gradient(sample, *weights) - _gradient(former, *weights)
+    sample, weights = state.iterate.sample, _weights(parts, program, state)
+    return learnt(parts.model, state, found, sample, former, *weights)
+
+
+def learnt(
+    model: Evaluator,
+    state: Any,
+    found: Any,
+    sample: Sample,
+    former: Sample,
+    multipliers: Vector,
+    weight: Scalar,
+) -> Any:
+    """The model's memory, after a step from `former`. It learns nothing while restoration, in which
+    the objective has no `weight`, moves x."""
+    (x, _, gradient), jumped, learns = sample.point, state.proposal.jump, weight > 0
+    change = sample.slope(multipliers, weight) - former.slope(multipliers, weight)
     move = Move(x, x - former.point.x, change, state.accepted & learns & ~jumped, state.accepted)
-    memory = parts.model.update(state.memory, found, move)
-    if parts.model.is_exact:
+    memory = model.update(state.memory, found, move)
+    if model.is_exact:
         return memory
-    # It has learnt nothing while restoration moved x.
-    return parts.model.start(memory, found, x, gradient, jumped & learns & (state.steps > 1))
+    return model.start(memory, found, x, gradient, jumped & learns & (state.steps > 1))

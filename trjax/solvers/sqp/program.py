@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ...control import when
-from ...linalg.arithmetic import Flag, Matrix, Scalar, Vector, times
+from ...linalg.arithmetic import Matrix, Scalar, Vector, times
 from ...linalg.row_space import RowSpace, row_space
 from ...linalg.saddle_point import Factoring, condensed
 from ...models import Newton
@@ -34,6 +34,10 @@ class Sample(NamedTuple):
     point: Point
     values: Vector
     jacobian: Any  # dense or sparse
+
+    def slope(self, multipliers: Vector, weight: Scalar) -> Vector:
+        """The Lagrangian's gradient, where the objective has this `weight`."""
+        return weight * self.point.gradient + times(self.jacobian.T, multipliers)
 
     def values_at(self, x: Vector) -> Vector:
         return self.values + times(self.jacobian, x - self.point.x)
@@ -82,8 +86,8 @@ class Program:
         self.matrices = problem.structure or _DenseMatrices(self.count, self.columns - self.size)
         self.has_barrier = problem.region is not None or self.columns > self.size
 
-    def sample(self, x: Vector, last: Any = None, is_first: Flag | bool = True) -> Sample:
-        """Linear rows keep the `last` Jacobian."""
+    def sample(self, x: Vector, last: Any = None, is_first: Any = None) -> Sample:
+        """Linear rows keep the `last` Jacobian, unless this `is_first`."""
         gradient, value = self.problem.objective.gradient_and_value(x)
         if self.rows is None:
             return Sample(Point(x, value, gradient), x[:0], self.matrices.blank_jacobian(x))

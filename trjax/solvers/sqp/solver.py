@@ -187,8 +187,8 @@ class SQP(ProgramMethod, AbstractSolver):
 
     def _relabelled(self, state: SQPState, relabel: Callable[[Vector], Vector]) -> SQPState:
         state = super()._relabelled(state, relabel)
-        (sample, place, *_), size = state.iterate, len(state.point.x)
-        place = place._replace(z=jnp.concatenate([relabel(place.z[:size]), place.z[size:]]))
+        sample, place = state.iterate[:2]
+        place = place.relabelled(relabel, len(state.point.x))
         sample = sample._replace(point=sample.point._replace(x=relabel(sample.point.x)))
         return replace(state, iterate=state.iterate._replace(sample=sample, place=place))
 

@@ -20,7 +20,6 @@ from ....linalg.arithmetic import (
     times,
 )
 from ....linalg.probing import irregular
-from ....models.base import Move
 from ....models.evaluators import Evaluator, Local
 from ....sparse.matrix import scaled
 from ....status import Status
@@ -29,6 +28,7 @@ from .. import stopping, units
 from ..barrier import Barrier
 from ..constants import NEARLY_MET, UNCUT
 from ..iterate import Assessed
+from ..lagrangian import learnt
 from ..optimality import Assessment, assess
 from ..program import Program
 from ..scaling import Units, measure_units
@@ -58,7 +58,7 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
     )
     hessian = None
     if model.is_exact:
-        lagrangian = program.lagrangian(trial.unknowns.multipliers, state.weight)
+        lagrangian = program.lagrangian(*trial.weights)
         anew = lambda: model.evaluate(lagrangian, sample.point.x, None, state.cold)[2]
         # The objective's weight changes only with a jump.
         is_new = state.fresh | state.proposal.jump
@@ -67,9 +67,9 @@ def evaluate(model: Evaluator, program: Program, state: PrimalDualState) -> Eval
 
 
 def _local(model: Evaluator, program: Program, state: PrimalDualState) -> Local:
-    lagrangian = program.lagrangian(state.unknowns.multipliers, state.weight)
+    lagrangian = program.lagrangian(*state.weights)
     problem = replace(program.problem, objective=lagrangian)
-    return model.at(problem, state.sample.point.x, state.slope(state.sample), state.memory)
+    return model.at(problem, state.sample.point.x, state.sample.slope(*state.weights), state.memory)
 
 
 def start(
@@ -99,20 +99,9 @@ def judge(
         judged,
         scaled_radius=jnp.where(proposal.jump, state.scaled_radius, radius),
         restoration=state.restoration._replace(short=short),
-        memory=_learnt(model, judged, state, hessian),
+        memory=learnt(model, judged, hessian, judged.sample, state.sample, *judged.weights),
     )
     return _with_new_units(model, program, judged)
-
-
-def _learnt(model: Evaluator, state: PrimalDualState, former: PrimalDualState, found: Any) -> Any:
-    (x, _, gradient), jumped, learns = state.point, state.proposal.jump, ~state.restoration.is_on
-    change = state.slope(state.sample) - state.slope(former.sample)
-    move = Move(x, x - former.point.x, change, state.accepted & learns & ~jumped, state.accepted)
-    memory = model.update(state.memory, found, move)
-    if model.is_exact:
-        return memory
-    # It has learnt nothing while restoration moved x.
-    return model.start(memory, found, x, gradient, jumped & learns & (state.steps > 1))
 
 
 def _better_sizes(model: Evaluator, state: PrimalDualState, diagonal: Vector) -> Units:

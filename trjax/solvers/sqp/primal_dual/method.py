@@ -87,8 +87,7 @@ class PrimalDual(ProgramMethod):
 
     def _relabelled(self, state: Any, relabel: Callable[[Vector], Vector]) -> PrimalDualState:
         state = super()._relabelled(state, relabel)
-        place, size = state.unknowns.place, len(state.point.x)
-        place = place._replace(z=jnp.concatenate([relabel(place.z[:size]), place.z[size:]]))
+        place = state.unknowns.place.relabelled(relabel, len(state.point.x))
         sample = state.sample._replace(point=state.point)
         return replace(state, sample=sample, unknowns=state.unknowns._replace(place=place))
 

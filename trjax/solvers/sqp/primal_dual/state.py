@@ -81,7 +81,7 @@ class PrimalDualState(FlatState):
         """Of the objective in the Lagrangian."""
         return (~self.restoration.is_on).astype(self.funnel.dtype)
 
-    def slope(self, sample: Sample) -> Vector:
-        """The Lagrangian's gradient there, at this state's multipliers."""
-        pull = times(sample.jacobian.T, self.unknowns.multipliers)
-        return self.weight * sample.point.gradient + pull
+    @property
+    def weights(self) -> tuple[Vector, Scalar]:
+        """Of the rows, and of the objective."""
+        return self.unknowns.multipliers, self.weight
