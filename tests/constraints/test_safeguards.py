@@ -25,3 +25,11 @@ def test_a_curved_constraint_does_not_shorten_the_barriers_steps():
     solution = jax.vmap(solve)(np.c_[np.cos(angles), np.sin(angles)])
     assert solution.success.all() and solution.steps.mean() < 20
     close(solution.x[:, 0], 1)
+
+
+def test_a_start_on_a_plateau_does_not_fix_the_objectives_unit():
+    limits = {"constraints": trjax.Equality(lambda x: x @ x - 1), "lower": -9}
+    solve = lambda x: trjax.minimize(lambda x: -jnp.exp(-jnp.sum((x + 1) ** 2)), x, **limits)
+    solution = jax.vmap(solve)(np.random.default_rng(0).uniform(5.6, 8, (20, 3)))
+    assert solution.success.all()
+    close(solution.x, -(3**-0.5), 1e-7)
