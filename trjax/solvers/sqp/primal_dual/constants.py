@@ -11,7 +11,7 @@ DAMPING_FALL, MOST_DAMPING_GROWTH = 0.1, 10
 ELASTICITY = 1e-7  # of the rows, for each unit of violation; it bounds a change of multipliers
 
 # The barrier parameter
-SMALL_BARRIER, MOST_BARRIER = 1e-14, 100  # it may fall to the first in any precision
+SMALL_BARRIER, MOST_BARRIER = 1e-14, 10  # it may fall to the first in any precision
 BEHIND_ERROR = 0.01  # it falls to no less than this share of the other errors, or of their square
 BLOCKED, RECENTRING = 0.1, 1.5  # after less than this share of a step, it rises by this factor
 KEPT_GAP = 0.03  # the most of each gap and dual that a step must leave

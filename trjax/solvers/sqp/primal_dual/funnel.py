@@ -76,9 +76,10 @@ def judge(
     accepted = finite & (proposal.jump | jnp.where(is_restoring, is_lower, passes))
 
     funnel = jnp.where(accepted & ~is_lower, (state.funnel + reached) / 2, state.funnel)
-    # On the way to a distant answer, the limit grows with the constraints' terms.
+    # On the way to a distant answer, the limit grows with the constraints' terms. It must not
+    # where the value rises, as the barrier alone then drives the point away.
     growth = jnp.maximum((1 + norm(trial.terms)) / (1 + norm(state.terms)), 1)
-    funnel = jnp.where(accepted & is_lower, growth * funnel, funnel)
+    funnel = jnp.where(accepted & is_lower & (there[0] < here[0]), growth * funnel, funnel)
     funnel = jnp.where(proposal.jump | is_restoring, jnp.maximum(state.funnel, 2 * reached), funnel)
 
     # A step that trades value for violation gains too.
