@@ -44,7 +44,7 @@ def overheads(name):
         "at once": ready(jax.vmap(evaluate), inputs),
         "in chunks": ready(lambda inputs: jax.lax.map(evaluate, inputs, batch_size=64), inputs),
     }
-    results, seconds = time_in_turns(runs, 7)
+    results, seconds = time_in_turns(runs, 51)
     evaluations, solve = float(results["solve"][1].mean()), seconds["solve"]
     floor = evaluations * min(seconds["at once"], seconds["in chunks"])
     ratios = solve / floor, seconds["gradient"] / solve
@@ -114,7 +114,7 @@ def single(calls=50):
             for label, solve in (scipy_solvers(batch) | {"trjax": ours}).items()
         }
         time_in_turns(runs, 1)
-        seconds = time_in_turns(runs, 7)[1]
+        seconds = time_in_turns(runs, 51)[1]
         own, best = seconds.pop("trjax"), min(seconds, key=seconds.get)
         rows.append((f"`{name}`", f"{1e3 * own / calls:.2f}", best, f"{seconds[best] / own:.2f}"))
     print_table(("One call from Python", "ms", "SciPy's fastest", "Speed over it"), rows)

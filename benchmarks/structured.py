@@ -17,6 +17,7 @@ from .common import (
     print_details,
     print_machine,
     print_table,
+    rounded,
     time_in_turns,
 )
 from .structured_problems import long_chain, sensors, small_problems
@@ -32,7 +33,7 @@ def solve(case, solver, tol=1e-6, max_steps=1000):
 
 def gain():
     """For one radius, the same solver gets the whole sum as one element."""
-    steps, times, rows = [], [], []
+    steps, times, rows, compiled = [], [], [], eqx.filter_jit(solve)
     for name, case in small_problems().items():
         whole = Separable(Elements(case.objective, [np.arange(len(case.start))]))
         variants = {
@@ -42,7 +43,7 @@ def gain():
         }
         runs = {
             (label, radius): functools.partial(
-                solve, problem, StructuredTrustRegion(hybrid=hybrid, initial=radius)
+                compiled, problem, StructuredTrustRegion(hybrid=hybrid, initial=radius)
             )
             for label, (problem, hybrid) in variants.items()
             for radius in RADII
@@ -95,7 +96,7 @@ def compare(title, case, tol):
         label, memory = type(solver).__name__, compiled.memory_analysis().temp_size_in_bytes
         runs[label] = functools.partial(compiled, arrays)
         jax.block_until_ready(runs[label]())
-        notes[label] = (f"{compiling:.1f}", f"{memory / 2**20:.0f}")
+        notes[label] = (f"{compiling:.1f}", rounded(memory / 2**20))
     runs["L-BFGS-B"] = with_lbfgsb(case, tol)
     results, seconds = time_in_turns(runs, 1)
     for label, (x, steps, *_) in results.items():

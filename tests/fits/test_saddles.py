@@ -136,5 +136,5 @@ def test_a_height_does_not_land_on_its_bound_early_but_does_in_the_end():
     fit = trjax.least_squares(
         lambda p: p[0] * K + p[1] + Y, [1, 1], lower=[0, -9], history="iterates", max_steps=30
     )
-    assert fit.success and fit.x[0] == 0 and np.all(fit.history.x[:2, 0] > 0)
+    assert fit.success and fit.x[0] == 0 and np.all(fit.history.x[:5, 0] > 0)
     close(fit.x[1], -Y.mean())

@@ -28,12 +28,12 @@ def kernels_in(program):
     return len(re.findall(r"trjax_[0-9a-f]{32}", program.as_text()))
 
 
-def run_on(route, function, *arguments, reason=""):
+def run_on(route, function, *arguments, reason="", is_split=False):
     """Its result, once `explain` and the lowered program agree on the route."""
     (entry,) = trjax.explain(function, *arguments)
     assert entry.route == route and reason in entry.reason, entry
     lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
-    assert (kernels_in(lowered) > 0) == (route == "kernel")
+    assert (kernels_in(lowered) > 0) == (route == "kernel" or is_split)
     return lowered.compile()(*arguments)
 
 
@@ -147,7 +147,7 @@ def test_a_long_fit_reads_shared_data_and_stores_only_what_is_used():
 )
 def test_the_reason_names_what_ruled_the_kernel_out(extra, reason):
     lanes = jax.vmap(lambda p: logarithm(p, extra))
-    close(run_on("xla", lanes, P[:2], reason=reason), np.log(P[:2]))
+    close(run_on("xla", lanes, P[:2], reason=reason, is_split=True), np.log(P[:2]))
 
 
 def test_a_large_batch_keeps_the_solvers_algebra_in_a_kernel():
@@ -163,6 +163,14 @@ def test_a_large_batch_keeps_the_solvers_algebra_in_a_kernel():
     x, success = lowered.compile()(p)
     assert kernels_in(lowered) == 1 and success.all()
     close(x, np.minimum(np.log(p), 1))
+
+
+def test_so_does_one_solve_with_much_data():
+    solve = lambda y: trjax.minimize(lambda x: jnp.mean(jnp.exp(x * y) - 2 * x), 0.0).x
+    y = np.resize([0.0, 1.0], 600_000)
+    lowered = jax.jit(solve).lower(y)
+    assert "too large" in trjax.explain(solve, y)[0].reason and kernels_in(lowered) == 1
+    close(lowered.compile()(y), np.log(4))
 
 
 def test_lanes_that_wait_to_start_together_keep_their_answers():
@@ -193,7 +201,7 @@ def test_a_print_in_the_objective_is_not_lost():
     seen = []
     extra = lambda x: jax.debug.callback(seen.append, x) or 0
     lanes = jax.vmap(lambda p: logarithm(p, extra))
-    close(run_on("xla", lanes, P, reason="debug_callback"), np.log(P))
+    close(run_on("xla", lanes, P, reason="debug_callback", is_split=True), np.log(P))
     jax.effects_barrier()
     assert len(seen) > len(P)
 
@@ -215,6 +223,7 @@ def test_without_llvmlite_it_is_xla(monkeypatch):
     ],
 )
 def test_a_kernel_that_cannot_be_built_leaves_the_solve_to_xla(target, error, monkeypatch):
+    monkeypatch.setattr(machine, "_LOADED", {"runtime": machine._runtime()})  # none is built yet
     monkeypatch.setattr(target, unittest.mock.Mock(side_effect=error))
     lanes = jax.vmap(lambda p: logarithm(p, lambda x: 0 * x ** len(target)))  # one that is new
     close(run_on("xla", lanes, P, reason=str(error).splitlines()[0]), np.log(P))

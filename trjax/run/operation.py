@@ -115,7 +115,7 @@ def _routed(platform: str, stays_here: bool, plan: Plan, batch: Batch, *operands
     if isinstance(kernel, Kernel):
         return in_kernel(kernel, plan, batch, *operands)
     if kernel is not None and misses_kernel(platform, plan, batch):
-        warn_of_fallback(kernel, plan)
+        warn_of_fallback(kernel, plan, batch)
         plan = split(plan, bind)
     return in_xla(platform == "cpu", plan, batch, *operands)
 

@@ -39,7 +39,7 @@ _LAUNCH, _FUSED, _ENOUGH_THREADS = 1000, 40, 4096
 _USUAL_TRIPS = 3
 TARGETS: dict[str, Target] = {"cpu": CPU(), "cuda": CUDA()}
 PROGRESS_CHUNK = 2**12  # the fewest lanes between two moves of a bar
-_LARGE_BATCH = 64  # lanes, from which the kernel is missed
+_LARGE_BATCH = 64  # lanes, from which a fallback to XLA is worth a warning
 _TO_SILENCE = 'To silence this, call warnings.simplefilter("ignore", trjax.FallbackWarning).'
 
 
@@ -137,13 +137,13 @@ def _launches(program: Any) -> float:
 
 
 def misses_kernel(platform: str, plan: Plan, batch: Batch) -> bool:
-    """Whether it is a large batch of solves whose program was refused."""
-    is_refused = plan.is_solve and isinstance(plan.kernels.get((TARGETS.get(platform), batch)), str)
-    return is_refused and math.prod(batch.sizes) >= _LARGE_BATCH
+    """Whether it is a solve whose program was offered to the kernel, and refused."""
+    return plan.is_solve and isinstance(plan.kernels.get((TARGETS.get(platform), batch)), str)
 
 
-def warn_of_fallback(reason: str, plan: Plan) -> None:
-    if reason.startswith(Unsupported.LACKS) and not plan.has_warned:
+def warn_of_fallback(reason: str, plan: Plan, batch: Batch) -> None:
+    is_large = math.prod(batch.sizes) >= _LARGE_BATCH
+    if is_large and reason.startswith(Unsupported.LACKS) and not plan.has_warned:
         warn(
             f"This batch runs in plain XLA, which is often many times slower, because {reason}. "
             + _TO_SILENCE,
