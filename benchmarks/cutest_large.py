@@ -54,7 +54,7 @@ def with_trjax(case, program, seconds):
             or steps == MOST_STEPS
         ):
             break
-        steps = min(int(steps * min(seconds / spent, 10)), MOST_STEPS)
+        steps = min(int(steps * min(seconds / spent, 4)), MOST_STEPS)  # later steps may cost more
     is_lost = int(solution.status) in (trjax.Status.INFEASIBLE, trjax.Status.UNBOUNDED)
     claim = "solved" if solution.success else "no answer" if is_lost else "unfinished"
     multipliers = np.concatenate([np.zeros(0), *solution.multipliers])

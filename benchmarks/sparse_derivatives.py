@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from trjax.sparse.colouring import Hessian, Jacobian
 from trjax.sparse.dependence import TooDense
 
-CHUNK = 500  # columns at a time
+CHUNK = 250  # columns at a time
 MOST_ENTRIES = 10**7  # of a Hessian; beyond them IPOPT gets L-BFGS
 
 
@@ -76,8 +76,12 @@ def _hessian(shape, bend):
         coloured = Hessian(shape)
     except TooDense:
         places = scipy.sparse.tril(shape).nonzero()
-        whole = lambda x, *rest: jax.vmap(lambda v: bend(x, *rest, v))(jnp.eye(len(x)))
-        return places, lambda *inputs: whole(*inputs)[places]
+
+        def dense(x, *rest):  # all columns at once can need tens of gigabytes
+            column = lambda v: bend(x, *rest, v)
+            return jax.lax.map(column, jnp.eye(len(x)), batch_size=CHUNK)[places]
+
+        return places, dense
 
     def entries(x, y, weight):
         found = coloured(lambda v: bend(x, y, weight, v), x)
