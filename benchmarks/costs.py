@@ -41,12 +41,15 @@ def overheads(name):
     runs = {
         "solve": ready(jax.vmap(lane), *inputs),
         "gradient": ready(jax.value_and_grad(total, 1), *inputs),
+    }
+    # These take turns apart: a solve that followed one of them would find cold caches.
+    floors = {
         "at once": ready(jax.vmap(evaluate), inputs),
         "in chunks": ready(lambda inputs: jax.lax.map(evaluate, inputs, batch_size=64), inputs),
     }
     results, seconds = time_in_turns(runs, 51)
     evaluations, solve = float(results["solve"][1].mean()), seconds["solve"]
-    floor = evaluations * min(seconds["at once"], seconds["in chunks"])
+    floor = evaluations * min(time_in_turns(floors, 7)[1].values())
     ratios = solve / floor, seconds["gradient"] / solve
     jax.clear_caches()
     return (
