@@ -42,7 +42,7 @@ def overheads(name):
         "solve": ready(jax.vmap(lane), *inputs),
         "gradient": ready(jax.value_and_grad(total, 1), *inputs),
     }
-    # These take turns apart: a solve that followed one of them would find cold caches.
+    # These take turns apart: a solve that follows one of them can take twice as long.
     floors = {
         "at once": ready(jax.vmap(evaluate), inputs),
         "in chunks": ready(lambda inputs: jax.lax.map(evaluate, inputs, batch_size=64), inputs),
@@ -117,7 +117,7 @@ def single(calls=50):
             for label, solve in (scipy_solvers(batch) | {"trjax": ours}).items()
         }
         time_in_turns(runs, 1)
-        seconds = time_in_turns(runs, 51)[1]
+        seconds = time_in_turns(runs, 7)[1]
         own, best = seconds.pop("trjax"), min(seconds, key=seconds.get)
         rows.append((f"`{name}`", f"{1e3 * own / calls:.2f}", best, f"{seconds[best] / own:.2f}"))
     print_table(("One call from Python", "ms", "SciPy's fastest", "Speed over it"), rows)

@@ -33,7 +33,8 @@ def solve(case, solver, tol=1e-6, max_steps=1000):
 
 def gain():
     """For one radius, the same solver gets the whole sum as one element."""
-    steps, times, rows, compiled = [], [], [], eqx.filter_jit(solve)
+    steps, times, rows = [], [], []
+    compiled = eqx.filter_jit(solve)  # or tracing would take most of the time
     for name, case in small_problems().items():
         whole = Separable(Elements(case.objective, [np.arange(len(case.start))]))
         variants = {

@@ -34,6 +34,7 @@ def run_on(route, function, *arguments, reason="", is_split=False):
     assert entry.route == route and reason in entry.reason, entry
     lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
     assert (kernels_in(lowered) > 0) == (route == "kernel" or is_split)
+    assert not is_split or kernels_in(lowered) == 1
     return lowered.compile()(*arguments)
 
 
@@ -159,18 +160,15 @@ def test_a_large_batch_keeps_the_solvers_algebra_in_a_kernel():
 
     p = np.linspace(1, 4, 300)
     with pytest.warns(trjax.FallbackWarning, match="eig"):
-        lowered = jax.jit(jax.vmap(fit)).lower(p)
-    x, success = lowered.compile()(p)
-    assert kernels_in(lowered) == 1 and success.all()
+        x, success = run_on("xla", jax.vmap(fit), p, reason="eig", is_split=True)
+    assert success.all()
     close(x, np.minimum(np.log(p), 1))
 
 
-def test_so_does_one_solve_with_much_data():
+def test_one_solve_with_much_data_keeps_the_solvers_algebra_in_a_kernel():
     solve = lambda y: trjax.minimize(lambda x: jnp.mean(jnp.exp(x * y) - 2 * x), 0.0).x
     y = np.resize([0.0, 1.0], 600_000)
-    lowered = jax.jit(solve).lower(y)
-    assert "too large" in trjax.explain(solve, y)[0].reason and kernels_in(lowered) == 1
-    close(lowered.compile()(y), np.log(4))
+    close(run_on("xla", solve, y, reason="too large", is_split=True), np.log(4))
 
 
 def test_lanes_that_wait_to_start_together_keep_their_answers():
